@@ -15,8 +15,8 @@ import sympy
 
 from compartments import load
 from compartments.display.printing import table
+from tests.analysis.r0_models import MODELS, example, mixed_groups
 from tests.support import REFERENCES, formula, reference, reference_model
-from tests.symbolic.r0_models import MODELS, example, mixed_groups
 
 
 def timed(work):
@@ -76,7 +76,9 @@ def main():
     for name in ("vl_kashgar", "malaria_chitnis", "multigroup_3_vaccination"):
         r0, values = reference_model(name).r0(), reference(name)["parameters"]
         rows = {key: value * rng.uniform(0.8, 1.2, 20_000) for key, value in values.items()}
-        print(f"{name}, 20,000 rows of all its parameters: {timed(lambda r0=r0, rows=rows: r0._over(rows))[0]:.2f} s")
+        print(
+            f"{name}, 20,000 rows of all its parameters: {timed(lambda r0=r0, rows=rows: r0.values_over(rows))[0]:.2f} s"
+        )
 
     command = "import sys; from compartments.apps.cli import main; sys.argv[1:] = ['r0', 'vl_kashgar']; main()"
     print(f"compartments r0 vl_kashgar: {wall(command) / wall('import sympy'):.2f} times import sympy (target: 4)")

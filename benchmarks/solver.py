@@ -189,7 +189,7 @@ def peers():
 
 def first_use():
     script = (
-        "import time; from compartments.simulation.compiled.loading import integrator; began = time.process_time(); "
+        "import time; from compartments.simulation.native.kernel_cache import integrator; began = time.process_time(); "
         "integrator(); print(time.process_time() - began)"
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -20,19 +20,19 @@ from compartments.structure.system import System
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from compartments.analysis.differential_equations import Equations
+    from compartments.analysis.dynamics.bifurcation import Bifurcation
+    from compartments.analysis.dynamics.final_size import FinalSize
+    from compartments.analysis.dynamics.invariant_region import Invariants
+    from compartments.analysis.dynamics.lyapunov import Lyapunov
+    from compartments.analysis.dynamics.phase_plane import PhasePlane
+    from compartments.analysis.equilibria.equilibrium import Equilibrium
+    from compartments.analysis.r0.next_generation import NextGeneration
+    from compartments.analysis.r0.reproduction_number import ReproductionNumber
     from compartments.display.diagram.diagram import Diagram
     from compartments.display.printing import Matrix
     from compartments.simulation.ensemble import Ensemble
     from compartments.simulation.trajectory import Trajectory
-    from compartments.symbolic.dynamics.bifurcation import Bifurcation
-    from compartments.symbolic.dynamics.final_size import FinalSize
-    from compartments.symbolic.dynamics.invariants import Invariants
-    from compartments.symbolic.dynamics.lyapunov import Lyapunov
-    from compartments.symbolic.dynamics.phase_plane import PhasePlane
-    from compartments.symbolic.equations import Equations
-    from compartments.symbolic.equilibrium import Equilibrium
-    from compartments.symbolic.next_generation import NextGeneration
-    from compartments.symbolic.reproduction import ReproductionNumber
 
 
 class Model:
@@ -181,7 +181,7 @@ class Model:
 
         mixing[i][j] is the contacts that one member of level i has with level j. moves[i][j] is the rate from i to j.
         """
-        from compartments.structure.stratify import stratify
+        from compartments.structure.stratification.stratify import stratify
 
         return self._of(
             stratify(
@@ -201,79 +201,79 @@ class Model:
 
     def equations(self) -> Equations:
         """The right-hand side for each compartment, by name."""
-        from compartments.symbolic.equations import Equations
+        from compartments.analysis.differential_equations import Equations
 
         return Equations(self._system.structure)
 
     def jacobian(self, at: Any = None) -> Matrix:
         """The Jacobian, in general, or at an equilibrium or a mapping of compartments to values."""
-        from compartments.symbolic.jacobian import jacobian
+        from compartments.analysis.equilibria.jacobian import jacobian
 
         return jacobian(self._system, at)
 
     def disease_free_equilibrium(self, at: Any = None) -> Equilibrium:
         """The steady state without infection. `at` fixes compartments where the model leaves a choice."""
-        from compartments.symbolic.disease_free import disease_free_equilibrium
+        from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 
         return disease_free_equilibrium(self._system, at)
 
     def next_generation(self, at: Any = None) -> NextGeneration:
         """F, V and K = F V⁻¹ at the disease-free equilibrium."""
-        from compartments.symbolic.next_generation import next_generation
+        from compartments.analysis.r0.next_generation import next_generation
 
         return next_generation(self._system, at)
 
     def r0(self, at: Any = None) -> ReproductionNumber:
         """The basic reproduction number: the spectral radius of the next-generation matrix."""
-        from compartments.symbolic.reproduction import basic_reproduction_number
+        from compartments.analysis.r0.reproduction_number import basic_reproduction_number
 
         return basic_reproduction_number(self._system, at)
 
     def type_reproduction_number(self, populations: Any, at: Any = None) -> ReproductionNumber:
         """The reproduction number for control aimed at these populations alone."""
-        from compartments.symbolic.reproduction import type_reproduction_number
+        from compartments.analysis.r0.reproduction_number import type_reproduction_number
 
         return type_reproduction_number(self._system, populations, at)
 
     def outbreak_probability(self, introduced: Any, at: Any = None) -> float:
         """The chance of a major outbreak from one individual in a compartment, or from {compartment: count}."""
-        from compartments.symbolic.branching import outbreak_probability
+        from compartments.analysis.dynamics.outbreak_probability import outbreak_probability
 
         return outbreak_probability(self._system, introduced, at)
 
     def endemic_equilibria(self) -> list[Equilibrium]:
         """The steady states with infection present."""
-        from compartments.symbolic.dynamics.endemic import endemic_equilibria
+        from compartments.analysis.equilibria.endemic import endemic_equilibria
 
         return endemic_equilibria(self._system)
 
     def bifurcation(self, parameter: Any, *, span: tuple[float, float] | None = None, at: Any = None) -> Bifurcation:
         """How the equilibria change as `parameter` takes R0 through 1. `span` is the range to follow."""
-        from compartments.symbolic.dynamics.bifurcation import bifurcation
+        from compartments.analysis.dynamics.bifurcation import bifurcation
 
         return bifurcation(self._system, parameter, span=span, at=at)
 
     def invariants(self) -> Invariants:
         """Each population's total equation and bound, and whether compartments stay non-negative."""
-        from compartments.symbolic.dynamics.invariants import invariants
+        from compartments.analysis.dynamics.invariant_region import invariants
 
         return invariants(self._system)
 
     def lyapunov(self, at: Any = None) -> Lyapunov:
         """The linear Lyapunov function from K's left eigenvector, and whether its condition could be shown."""
-        from compartments.symbolic.dynamics.lyapunov import lyapunov
+        from compartments.analysis.dynamics.lyapunov import lyapunov
 
         return lyapunov(self._system, at)
 
     def final_size(self) -> FinalSize:
         """How many an epidemic infects in all, in a model where it ends for good."""
-        from compartments.symbolic.dynamics.final_size import final_size
+        from compartments.analysis.dynamics.final_size import final_size
 
         return final_size(self._system)
 
     def phase_plane(self, x: Any, y: Any) -> PhasePlane:
         """The flow in the plane of two compartments, with nullclines and equilibria."""
-        from compartments.symbolic.dynamics.phase_plane import phase_plane
+        from compartments.analysis.dynamics.phase_plane import phase_plane
 
         return phase_plane(self._system, x, y)
 
@@ -325,7 +325,7 @@ class Model:
         executor: Executor | None = None,
     ) -> Ensemble:
         """Runs in whole individuals. `method` is "exact", "tau" (tau-leaping) or "auto"."""
-        from compartments.simulation.stochastic.runs import simulate_stochastic
+        from compartments.simulation.stochastic.simulate import simulate_stochastic
 
         return simulate_stochastic(
             self._system,
@@ -351,3 +351,13 @@ class Model:
         from compartments.display.diagram.diagram import flow_diagram
 
         return flow_diagram(self._system, positions=positions, labels=labels, demography=demography, collapse=collapse)
+
+
+def system_of(model: Model) -> System:
+    """The checked structure and numbers behind a model, for the layers above this one."""
+    return model._system
+
+
+def model_of(system: System) -> Model:
+    """The model in front of a checked system."""
+    return Model._of(system)

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from compartments.apps.horizon import horizon
 from compartments.display.formulas import number
-from compartments.display.style import line_style, plain, symbol_label, time_label
+from compartments.display.plots.style import line_style, plain, symbol_label, time_label
 from compartments.errors import CompartmentsError, ModelError, not_a_model, require
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.structure.distributions import as_distribution
 from compartments.structure.names import unicode_name
 from compartments.structure.quantities import Extreme, resolve
@@ -34,7 +34,7 @@ def explore(model: Model, parameters: Any = None, *, times: Any = None, outputs:
     widgets = require("ipywidgets", "notebook", "explore")
     if not isinstance(model, Model):
         raise not_a_model("explore", model)
-    model._system.require_values("explore")
+    system_of(model).require_values("explore")
     sliders = dict(_slider(widgets, model, key, span) for key, span in _chosen(model, parameters).items())
     times = horizon(model) if times is None else times
     curves = _Curves(model, np.linspace(0, times, 301) if isinstance(times, int | float) else times, outputs)
@@ -62,7 +62,7 @@ def _chosen(model: Model, parameters: Any) -> Mapping[Any, Any]:
         return parameters
     if parameters is not None:
         return dict.fromkeys([parameters] if isinstance(parameters, str | Parameter | Compartment) else parameters)
-    names = [p.name for p in model._system.structure.inputs if p.bounds[0] < p.bounds[1]]
+    names = [p.name for p in system_of(model).structure.inputs if p.bounds[0] < p.bounds[1]]
     if len(names) > _MOST_SLIDERS:
         try:
             weights = model.r0().elasticities().abs()
@@ -73,8 +73,8 @@ def _chosen(model: Model, parameters: Any) -> Mapping[Any, Any]:
 
 
 def _slider(widgets: Any, model: Model, key: Any, span: Any) -> tuple[str, Any]:
-    symbol = model._system.structure.find(key, (Parameter, Compartment), "parameter or compartment")
-    value = model._system.setting(symbol)
+    symbol = system_of(model).structure.find(key, (Parameter, Compartment), "parameter or compartment")
+    value = system_of(model).setting(symbol)
     if not isinstance(value, float):
         raise ModelError(f"{symbol} is {value}, not a number, so it has no slider. Choose the parameters in it.")
     bounds = getattr(symbol, "bounds", (0, math.inf))
@@ -84,7 +84,7 @@ def _slider(widgets: Any, model: Model, key: Any, span: Any) -> tuple[str, Any]:
         if 0 < value < _SMALLEST_LINEAR:
             low, high = max(bounds[0], value / 10), min(bounds[1], value * 10)
     else:
-        low, high = as_distribution(span, symbol.name, bounds)._support
+        low, high = as_distribution(span, symbol.name, bounds).support
         if not math.isfinite(high - low):
             raise ModelError(f"The slider for {symbol} needs a finite range, (low, high), not {span!r}.")
     shared = {
@@ -145,7 +145,7 @@ class _Curves:
 def _panels(model: Model, outputs: Any) -> dict[str, dict[str, Any]]:
     """The quantities of each panel, by its title and their labels."""
     if outputs is None:
-        whole = model._system.unstratified or model._system
+        whole = system_of(model).unstratified or system_of(model)
         panels = {}
         for population in whole.structure.populations:
             # Beside a large susceptible class the infected would lie flat on the axis.
@@ -154,7 +154,7 @@ def _panels(model: Model, outputs: Any) -> dict[str, dict[str, Any]]:
             panels[population.name] = {c.name: c.name for c in shown[:_MOST_CURVES]}
         return panels
     quantities = outputs if isinstance(outputs, list | tuple) else [outputs]
-    resolved = [resolve(model._system.structure, quantity) for quantity in quantities]
+    resolved = [resolve(system_of(model).structure, quantity) for quantity in quantities]
     if not resolved or any(isinstance(output, Extreme) for output in resolved):
         raise ModelError("explore draws quantities over time, so outputs= needs at least one, and no Peak or PeakTime.")
     return {"": {output.label: quantity for output, quantity in zip(resolved, quantities, strict=True)}}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.structure.schedules import Seasonal
 
 _ROUND_TIMES = [float(step * 10**power) for power in range(5) for step in (1, 2, 3, 5)]
@@ -12,10 +12,12 @@ _SETTLED = 0.02
 
 def horizon(model: Model) -> float:
     """A round time by which the first wave is over or has levelled off, and every intervention has acted."""
-    system, structure = model._system, model._system.structure
+    system, structure = system_of(model), system_of(model).structure
     events = [t for pulse in structure.pulses for t in pulse.times]
     for schedule in structure.schedules.values():
-        events += [2 * system.number(schedule.period, "A run")] if isinstance(schedule, Seasonal) else schedule._breaks
+        events += (
+            [2 * system.number(schedule.period, "A run")] if isinstance(schedule, Seasonal) else schedule.breakpoints
+        )
     earliest = 1.2 * max(events, default=0)
     groups = [[c for c in population if c.infected] for population in model.populations]
     curves = [sum(group) for group in groups if group]

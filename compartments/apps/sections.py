@@ -10,14 +10,14 @@ import numpy as np
 import sympy
 from matplotlib.figure import Figure
 
+from compartments.analysis.r0.routes import _percent
 from compartments.apps.horizon import horizon
 from compartments.display.formulas import latex, latex_number
 from compartments.display.notebook import MOST_EQUATIONS
 from compartments.errors import AnalysisError, CompartmentsError, listed
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.sensitivity.study import Sensitivity
 from compartments.structure.names import NAME, latex_name
-from compartments.symbolic.routes import _percent
 
 _MOST_ROWS = 100
 _MOST_ROUTES = 12
@@ -65,7 +65,7 @@ def equations(model: Model) -> Iterator[Block]:
         raise AnalysisError(f"There are {len(model.compartments)} equations, too many for a page.")
     yield Block("text", f"The unit of time is the {model.time_unit}.")
     yield Block("math", model.equations().latex())
-    for pulse in model._system.structure.pulses:
+    for pulse in system_of(model).structure.pulses:
         yield Block("text", f"At set times: {pulse}")
 
 
@@ -97,7 +97,7 @@ def simulation(model: Model, times: Any) -> Iterator[Block]:
 
 
 def sensitivity(model: Model, ranges: Any, seed: Any) -> Iterator[Block]:
-    structure = model._system.structure
+    structure = system_of(model).structure
     if isinstance(ranges, str) and (len(structure.infected) > _MOST_INFECTED or len(structure.inputs) > _MOST_INPUTS):
         raise AnalysisError("The model is too large to vary every parameter. Choose some, with their ranges.")
     r0 = model.r0()
@@ -182,7 +182,7 @@ def _svg(draw: Callable[[], Any]) -> str:
     """What a result's plot method draws, leaving no figure open for a notebook to show."""
     import matplotlib.pyplot as plt
 
-    from compartments.display.style import figure_of
+    from compartments.display.plots.style import figure_of
 
     with plt.ioff():
         figure: Figure = figure_of(draw())

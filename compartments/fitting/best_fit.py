@@ -10,14 +10,14 @@ from scipy import special
 
 from compartments.errors import listed
 from compartments.fitting.cautions import data_notes, identifiability_notes
-from compartments.fitting.density import Density
 from compartments.fitting.identifiability import spectrum
+from compartments.fitting.log_posterior import Density
+from compartments.fitting.optimizers import LOCAL_METHODS, first_guess, require_solved, rival_modes, search
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import Problem, checked_level
 from compartments.fitting.profile import Profile, profile
 from compartments.fitting.result import Result
-from compartments.fitting.scales import search_scale
-from compartments.fitting.search import LOCAL_METHODS, first_guess, require_solved, rival_modes, search
+from compartments.fitting.transforms import search_scale
 
 
 @dataclass(frozen=True, eq=False, repr=False)

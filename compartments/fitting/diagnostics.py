@@ -59,11 +59,11 @@ def prior_notes(problem: Problem, values: np.ndarray) -> list[str]:
     values = values[:: max(1, len(values) // 8000)]
     piled, unmoved = [], []
     for name, prior, draws in zip(problem.names, problem.priors, values.T, strict=True):
-        ranks = prior._frozen.cdf(draws)  # uniform, if the data say nothing
+        ranks = prior.scipy_distribution.cdf(draws)  # uniform, if the data say nothing
         if ranks.std() > 0.8 / math.sqrt(12) and abs(ranks.mean() - 0.5) < 0.15:
             unmoved.append(name)
             continue
-        for bound, share in zip(prior._support, (ranks, 1 - ranks), strict=True):
+        for bound, share in zip(prior.support, (ranks, 1 - ranks), strict=True):
             # A pile is as dense at the bound as further in. A posterior that is merely small falls to nothing there.
             near, middle = np.quantile(share, [0.02, 0.5])
             if math.isfinite(bound) and middle < 0.2 and near <= 0.07 * middle:

@@ -11,16 +11,16 @@ import numpy as np
 from compartments.display.printing import Printable, table
 from compartments.errors import DataError, ModelError, SimulationError, listed, suggest, warn
 from compartments.fitting.best_fit import BestFit, best_fit
-from compartments.fitting.density import Density
 from compartments.fitting.identifiability import Identifiability, identify
+from compartments.fitting.log_posterior import Density
 from compartments.fitting.observation import Observation
+from compartments.fitting.optimizers import LOCAL_METHODS, search
 from compartments.fitting.posterior import Posterior
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import make_problem
 from compartments.fitting.result import Result
 from compartments.fitting.sampling import SAMPLERS, sample
-from compartments.fitting.scales import free_scale
-from compartments.fitting.search import LOCAL_METHODS, search
+from compartments.fitting.transforms import free_scale
 from compartments.model import Model
 from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number

@@ -79,8 +79,8 @@ def spectrum(root: np.ndarray) -> Spectrum:
 def identify(problem: Problem, values: np.ndarray) -> Identifiability:
     """The test at and about `values`."""
     names = problem.names
-    low, high = np.array([prior._support for prior in problem.priors]).T
-    spreads = np.array([prior._spread for prior in problem.priors])
+    low, high = np.array([prior.support for prior in problem.priors]).T
+    spreads = np.array([prior.spread for prior in problem.priors])
     sizes = np.where((values == 0) | (low < 0), spreads, np.abs(values))
     shifts = 0.1 * np.minimum(sizes, high - low) * np.random.default_rng(0).uniform(-1, 1, (_POINTS, len(names)))
     shifts[0] = 0

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from compartments.fitting.observation_times import Rows
 from compartments.fitting.predictor import Predictor
-from compartments.fitting.rows import Rows
 from compartments.fitting.terms import Term
 
 

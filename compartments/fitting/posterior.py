@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartments.display.plots import fits as plots
 from compartments.errors import MissingExtraError, UnknownNameError, suggest
-from compartments.fitting import plots
-from compartments.fitting.chains import Chains
 from compartments.fitting.diagnostics import convergence_notes, describe, prior_notes
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import Problem
 from compartments.fitting.result import Result
-from compartments.fitting.scales import Scale
+from compartments.fitting.samplers.chains import Chains
+from compartments.fitting.transforms import Scale
 
 _PREDICTIONS = 4000
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartments.display.plots import fits as plots
 from compartments.display.printing import Printable
 from compartments.errors import DataError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
-from compartments.fitting import plots
+from compartments.fitting.observation_times import Rows
 from compartments.fitting.problem import Problem, checked_level
-from compartments.fitting.rows import Rows
+from compartments.model import system_of
 from compartments.structure.quantities import Count, Level, resolve
 
 _CURVE_POINTS = 240
@@ -35,7 +36,7 @@ class Prediction(Printable):
         labels = _labels(self._bands)
         if isinstance(quantity, str) and quantity in labels:
             return self._bands[labels.index(quantity)].simulated.copy()
-        output = resolve(self._problem.model._system.structure, quantity)
+        output = resolve(system_of(self._problem.model).structure, quantity)
         matches = [band for band in self._bands if band.rows.output == output]
         if len(matches) != 1:
             raise UnknownNameError(f"{output.label} is not one observed series. {suggest(output.label, labels)}")

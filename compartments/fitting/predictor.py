@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from compartments.fitting.rows import Rows
+from compartments.fitting.observation_times import Rows
 from compartments.fitting.terms import Term
 from compartments.simulation.batch import prepare
 from compartments.structure.quantities import Count, Extreme

@@ -13,10 +13,10 @@ from compartments.fitting.clock import Clock, make_clock
 from compartments.fitting.likelihood import Likelihood
 from compartments.fitting.noise import NegativeBinomial
 from compartments.fitting.observation import Observation
+from compartments.fitting.observation_times import Rows, make_rows
 from compartments.fitting.predictor import Predictor
-from compartments.fitting.rows import Rows, make_rows
 from compartments.fitting.terms import Term, make_term, outside_parameters
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.structure.distributions import Distribution, as_distribution
 from compartments.structure.quantities import Count, resolve
 from compartments.structure.symbols import Compartment, Parameter
@@ -45,7 +45,7 @@ class Problem:
         return Likelihood(predictor, [self.scale_terms[i] for i in used])
 
     def predictor(self, series: Sequence[Rows], reporting: Sequence[Term]) -> Predictor:
-        return Predictor(self.model._system, self.names, series, reporting, self.clock.start)
+        return Predictor(system_of(self.model), self.names, series, reporting, self.clock.start)
 
     def column(self, key: Any) -> int:
         """The position of an estimated name."""
@@ -55,11 +55,11 @@ class Problem:
         return self.names.index(name)
 
     def model_at(self, values: np.ndarray) -> Model:
-        own = self.model._system.structure.symbols
+        own = system_of(self.model).structure.symbols
         return self.model.with_values({n: float(v) for n, v in zip(self.names, values, strict=True) if n in own})
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return np.column_stack([prior._frozen.ppf(rng.random(count)) for prior in self.priors])
+        return np.column_stack([prior.scipy_distribution.ppf(rng.random(count)) for prior in self.priors])
 
     def misfit(self, values: np.ndarray) -> tuple[float, float]:
         """The sum of squares, and R² with each series measured from its own mean."""
@@ -71,12 +71,12 @@ class Problem:
 
     @property
     def r0_label(self) -> str:
-        taken = "R0" in self.names or "R0" in self.model._system.structure.symbols
+        taken = "R0" in self.names or "R0" in system_of(self.model).structure.symbols
         return "R0 (computed)" if taken else "R0"
 
     def r0(self, values: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
         """R0 for each row of values, if the model has one, and what must be said about it."""
-        structure = self.model._system.structure
+        structure = system_of(self.model).structure
         if not any(transfer.is_infection for transfer in structure.transfers):
             return None, []
         columns = {name: values[:, i] for i, name in enumerate(self.names) if name in structure.symbols}
@@ -101,10 +101,10 @@ def _r0_over(number: Any, columns: dict[str, np.ndarray]) -> tuple[np.ndarray, l
     """A periodic R0 takes a search for each row, so a whole posterior gets R0 at the seasons' mean, and is told."""
     rows = len(next(iter(columns.values())))
     if number.at_mean is number or rows <= _MOST_PERIODIC:
-        return number._over(columns), []
-    result = number.at_mean._over(columns)
+        return number.values_over(columns), []
+    result = number.at_mean.values_over(columns)
     tried = np.linspace(0, rows - 1, _TRIED_PERIODIC).astype(int)
-    ratios = number._over({name: column[tried] for name, column in columns.items()}) / result[tried]
+    ratios = number.values_over({name: column[tried] for name, column in columns.items()}) / result[tried]
     if np.allclose(ratios, 1, rtol=1e-6):
         return result, []
     found = ratios[np.isfinite(ratios)]
@@ -128,7 +128,7 @@ def make_problem(model: Any, observations: Any, estimate: Any, start: Any) -> Pr
                 f"The observations hold a {type(observation).__name__}. Say what it measures, with a list such as "
                 '[Observation("I", cases)].'
             )
-    system = model._system
+    system = system_of(model)
     outputs = [resolve(system.structure, observation.quantity) for observation in given]
     outside = outside_parameters(system, [f for o in given for f in (o.reporting, o.noise._scale)])
     unknowns = _unknowns(model, outside, estimate)
@@ -161,7 +161,7 @@ def _unknowns(model: Model, outside: Mapping[str, Parameter], estimate: Any) -> 
         raise ModelError(
             f'estimate must give each name a range or a distribution, such as {{"beta": (0, 5)}}, not {estimate!r}.'
         )
-    structure = model._system.structure
+    structure = system_of(model).structure
     unknowns: dict[str, tuple[Any, Any]] = {}
     for key, distribution in estimate.items():
         name = getattr(key, "name", key)
@@ -175,7 +175,7 @@ def _unknowns(model: Model, outside: Mapping[str, Parameter], estimate: Any) -> 
             ) from None
         if symbol in structure.schedules or symbol in structure.definitions:
             raise ModelError(
-                f"{symbol.name} cannot be estimated, since it is set to {model._system.setting(symbol)}. Estimate "
+                f"{symbol.name} cannot be estimated, since it is set to {system_of(model).setting(symbol)}. Estimate "
                 f"parameters that stand in that, or make it a number with model.with_values({symbol.name}=...)."
             )
         if symbol.name in unknowns:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from compartments.display.plots import fits as plots
 from compartments.display.printing import Printable
 from compartments.errors import warn
-from compartments.fitting import plots
-from compartments.fitting.climbing import climb
-from compartments.fitting.density import Density
+from compartments.fitting.levenberg_marquardt import climb
+from compartments.fitting.log_posterior import Density
 from compartments.fitting.problem import Problem
 
 _MOST_STEPS = 80

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartments.display.plots import fits as plots
 from compartments.display.printing import Printable
-from compartments.fitting import plots
 from compartments.fitting.prediction import Prediction
 from compartments.fitting.problem import Problem
 from compartments.model import Model

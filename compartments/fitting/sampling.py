@@ -12,12 +12,12 @@ import numpy as np
 from compartments.display.progress import progress_bar
 from compartments.errors import ModelError, require, suggest
 from compartments.fitting.cautions import data_notes, failure_notes, identifiability_notes
-from compartments.fitting.chains import Task
-from compartments.fitting.density import Density
+from compartments.fitting.log_posterior import Density
+from compartments.fitting.optimizers import rival_modes, search
 from compartments.fitting.posterior import Posterior, make_posterior
 from compartments.fitting.problem import Problem, checked_level
-from compartments.fitting.scales import free_scale
-from compartments.fitting.search import rival_modes, search
+from compartments.fitting.samplers.chains import Task
+from compartments.fitting.transforms import free_scale
 from compartments.structure.arguments import whole
 
 _LEAST_DRAWS = 4
@@ -37,7 +37,7 @@ class Sampler:
 
 SAMPLERS = {
     "emcee": Sampler(
-        "walkers",
+        "emcee",
         warmup=lambda size: max(500, 150 * size),
         draws=lambda size: max(1500, 400 * size),
         chains=lambda size: 32 * (1 + size // 8),
@@ -100,7 +100,7 @@ def sample(
     root = _laplace(density, modes[0])
     starts = _starts(density, modes[0], root, chains, rng)
     density.tried = density.failed = 0
-    run = importlib.import_module(f"compartments.fitting.{sampler.module}").run
+    run = importlib.import_module(f"compartments.fitting.samplers.{sampler.module}").run
     with progress_bar(chains * (warmup + draws), f"Sampling ({method})", progress, "draws") as bar:
         result = run(Task(density, starts, root, warmup, draws, rng, bar.update, options))
     done = result.points.shape[0] * result.points.shape[1]

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from compartments.errors import ModelError, not_a_model
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.structure.flows import Pulse
 from compartments.structure.names import spelt_out
 from compartments.structure.symbols import Compartment, time
@@ -37,11 +37,11 @@ class Identifiers:
         return word
 
 
-def system_of(model: Any, function: str) -> System:
+def checked_system(model: Any, function: str) -> System:
     """The system behind an exporter's first argument."""
     if not isinstance(model, Model):
         raise not_a_model(function, model)
-    return model._system
+    return system_of(model)
 
 
 def split_division(structure: Structure, product: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
@@ -73,12 +73,12 @@ def pulses_by_time(structure: Structure) -> dict[float, list[Pulse]]:
 def formulas_of(structure: Structure) -> list[sympy.Expr]:
     """Each formula that the user wrote for a rate or a value."""
     formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
-    return formulas + [term for schedule in structure.schedules.values() for term in schedule._terms]
+    return formulas + [term for schedule in structure.schedules.values() for term in schedule.terms]
 
 
 def switches(structure: Structure) -> list[sympy.Expr]:
     """The times at which a rate jumps or bends, in numbers and constant parameters. A solver must not stride them."""
-    found = {sympy.Float(moment) for schedule in structure.schedules.values() for moment in schedule._breaks}
+    found = {sympy.Float(moment) for schedule in structure.schedules.values() for moment in schedule.breakpoints}
     for formula in formulas_of(structure):
         for node in formula.atoms(sympy.Rel, sympy.Heaviside, sympy.sign):
             gap = structure.expand(node.lhs - node.rhs if isinstance(node, sympy.Rel) else node.args[0])

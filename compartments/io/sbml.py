@@ -6,7 +6,7 @@ from typing import Any
 import sympy
 
 from compartments.errors import ModelError, require
-from compartments.io.exporting import Identifiers, plain, pulses_by_time, switches, system_of, written
+from compartments.io.exporting import Identifiers, checked_system, plain, pulses_by_time, switches, written
 from compartments.io.mathml import mathml
 from compartments.model import Model
 from compartments.structure.rewriting import reach
@@ -24,7 +24,7 @@ def to_sbml(model: Model, path: Any = None) -> str:
 
     Populations become SBML compartments, compartments become species, and flows become reactions.
     """
-    system = system_of(model, "to_sbml")
+    system = checked_system(model, "to_sbml")
     libsbml = require("libsbml", "sbml", "Export to SBML")
     writer = _Writer(libsbml, system)
     writer.header()
@@ -97,7 +97,7 @@ class _Writer:
 
     def parameters(self) -> None:
         structure = self.structure
-        schedules = {parameter: schedule._formula() for parameter, schedule in structure.schedules.items()}
+        schedules = {parameter: schedule.formula() for parameter, schedule in structure.schedules.items()}
         rules: dict[Any, sympy.Expr] = {**structure.definitions, **schedules, **structure.totals, **structure.derived}
         for symbol in (*structure.parameters, *structure.totals, *structure.derived):
             unit = getattr(symbol, "unit", None)
@@ -115,7 +115,7 @@ class _Writer:
         source, target, flow = transfer.source, transfer.target, transfer.flow
         route = f"{source}_to_{target}" if source and target else f"into_{target}" if target else f"out_of_{source}"
         note = "New infections." * transfer.is_infection
-        reaction = self.label(self.model.createReaction(), self.ids.new(route), flow.name or flow._label, note)
+        reaction = self.label(self.model.createReaction(), self.ids.new(route), flow.name or flow.label, note)
         # SBML's "irreversible" promises a rate that is never negative, which logistic growth breaks.
         symbols = reach(self.structure, transfer.flux)
         reaction.setReversible(_subtracts(transfer.flux) or not symbols.isdisjoint(self.subtracting))
@@ -127,7 +127,7 @@ class _Writer:
                 reference.setConstant(True)
         for other in sorted(transfer.flux.atoms(Compartment) - {source, target}, key=str):
             reaction.createModifier().setSpecies(self.ids.of[other])
-        rate = self.math(transfer.flux, flow._label)
+        rate = self.math(transfer.flux, flow.label)
         if transfer.flux.has(sympy.Piecewise):
             # libRoadRunner cannot compile a kinetic law that first meets a rule's variable inside a branch.
             name = self.ids.new(f"rate_{route}")
@@ -144,7 +144,7 @@ class _Writer:
         for moment, acting in pulses.items():
             if moment < 0:
                 raise ModelError(
-                    f"{acting[0]._label} acts at time {moment:g}, which SBML cannot hold, since its clock starts "
+                    f"{acting[0].label} acts at time {moment:g}, which SBML cannot hold, since its clock starts "
                     "at 0. Count the model's time from its first event."
                 )
             after: dict[Compartment, sympy.Expr] = {}
@@ -160,7 +160,7 @@ class _Writer:
             for compartment, value in after.items():
                 assignment = event.createEventAssignment()
                 assignment.setVariable(self.ids.of[compartment])
-                assignment.setMath(self.math(value, acting[0]._label))
+                assignment.setMath(self.math(value, acting[0].label))
         # These assign nothing. They make a solver stop where a rate jumps, so that it cannot stride over a change.
         for switch in switches(self.structure):
             if not switch.is_number or (switch > 0 and float(switch) not in pulses):

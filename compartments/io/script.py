@@ -14,12 +14,12 @@ from compartments.display.formulas import joined, signed_terms
 from compartments.errors import ModelError
 from compartments.io.exporting import (
     Identifiers,
+    checked_system,
     formulas_of,
     plain,
     pulses_by_time,
     split_division,
     switches,
-    system_of,
     written,
 )
 from compartments.model import Model
@@ -109,7 +109,7 @@ def to_script(model: Model, path: Any = None) -> str:
 
     The script defines derivatives(t, y) and simulate(times). When run, it prints and plots a simulation.
     """
-    system = system_of(model, "to_script")
+    system = checked_system(model, "to_script")
     system.require_values("A script")
     return written("\n".join(_Script(system).lines()), path, "the script")
 
@@ -215,11 +215,11 @@ class _Script:
         if isinstance(setting, Steps | Interpolated) and len(setting.times) > 1:
             is_steps = isinstance(setting, Steps)
             self.has_steps |= is_steps
-            moments, levels = ", ".join(map(_number, setting._breaks)), ", ".join(map(self.code, setting.values))
+            moments, levels = ", ".join(map(_number, setting.breakpoints)), ", ".join(map(self.code, setting.values))
             return f"{'steps' if is_steps else 'np.interp'}(t, [{moments}], [{levels}])"
         if isinstance(setting, float):
             return _number(setting)
-        return self.code(setting._formula() if isinstance(setting, Schedule) else setting)
+        return self.code(setting.formula() if isinstance(setting, Schedule) else setting)
 
     def without_derived(self, term: sympy.Expr) -> sympy.Expr:
         """Derived quantities are worked out inside `derivatives`, too late for a parameter or an initial value."""

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from compartments.display.formulas import number
-from compartments.display.scenario_plot import draw_scenarios
-from compartments.display.sensitivity_plots import quantity_label
-from compartments.display.style import panels, returned
+from compartments.display.plots.scenarios import draw_scenarios
+from compartments.display.plots.sensitivity import quantity_label
+from compartments.display.plots.style import panels, returned
 from compartments.display.tables import Tabular, latex_table
 from compartments.errors import AnalysisError, CompartmentsError, ModelError, UnknownNameError, listed, suggest
+from compartments.model import system_of
 from compartments.sensitivity.counting import cases_of, peak_of
 from compartments.sensitivity.guards import Notes
 from compartments.sensitivity.outputs import read_quantity
@@ -106,7 +107,7 @@ class Comparison(Tabular):
         if quantity is not None:
             name, variant = next(iter(self._variants.items()))
             with _naming(name):
-                output = read_quantity(variant.model._system, quantity)
+                output = read_quantity(system_of(variant.model), quantity)
             if isinstance(output, Reproduction) or (isinstance(output, Count) and not output.cumulative):
                 return self._times
         if len(self._times) >= _CURVE_POINTS // 4:
@@ -116,7 +117,7 @@ class Comparison(Tabular):
     def _curves(self, quantity: Any, times: np.ndarray) -> tuple[str, dict[str, np.ndarray]]:
         curves, label = {}, ""
         for name, variant in self._variants.items():
-            system = variant.model._system
+            system = system_of(variant.model)
             with _naming(name):
                 output = cases_of(system, self._cases) if quantity is None else read_quantity(system, quantity)
             if output is None:
@@ -192,7 +193,7 @@ def _naming(scenario: str) -> Iterator[None]:
 
 
 def _wanted(variant: Variant, asked: Mapping[str, Any]) -> dict[str, Output]:
-    system = variant.model._system
+    system = system_of(variant.model)
     cases = cases_of(system, asked["cases"])
     peak: Any = peak_of(system, asked["peak"], cases)
     wanted = {} if cases is None else {"cases": cases}
@@ -238,7 +239,7 @@ def _add_reproduction(
         notes.append("R0 is at the values in force at the start, and R0_end at those in force at the end.")
     if like is not None and like.label != "R0":
         notes.append(f"In place of R0 the table has {like.label}.")
-    if pulsed := [name for name, variant in variants.items() if variant.model._system.structure.pulses]:
+    if pulsed := [name for name, variant in variants.items() if system_of(variant.model).structure.pulses]:
         notes.append(f"R0 takes no account of the pulses in {listed(map(repr, pulsed))}.")
     refused: dict[str, dict[str, None]] = {}
     for name, variant in variants.items():

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from compartments.display import sensitivity_plots as plots
-from compartments.display.style import panels, returned, time_label
+from compartments.display.plots import sensitivity as plots
+from compartments.display.plots.style import panels, returned, time_label
 from compartments.display.tables import Tabular
 from compartments.errors import AnalysisError, ModelError, UnknownNameError, listed, suggest
 from compartments.sensitivity.outputs import Column, Sample

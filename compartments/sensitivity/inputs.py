@@ -36,7 +36,7 @@ class Inputs:
         columns = []
         for position, name in enumerate(self.names):
             distribution = self.distributions[name]
-            columns.append(np.clip(distribution._frozen.ppf(unit[..., position]), *distribution._support))
+            columns.append(np.clip(distribution.scipy_distribution.ppf(unit[..., position]), *distribution.support))
         return np.stack(columns, axis=-1)
 
     def require_distributions(self, method: str) -> None:
@@ -77,7 +77,9 @@ def read_inputs(system: System, ranges: Any, unused: Iterable[str] = ()) -> Inpu
         if isinstance(given, str):
             given = _around(_nonzero_value(system, symbol), _share(given))
         distributions[symbol.name] = as_distribution(given, symbol.name, bounds_of(symbol))
-    system, notes = _with_numbers(system, {name: float(d._frozen.median()) for name, d in distributions.items()})
+    system, notes = _with_numbers(
+        system, {name: float(d.scipy_distribution.median()) for name, d in distributions.items()}
+    )
     return Inputs(system, tuple(distributions), distributions, notes=notes)
 
 

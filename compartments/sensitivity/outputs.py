@@ -59,7 +59,9 @@ class Outputs:
         changed = dict(zip(names, inputs.T, strict=True))
         failed = invalid_rows(system, changed)
         columns = [Column(number.label) for number in self.numbers]
-        blocks = [np.broadcast_to(number._of(system)._over(changed), len(inputs)) for number in self.numbers]
+        blocks = [
+            np.broadcast_to(number.for_system(system).values_over(changed), len(inputs)) for number in self.numbers
+        ]
         groups = [(self.times, self.simulated)]
         if len(self.peak_times) > len(self.times) and any(isinstance(o, Extreme) for o in self.simulated):
             groups = [(self.peak_times if isinstance(o, Extreme) else self.times, (o,)) for o in self.simulated]
@@ -102,13 +104,13 @@ def of_system(output: Output, system: System) -> Output:
     """`output`, with any reproduction number in it taken for this system."""
     if isinstance(output, Extreme):
         return replace(output, of=of_system(output.of, system))  # type: ignore[arg-type]
-    return output._of(system) if isinstance(output, Reproduction) else output
+    return output.for_system(system) if isinstance(output, Reproduction) else output
 
 
 def read_quantity(system: System, quantity: Any) -> Output:
     """What a quantity means in this model. The text "R0" serves too, unless the model has its own R0."""
     if isinstance(quantity, str) and quantity == "R0" and quantity not in system.structure.symbols:
-        from compartments.symbolic.reproduction import basic_reproduction_number
+        from compartments.analysis.r0.reproduction_number import basic_reproduction_number
 
         return basic_reproduction_number(system, None)
     return of_system(resolve(system.structure, quantity), system)
@@ -120,7 +122,7 @@ def read_outputs(system: System, output: Any, times: Any, start: float, rtol: fl
 
     rtol = checked_rtol(rtol, RTOL)
     if output is None:
-        from compartments.symbolic.reproduction import basic_reproduction_number
+        from compartments.analysis.r0.reproduction_number import basic_reproduction_number
 
         if times is not None:
             raise ModelError(

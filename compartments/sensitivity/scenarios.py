@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartments.display.printing import Printable, table
 from compartments.errors import CompartmentsError, ModelError, UnknownNameError, listed, not_a_model, suggest, warn
-from compartments.model import Model
+from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.comparison import Comparison, compare
 from compartments.sensitivity.inputs import bounds_of, read_draws
 from compartments.sensitivity.variants import Variant
@@ -45,11 +45,11 @@ class Scenarios(Printable):
         self._notes: tuple[str, ...] = ()
         declared = model
         if posterior is not None:
-            inputs = read_draws(model._system, posterior)
+            inputs = read_draws(system_of(model), posterior)
             self._draws, self._notes = inputs.draws, inputs.notes
-            model = Model._of(inputs.system).with_values(self._draws.median().to_dict())  # type: ignore[union-attr]
+            model = model_of(inputs.system).with_values(self._draws.median().to_dict())  # type: ignore[union-attr]
         drawn = () if self._draws is None else tuple(self._draws)
-        seasons = {p.name: s for p, s in model._system.structure.schedules.items() if isinstance(s, Seasonal)}
+        seasons = {p.name: s for p, s in system_of(model).structure.schedules.items() if isinstance(s, Seasonal)}
         unchanged = Variant(model, {name: name for name in drawn}, "", seasons)
         self._variants = {checked_label(baseline, "baseline"): unchanged}
         for name, changes in scenarios.items():
@@ -76,7 +76,7 @@ class Scenarios(Printable):
     ) -> Scenarios:
         """A scenario for each of a parameter's `values`, or for each of the `factors` that multiply it."""
         _check_model(model)
-        symbol = model._system.structure.find(parameter, (Parameter, Compartment), "parameter or compartment")
+        symbol = system_of(model).structure.find(parameter, (Parameter, Compartment), "parameter or compartment")
         if (values is None) == (factors is None):
             raise ModelError(f"A sweep of {symbol} takes either values, such as [0.1, 0.2], or factors=[0.5, 2].")
         given: Any = factors if values is None else values
@@ -161,14 +161,14 @@ def _with_values(variant: Variant, changes: Mapping[Any, Any]) -> Variant:
     So the draws of a value that changes are first moved to a new parameter, which is its value until now.
     """
     model, inputs = variant.model, dict(variant.inputs)
-    structure = model._system.structure
+    structure = system_of(model).structure
     for key in changes:
         symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
         if symbol.name in inputs:
             stand_in = f"{symbol}_drawn"
             while stand_in in model:
                 stand_in += "x"
-            drawn = Parameter(stand_in, model._system.values[symbol.name], bounds=bounds_of(symbol))
+            drawn = Parameter(stand_in, system_of(model).values[symbol.name], bounds=bounds_of(symbol))
             model = model.with_values({symbol.name: drawn})
             inputs[stand_in] = inputs.pop(symbol.name)
     model = model.with_values(changes)
@@ -180,7 +180,7 @@ def _from_model(name: str, model: Model, baseline: Variant, declared: Model) -> 
         raise ModelError(
             f"its time unit is {model.time_unit}, and the baseline's is {declared.time_unit}. Use the same for both."
         )
-    theirs, ours = model._system.settings(), declared._system.settings()
+    theirs, ours = system_of(model).settings(), system_of(declared).settings()
     shared = [key for key in baseline.inputs if key in theirs]
     if changed := [key for key in shared if theirs[key] != ours[key]]:
         raise ModelError(
@@ -189,5 +189,5 @@ def _from_model(name: str, model: Model, baseline: Variant, declared: Model) -> 
         )
     if absent := [key for key in baseline.inputs if key not in theirs]:
         warn(f"The model of scenario {name!r} has no {listed(absent)}, so it does not use those draws.")
-    centred = model.with_values({key: baseline.model._system.values[key] for key in shared})
+    centred = model.with_values({key: system_of(baseline.model).values[key] for key in shared})
     return Variant(centred, {key: key for key in shared}, f"model {model.name!r}", baseline.seasons)

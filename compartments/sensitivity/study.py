@@ -11,8 +11,9 @@ from scipy.stats import qmc
 
 from compartments.display.printing import Printable, table
 from compartments.errors import AnalysisError, listed, not_a_model
-from compartments.model import Model
-from compartments.sensitivity import designs, local, prcc
+from compartments.model import Model, system_of
+from compartments.sensitivity import local, prcc
+from compartments.sensitivity import salib as designs
 from compartments.sensitivity.guards import (
     Notes,
     check_monotone,
@@ -71,8 +72,8 @@ class Sensitivity(Printable):
             raise not_a_model("Sensitivity", model)
         unused: set[str] = set()
         if ranges is None or isinstance(ranges, str):
-            unused = _unused(model._system, read_outputs(model._system, output, times, start, rtol))
-        self._inputs = read_inputs(model._system, ranges, unused)
+            unused = _unused(system_of(model), read_outputs(system_of(model), output, times, start, rtol))
+        self._inputs = read_inputs(system_of(model), ranges, unused)
         self._system = self._inputs.system
         self._outputs = read_outputs(self._system, output, times, start, rtol)
         if self._outputs.simulated:  # a reproduction number says for itself which values it lacks

@@ -15,10 +15,10 @@ _ROUND_OFF = 1e-12
 def invalid_rows(system: System, values: Mapping[str, np.ndarray]) -> dict[int, str]:
     """The rows that `with_values` would refuse, each with the reason."""
     structure = system.structure
-    levels = [*structure.definitions.items(), *((p, x) for p, s in structure.schedules.items() for x in s._extremes)]
+    levels = [*structure.definitions.items(), *((p, x) for p, s in structure.schedules.items() for x in s.extremes)]
     limited = [(f"{parameter}", formula, parameter.bounds) for parameter, formula in levels]
     limited += [(f"the initial value of {c}", f, (0, math.inf)) for c, f in structure.initial_formulas.items()]
-    limited += [(f"the fraction of {pulse._label}", pulse.fraction, (0, 1)) for pulse in structure.pulses]
+    limited += [(f"the fraction of {pulse.label}", pulse.fraction, (0, 1)) for pulse in structure.pulses]
     known = {**system.values, **values}
     invalid: dict[int, str] = {}
     for what, formula, (low, high) in limited:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.sensitivity.validity import invalid_rows
 from compartments.structure.quantities import Output, Reproduction
 from compartments.structure.schedules import Schedule, Seasonal, Steps
@@ -34,7 +34,7 @@ class Variant:
         """Each output for each draw, and the draws that failed."""
         from compartments.simulation.batch import prepare
 
-        system = self.model._system
+        system = system_of(self.model)
         batch = prepare(system, tuple(self.inputs), outputs, times, start=start)
         solved = batch.run(draws[list(self.inputs.values())].to_numpy(dtype=float), **options)
         return list(solved.outputs), {**solved.failed, **invalid_rows(system, self.values(draws))}
@@ -48,27 +48,27 @@ class Variant:
         """R0 for each draw, if the values in force at this time held for ever."""
         held = {name: self._held(name, setting, at_time) for name, setting in self._switches().items()}
         model = self.model.with_values(held) if held else self.model
-        number: Any = model.r0() if like is None else like._of(model._system)
+        number: Any = model.r0() if like is None else like.for_system(system_of(model))
         values = {} if draws is None else {name: v for name, v in self.values(draws).items() if name in model}
-        found = number._over(values) if values else number.value
+        found = number.values_over(values) if values else number.value
         return np.broadcast_to(np.asarray(found, dtype=float), 1 if draws is None else len(draws))
 
     def _held(self, name: str, setting: Any, at_time: float) -> Any:
         """The value in force at a time. A step to a multiple of the baseline's seasons stays seasonal."""
         if isinstance(setting, Steps):
-            setting = setting.values[bisect_right(setting._breaks, at_time)]
+            setting = setting.values[bisect_right(setting.breakpoints, at_time)]
             if name in self.seasons and setting.has(time):
-                season, number = self.seasons[name], self.model._system.number
-                ratio = setting / season._formula()
+                season, number = self.seasons[name], system_of(self.model).number
+                ratio = setting / season.formula()
                 moments = number(season.peak, "R0") + number(season.period, "R0") * np.array([0, 0.13, 0.37, 1.71])
                 ratios = [number(ratio, "R0", moment) for moment in moments]
                 if np.allclose(ratios, ratios[0], rtol=1e-9, atol=0):
-                    return season._scaled(ratio.xreplace({time: season.peak}))
-        formula = setting._formula() if isinstance(setting, Schedule) else setting
+                    return season.scaled(ratio.xreplace({time: season.peak}))
+        formula = setting.formula() if isinstance(setting, Schedule) else setting
         return formula.xreplace({time: sympy.Float(at_time)})
 
     def _switches(self) -> dict[str, Any]:
-        structure = self.model._system.structure
+        structure = system_of(self.model).structure
         settings: dict[Any, Any] = {**structure.definitions, **structure.schedules}
         return {
             parameter.name: setting

@@ -14,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from compartments.equations import finite_differences as differences
+from compartments.equations.program import write_program
 from compartments.errors import CompartmentsError, ModelError, SimulationError
-from compartments.simulation import differences
-from compartments.simulation.compiled.code import Code, compile_program
-from compartments.simulation.compiled.layout import LANES
-from compartments.simulation.compiled.loading import integrator
+from compartments.simulation.native.abi import LANES
+from compartments.simulation.native.compiled_program import Code, compile_program
+from compartments.simulation.native.kernel_cache import integrator
 from compartments.simulation.outputs import compartment_levels, output_of, several
-from compartments.simulation.program import write_program
-from compartments.simulation.runner import run_chunks
+from compartments.simulation.parallel import run_chunks
 from compartments.simulation.settings import checked_rtol, instant, output_times, require_memory, zero_margin
 from compartments.structure import assembly
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
@@ -113,7 +113,7 @@ class Batch:
         self._program = program = structure.cached(("program", self._key), lambda: write_program(structure, *self._key))
         if any(parameter.name not in system.values for parameter in structure.inputs):
             system.require_values("Simulating", given=[*inputs, *program.unset()])
-        self._operations = len(structure.transfers) + len(program.tape.nodes)
+        self._operations = len(structure.transfers) + len(program.graph.nodes)
         self._base = np.array([system.values.get(name, 1.0) for name in program.names])
         self._columns = np.array([program.names.index(name) for name in inputs], dtype=np.int64)
         bounds = np.reshape([getattr(symbol, "bounds", (0, np.inf)) for symbol in symbols], (-1, 2)).T
@@ -198,7 +198,7 @@ class Batch:
         if tangents not in self._codes:
             structure = self.system.structure
 
-            def make() -> Code:  # on a tape of its own if it adds to it, since other threads may be reading this one
+            def make() -> Code:  # on a graph of its own if it adds to it, since other threads may be reading this one
                 program = write_program(structure, *self._key) if tangents else self._program
                 return compile_program(structure, program, tangents=tangents)
 
@@ -244,7 +244,7 @@ class Batch:
         given = self._settings[tangents], self._times, self._base, self._columns, self._bounds
         if not integrator()(code.plan, code.floors, *given, values, out, peaks, done, halt, np.zeros(code.room)):
             return out, peaks, ()
-        from compartments.simulation.compiled.stiff import solve_stiff
+        from compartments.simulation.solvers.lsoda_compiled import solve_stiff
 
         left: list[int] = []
         within = np.all((self._bounds[0] <= values) & (values <= self._bounds[1]), axis=1)
@@ -283,7 +283,7 @@ class Batch:
             for output, array in zip(self.outputs, outputs, strict=True):
                 if isinstance(output, Reproduction) and row not in skipped and not halt[0]:
                     try:
-                        array[row] = output._along(out[:size, row].T, self.times, self._changes(values[row]))
+                        array[row] = output.values_along(out[:size, row].T, self.times, self._changes(values[row]))
                     except CompartmentsError:
                         array[row] = np.nan
                     left += [] if np.isfinite(array[row]).all() else [row]
@@ -294,7 +294,7 @@ class Batch:
 
     def _by_reference(self, row: np.ndarray) -> list[np.ndarray]:
         from compartments.simulation.measures import measure
-        from compartments.simulation.reference import solve
+        from compartments.simulation.solvers.lsoda import solve
 
         if self.budget and not self._only_reference:
             raise SimulationError(_OVER_BUDGET)

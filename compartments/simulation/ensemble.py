@@ -245,7 +245,7 @@ class Ensemble(Printable):
 
     def plot(self, *quantities: Any, ax: Any = None, log: bool = False) -> Any:
         """The median with the central 50% and 95% of the runs, or a histogram for a peak."""
-        from compartments.simulation.plots import plot_ensemble
+        from compartments.display.plots.trajectories import plot_ensemble
 
         outputs = self._chosen([quantity for given in quantities for quantity in several(given)])
         self._say_left_out()

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import sympy
 
+from compartments.equations.expression_graph import LARGEST
+from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
+from compartments.equations.numpy_backend import NumpyFunction
 from compartments.errors import SimulationError
-from compartments.simulation.interpreted import Interpreted
-from compartments.simulation.lowering import CLAMPED, POINTWISE, Lowering
-from compartments.simulation.reference import Solution
-from compartments.simulation.tape import LARGEST
+from compartments.simulation.solvers.lsoda import Solution
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
@@ -34,11 +34,13 @@ def _curve(
     system: System, solution: Solution, output: Level | Reproduction, mode: int, changed: Mapping[str, float] | None
 ) -> Curve:
     if isinstance(output, Reproduction):
-        return lambda times, pieces: output._along(np.maximum(solution.states(times, pieces).T, 0), times, changed)
+        return lambda times, pieces: output.values_along(
+            np.maximum(solution.states(times, pieces).T, 0), times, changed
+        )
 
-    def write() -> Interpreted:
+    def write() -> NumpyFunction:
         lower = Lowering(system.structure, solution.freed)
-        return Interpreted(lower.tape, [lower(output.expression, mode)])
+        return NumpyFunction(lower.graph, [lower(output.expression, mode)])
 
     function = system.structure.cached(("measure", output.expression, mode, solution.freed), write)
 

@@ -17,7 +17,7 @@ def output_of(system: System, quantity: Any, given: Iterable[str] = ()) -> Outpu
         used = system.structure.expand(inner.expression, totals=False, schedules=True).free_symbols
         system.require_values(inner.label, used, given)
     if isinstance(inner, Reproduction) and getattr(inner, "_system", None) is not system:
-        inner = inner._of(system)
+        inner = inner.for_system(system)
         return replace(output, of=inner) if isinstance(output, Extreme) else inner
     return output
 

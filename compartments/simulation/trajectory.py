@@ -9,8 +9,8 @@ from compartments.display.printing import Printable, table
 from compartments.errors import ModelError, SimulationError
 from compartments.simulation.measures import measure
 from compartments.simulation.outputs import output_of, several
-from compartments.simulation.reference import Solution, equations_of, solve
 from compartments.simulation.settings import checked_rtol, output_times, require_memory
+from compartments.simulation.solvers.lsoda import Solution, equations_of, solve
 from compartments.structure.quantities import Extreme
 from compartments.structure.system import System
 
@@ -80,7 +80,7 @@ class Trajectory(Printable):
 
     def plot(self, *quantities: Any, ax: Any = None, log: bool = False) -> Any:
         """A panel for each population, or these quantities in one. `log` gives a logarithmic axis."""
-        from compartments.simulation.plots import plot_trajectory
+        from compartments.display.plots.trajectories import plot_trajectory
 
         return plot_trajectory(self, [q for given in quantities for q in several(given)], ax, log)
 

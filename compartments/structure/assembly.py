@@ -54,7 +54,7 @@ def assemble(
     if not populations:
         raise ModelError("The model has no populations. Give it at least one Population(name, compartments).")
     scope = _Scope(populations, settings or {})
-    roots = [(getattr(flow, key), flow._label) for flow in flows for key in formulas_of(flow)]
+    roots = [(getattr(flow, key), flow.label) for flow in flows for key in formulas_of(flow)]
     roots += [(scope.meaning(c), f"The initial value of {c}") for c in scope.compartments]
     roots += [(quantity, "The model") for quantity in derived]
     for value, user in roots:
@@ -152,8 +152,8 @@ def _after(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:
     if old is None:
         raise ModelError(f"The new value of {symbol} uses {symbol} itself, which has no value yet. Give it one first.")
     if isinstance(old, Schedule) and isinstance(new, sympy.Expr) and not (new / itself[0]).has(*itself, time):
-        return parameter_value(symbol, old._scaled(new / itself[0]))
-    earlier = old._formula() if isinstance(old, Schedule) else sympy.sympify(old, strict=True)
+        return parameter_value(symbol, old.scaled(new / itself[0]))
+    earlier = old.formula() if isinstance(old, Schedule) else sympy.sympify(old, strict=True)
     new = rewritten(new, lambda term: term.xreplace(dict.fromkeys(itself, earlier)))
     return parameter_value(symbol, new) if isinstance(symbol, Parameter) else initial_value(symbol.name, new)
 
@@ -161,10 +161,10 @@ def _after(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:
 def _transfers(flow: Flow) -> list[Transfer]:
     sources = sources_of(flow)
     if len(set(sources)) < len(sources):
-        raise ModelError(f"{flow._label} lists a compartment twice, so it would die twice over. List each once.")
+        raise ModelError(f"{flow.label} lists a compartment twice, so it would die twice over. List each once.")
     if flow.flux is not None and len(sources) > 1:
         raise ModelError(
-            f"{flow._label} gives one flux= for {len(sources)} compartments, and it is unclear how they share it. "
+            f"{flow.label} gives one flux= for {len(sources)} compartments, and it is unclear how they share it. "
             "Give rate=, which is per head, or one Death for each compartment."
         )
     return [Transfer(s, flow.target, flow.rate * s if flow.flux is None else flow.flux, flow) for s in sources]
@@ -270,10 +270,10 @@ class _Scope:
         if end is None or isinstance(end, tuple):
             return end and tuple(self._end(entry, flow, groups) for entry in end)
         if isinstance(end, Compartment):
-            own = self._symbol(end, flow._label)
+            own = self._symbol(end, flow.label)
             if own.infected != end.infected:
                 raise ModelError(
-                    f"{flow._label} uses a duplicate of compartment {end} that differs from the one in population "
+                    f"{flow.label} uses a duplicate of compartment {end} that differs from the one in population "
                     f"{self.compartments[own].name!r}. Declare it once, and use that object throughout."
                 )
             return own
@@ -283,9 +283,9 @@ class _Scope:
         if groups and name in self.populations:
             return self.populations[name]
         if isinstance(end, Population):
-            raise ModelError(f"{flow._label} uses population {name!r}, which is not in this model. Add it.")
+            raise ModelError(f"{flow.label} uses population {name!r}, which is not in this model. Add it.")
         choices = [*self.compartments, *(self.populations if groups else ())]
-        raise UnknownNameError(f"{flow._label} names {name!r}, which is no compartment. {suggest(name, choices)}")
+        raise UnknownNameError(f"{flow.label} names {name!r}, which is no compartment. {suggest(name, choices)}")
 
 
 def _described(symbol: Any) -> str:

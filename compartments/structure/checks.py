@@ -18,14 +18,14 @@ def check_structure(structure: Structure) -> None:
     for transfer in structure.transfers:
         if transfer.is_infection and transfer.target is not None and not transfer.target.infected:
             raise ModelError(
-                f"{transfer.flow._label} leads into {transfer.target}, which is not marked infected. "
+                f"{transfer.flow.label} leads into {transfer.target}, which is not marked infected. "
                 f'Declare Compartment("{transfer.target}", ..., infected=True), or make this a Flow.'
             )
     for parameter, value in {**structure.definitions, **structure.schedules}.items():
         for term in terms_of(value):
             _forbid_state(structure, term, f"The value of {parameter}", "Declare it as Derived instead.")
     for pulse in structure.pulses:
-        _forbid_state(structure, pulse.fraction, f"The fraction of {pulse._label}", "Use numbers and parameters.")
+        _forbid_state(structure, pulse.fraction, f"The fraction of {pulse.label}", "Use numbers and parameters.")
     for compartment, formula in structure.initial_formulas.items():
         what = f"The initial value of {compartment}"
         _forbid_state(structure, formula, what, "Write it with numbers and parameters, such as N_0 - I_0.")
@@ -50,13 +50,13 @@ def check_values(system: System) -> None:
         return system.number(expression, "") if known else None
 
     levels = [*structure.definitions.items()]
-    levels += [(p, level) for p, schedule in structure.schedules.items() for level in schedule._extremes]
+    levels += [(p, level) for p, schedule in structure.schedules.items() for level in schedule.extremes]
     for parameter, level in levels:
         if not level.is_number and (value := number(level)) is not None:
             check_within_bounds(parameter, value)
     for pulse in structure.pulses:
         if (value := number(pulse.fraction)) is not None:
-            pulse._check_fraction(value)
+            pulse.check_fraction(value)
     for compartment, formula in structure.initial_formulas.items():
         if (value := number(formula)) is not None:
             scale = max(abs(number(term) or 0) for term in sympy.Add.make_args(sympy.expand_mul(formula)))
@@ -85,7 +85,7 @@ def warn_of_likely_slips(system: System, flows: tuple[Movement, ...]) -> None:
         rate = _switched_on(structure.expand(flow.rate, totals=False))
         if source in rate.free_symbols and rate.xreplace({source: sympy.S.Zero}) == 0:
             warn(
-                f"The rate of {flow._label} is proportional to its own source. rate= is per head, so the flow is "
+                f"The rate of {flow.label} is proportional to its own source. rate= is per head, so the flow is "
                 f"{transfer.flux}, and flux= was probably meant. If that is what you want, write it as flux=."
             )
 

@@ -18,33 +18,33 @@ class Distribution(ABC):
     def _freeze(self, stats: ModuleType) -> Any: ...
 
     @cached_property
-    def _frozen(self) -> Any:
+    def scipy_distribution(self) -> Any:
         """The same distribution in scipy.stats."""
         import scipy.stats
 
         return self._freeze(scipy.stats)
 
     @cached_property
-    def _support(self) -> tuple[float, float]:
-        low, high = self._frozen.support()
+    def support(self) -> tuple[float, float]:
+        low, high = self.scipy_distribution.support()
         return float(low), float(high)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         """The log density inside the support, up to a constant. Closed forms avoid SciPy's cost for each call."""
-        return self._frozen.logpdf(x)
+        return self.scipy_distribution.logpdf(x)
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         """The derivative of `_log_kernel`."""
         import numpy as np
 
-        low, high = self._support
-        step = 1e-5 * np.minimum(np.minimum(x - low, high - x), self._spread)
-        return (self._log_kernel(x + step) - self._log_kernel(x - step)) / (2 * step)
+        low, high = self.support
+        step = 1e-5 * np.minimum(np.minimum(x - low, high - x), self.spread)
+        return (self.log_kernel(x + step) - self.log_kernel(x - step)) / (2 * step)
 
     @cached_property
-    def _spread(self) -> float:
+    def spread(self) -> float:
         """The distance between the quartiles."""
-        return float(self._frozen.ppf(0.75) - self._frozen.ppf(0.25))
+        return float(self.scipy_distribution.ppf(0.75) - self.scipy_distribution.ppf(0.25))
 
     def _check(self, *, finite: str = "", positive: str = "") -> None:
         """Check the fields, of which these must be finite or positive."""
@@ -73,14 +73,14 @@ class Uniform(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.uniform(self.low, self.high - self.low)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return 0 * x
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return 0 * x
 
     @cached_property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return self.low, self.high
 
 
@@ -97,10 +97,10 @@ class LogUniform(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.loguniform(self.low, self.high)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return -_times_log(1, x)
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return -1 / x
 
 
@@ -121,14 +121,14 @@ class Normal(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.truncnorm((self.low - self.mean) / self.sd, (self.high - self.mean) / self.sd, self.mean, self.sd)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return -0.5 * ((x - self.mean) / self.sd) ** 2
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return (self.mean - x) / self.sd**2
 
     @cached_property
-    def _support(self) -> tuple[float, float]:
+    def support(self) -> tuple[float, float]:
         return self.low, self.high
 
 
@@ -147,10 +147,10 @@ class LogNormal(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.lognorm(self.sigma, scale=math.exp(self.mu))
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return -_times_log(1, x) - 0.5 * ((_times_log(1, x) - self.mu) / self.sigma) ** 2
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return ((self.mu - _times_log(1, x)) / self.sigma**2 - 1) / x
 
 
@@ -167,10 +167,10 @@ class Gamma(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.gamma(self.shape, scale=1 / self.rate)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return _times_log(self.shape - 1, x) - self.rate * x
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return (self.shape - 1) / x - self.rate
 
 
@@ -187,10 +187,10 @@ class Beta(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.beta(self.a, self.b)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return _times_log(self.a - 1, x) + _times_log(self.b - 1, 1 - x)
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return (self.a - 1) / x - ((self.b - 1) / (1 - x) if self.b != 1 else 0)
 
 
@@ -206,10 +206,10 @@ class Exponential(Distribution):
     def _freeze(self, stats: ModuleType) -> Any:
         return stats.expon(scale=1 / self.rate)
 
-    def _log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Any) -> Any:
         return -self.rate * x
 
-    def _log_slope(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Any) -> Any:
         return 0 * x - self.rate
 
 
@@ -248,7 +248,7 @@ def as_distribution(given: Any, name: str, bounds: tuple[float, float]) -> Distr
             f"{name} needs a range (low, high), a distribution such as Normal(mean, sd), or a frozen continuous "
             f"scipy.stats distribution, not {given!r}."
         )
-    low, high = distribution._support
+    low, high = distribution.support
     if not low < high:
         raise ModelError(f"The distribution of {name}, {distribution!r}, is not valid. Check its arguments.")
     if low < bounds[0] or high > bounds[1]:

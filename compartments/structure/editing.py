@@ -137,7 +137,7 @@ def _between_parts(system: System, flow: Movement) -> list[Movement]:
     mend = "Extend the model before you split it, or give one flow for each of"
     if getattr(flow, "flux", None) is not None:
         parts = [leaf for end in (*sources, flow.target) if split(end) for leaf in leaves(system.splits, str(end))]
-        raise ModelError(f"It is unclear how the parts share the flux= of {flow._label}. {mend} {listed(parts)}.")
+        raise ModelError(f"It is unclear how the parts share the flux= of {flow.label}. {mend} {listed(parts)}.")
     if flow.target is None and not isinstance(flow, Pulse):
         parts = [part for end in sources for part in (leaves(system.splits, str(end)) if split(end) else [end])]
         return [descendant(flow, source=as_source(parts))]
@@ -146,7 +146,7 @@ def _between_parts(system: System, flow: Movement) -> list[Movement]:
     if target is not None and (source is None or source.kind == "levels"):
         ends = [(part, str(flow.target) + part.removeprefix(str(flow.source))) for part, _ in ends]
         if not ends or any(end not in target.parts for _, end in ends):
-            raise ModelError(f"It is unclear which level {flow._label} leads to. {mend} {listed(target.parts)}.")
+            raise ModelError(f"It is unclear which level {flow.label} leads to. {mend} {listed(target.parts)}.")
     return [part for s, t in ends for part in _between_parts(system, descendant(flow, source=s, target=t))]
 
 
@@ -183,7 +183,7 @@ def without(system: System, parts: Iterable[Any]) -> System:
         needs = {s for formula in formulas_of(flow).values() for s in missing(formula)}
         needs |= gone & {flow.target, *(() if sources else sources_of(flow))}
         if needs:
-            dangling.append(f"{flow._label}, which is model.flows[{position}], needs {listed(sorted(map(str, needs)))}")
+            dangling.append(f"{flow.label}, which is model.flows[{position}], needs {listed(sorted(map(str, needs)))}")
         elif len(sources) < len(sources_of(flow)) and not isinstance(flow.source, Population):
             flow = descendant(flow, source=as_source(sources))
         flows.append(flow)

@@ -74,7 +74,7 @@ def _unusable(node: sympy.Basic) -> str:
 def _hint(value: object) -> str:
     if hasattr(value, "total"):
         return "For the size of a population, use its .total."
-    if hasattr(value, "_terms"):
+    if hasattr(value, "terms"):
         return 'A schedule is the value of a parameter: Parameter("beta", Steps({...})).'
     if callable(value):
         return "Write the formula itself with the declared objects, such as beta * I / N, not a function."

@@ -34,17 +34,17 @@ class Movement:
         name = None if name is None else checked_label(name, "flow")
         self.__dict__.update(source=source, target=target, name=name, _settings={})
         if source is None and target is None:
-            raise ModelError(f"{self._label} has no compartment at either end. Give it one.")
+            raise ModelError(f"{self.label} has no compartment at either end. Give it one.")
         if source is not None and str(source) == str(target):
-            raise ModelError(f"{self._label} leads from {source} to itself, which changes nothing. Correct one end.")
+            raise ModelError(f"{self.label} leads from {source} to itself, which changes nothing. Correct one end.")
 
     def _check_end(self, role: str, *, optional: bool = False) -> None:
         end = getattr(self, role)
         if end is None and not optional:
             mend = "Birth(target, flux=...)" if role == "source" else "Death(source, rate=...)"
-            raise ModelError(f"{self._label} has no {role}. For a flow across the model's edge, use {mend}.")
+            raise ModelError(f"{self.label} has no {role}. For a flow across the model's edge, use {mend}.")
         if end is not None and not isinstance(end, End):
-            raise ModelError(f"{self._label}: its {role} must be one compartment or its name, not {end!r}.")
+            raise ModelError(f"{self.label}: its {role} must be one compartment or its name, not {end!r}.")
 
     def _replace(self, **fields: Any) -> Self:
         changed = copy.copy(self)
@@ -56,7 +56,7 @@ class Movement:
         return self.source, self.target
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         return self._written()
 
     def _written(self, **arguments: Any) -> str:
@@ -92,16 +92,16 @@ class Flow(Movement):
         if (rate is None) == (flux is None):
             given = "neither rate= nor flux=" if rate is None else "both rate= and flux="
             raise ModelError(
-                f"{self._label} has {given}. Give exactly one: rate= is per head of the source, "
+                f"{self.label} has {given}. Give exactly one: rate= is per head of the source, "
                 "and flux= is the total per unit of time."
             )
         if rate is not None and self.source is None:
-            raise ModelError(f"{self._label} has no source for rate= to be per head of. Give its total as flux=.")
+            raise ModelError(f"{self.label} has no source for rate= to be per head of. Give its total as flux=.")
         key = "flux" if rate is None else "rate"
-        speed = as_expression(flux if rate is None else rate, f"The {key} of {self._label}")
+        speed = as_expression(flux if rate is None else rate, f"The {key} of {self.label}")
         if speed.is_number and speed < 0:
             raise ModelError(
-                f"The {key} of {self._label} is negative. Make it positive, and reverse the flow if need be."
+                f"The {key} of {self.label} is negative. Make it positive, and reverse the flow if need be."
             )
         self.__dict__.update({"rate": None, "flux": None, key: speed})
 
@@ -129,7 +129,7 @@ class Birth(Flow):
         self._join(None, target, name)
         self._check_end("target")
         if flux is None and rate is None:
-            raise ModelError(f"{self._label} has no flux=. Give the total that enters per unit of time.")
+            raise ModelError(f"{self.label} has no flux=. Give the total that enters per unit of time.")
         self._set_speed(rate, flux)
 
     @property
@@ -172,18 +172,18 @@ class Pulse(Movement):
         self._join(source, target, name)
         self._check_end("source")
         self._check_end("target", optional=True)
-        share = as_expression(fraction, f"The fraction of {self._label}")
+        share = as_expression(fraction, f"The fraction of {self.label}")
         if share.is_number:
-            self._check_fraction(float(share))
+            self.check_fraction(float(share))
         listed = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
-        moments = sorted(checked_time(moment, self._label) for moment in listed)
+        moments = sorted(checked_time(moment, self.label) for moment in listed)
         if not moments or len(set(moments)) < len(moments):
-            raise ModelError(f"{self._label}: times must list at least one time, and none twice.")
+            raise ModelError(f"{self.label}: times must list at least one time, and none twice.")
         self.__dict__.update(fraction=share, times=tuple(moments))
 
-    def _check_fraction(self, share: float) -> None:
+    def check_fraction(self, share: float) -> None:
         if not is_number(share) or not 0 <= share <= 1:
-            raise ModelError(f"The fraction of {self._label} is {share:g}. It must be from 0 to 1: write 30% as 0.3.")
+            raise ModelError(f"The fraction of {self.label} is {share:g}. It must be from 0 to 1: write 30% as 0.3.")
 
     def __repr__(self) -> str:
         return self._written(fraction=self.fraction, times=list(self.times))

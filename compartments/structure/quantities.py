@@ -37,7 +37,7 @@ class _OfFlow(_NoArithmetic):
 
     def __repr__(self) -> str:
         flows = self.flow if isinstance(self.flow, tuple) else (self.flow,)
-        names = (flow if isinstance(flow, str) else flow.name or flow._label for flow in flows)
+        names = (flow if isinstance(flow, str) else flow.name or flow.label for flow in flows)
         return f"{type(self).__name__}({', '.join(names)})"
 
 
@@ -74,15 +74,15 @@ class Reproduction(ABC):
         """Its name in tables, such as "R0"."""
 
     @abstractmethod
-    def _of(self, system: System) -> Self:
+    def for_system(self, system: System) -> Self:
         """The same kind of number for another model."""
 
     @abstractmethod
-    def _over(self, values: Mapping[str, "np.ndarray"]) -> "np.ndarray":
+    def values_over(self, values: Mapping[str, "np.ndarray"]) -> "np.ndarray":
         """Its value for each row of changed parameters and initial values. NaN where it has none."""
 
     @abstractmethod
-    def _along(
+    def values_along(
         self, states: "np.ndarray", times: "np.ndarray", values: Mapping[str, float] | None = None
     ) -> "np.ndarray":
         """The effective number at each row of `states` (times by compartments), with these values changed."""
@@ -142,7 +142,7 @@ def resolve(structure: Structure, quantity: Any) -> Output:
     if isinstance(quantity, Movement):
         shown = "flow" if quantity.name is None else f'"{quantity.name}"'
         raise ModelError(
-            f"{quantity.name or quantity._label} is a flow, which can be counted in two ways. Ask for "
+            f"{quantity.name or quantity.label} is a flow, which can be counted in two ways. Ask for "
             f"Incidence({shown}), its total in each interval, or Cumulative({shown}), its total so far."
         )
     return Level(structure.own(quantity, "A quantity"), str(quantity))
@@ -159,7 +159,7 @@ def find_flows(structure: Structure, key: Movement | str) -> list[Movement]:
             raise UnknownNameError(f"The model has no flow called {name!r}. {hint}")
         return found
     assert isinstance(key, Movement)
-    alike = [flow for flow in structure.flows if flow._label == key._label]
+    alike = [flow for flow in structure.flows if flow.label == key.label]
     found = [flow for flow in alike if flow == key] or [flow for flow in alike if repr(flow) == repr(key)]
     found = found or [flow for flow in structure.flows if repr(key) in flow._aliases]
     if not found:

@@ -21,28 +21,28 @@ class Schedule(ABC):
 
     @property
     @abstractmethod
-    def _terms(self) -> tuple[sympy.Expr, ...]:
+    def terms(self) -> tuple[sympy.Expr, ...]:
         """Every expression that it holds."""
 
     @property
-    def _extremes(self) -> tuple[sympy.Expr, ...]:
+    def extremes(self) -> tuple[sympy.Expr, ...]:
         """Expressions among which its least and greatest values lie."""
-        return self._terms
+        return self.terms
 
     @property
-    def _breaks(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[float, ...]:
         """The times at which it jumps or bends."""
         return ()
 
     @abstractmethod
-    def _formula(self) -> sympy.Expr:
+    def formula(self) -> sympy.Expr:
         """It as one expression in time. At a jump it has the new value."""
 
     @abstractmethod
     def _map(self, rewrite: Rewrite) -> Self:
         """The same schedule with every expression rewritten."""
 
-    def _scaled(self, factor: sympy.Expr) -> Self:
+    def scaled(self, factor: sympy.Expr) -> Self:
         return self._map(lambda level: level * factor)
 
 
@@ -66,7 +66,7 @@ class _Table(Schedule):
         return self
 
     @property
-    def _terms(self) -> tuple[sympy.Expr, ...]:
+    def terms(self) -> tuple[sympy.Expr, ...]:
         return self.values
 
     def _map(self, rewrite: Rewrite) -> Self:
@@ -85,21 +85,21 @@ class Steps(_Table):
     """
 
     @property
-    def _breaks(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[float, ...]:
         return self.times[1:]
 
-    def _formula(self) -> sympy.Expr:
-        return _pieces(self.values, self._breaks)
+    def formula(self) -> sympy.Expr:
+        return _pieces(self.values, self.breakpoints)
 
 
 class Interpolated(_Table):
     """Straight lines between the points, level before the first and after the last."""
 
     @property
-    def _breaks(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[float, ...]:
         return self.times
 
-    def _formula(self) -> sympy.Expr:
+    def formula(self) -> sympy.Expr:
         points = pairwise(zip(self.times, self.values, strict=True))
         lines = [a + (b - a) * ((time - _exact(s)) / _exact(t - s)) for (s, a), (t, b) in points]
         return _pieces([self.values[0], *lines, self.values[-1]], self.times)
@@ -126,20 +126,20 @@ class Seasonal(Schedule):
             )
 
     @property
-    def _terms(self) -> tuple[sympy.Expr, ...]:
+    def terms(self) -> tuple[sympy.Expr, ...]:
         return self.mean, self.amplitude, self.period, self.peak
 
     @property
-    def _extremes(self) -> tuple[sympy.Expr, ...]:
+    def extremes(self) -> tuple[sympy.Expr, ...]:
         return self.mean * (1 - self.amplitude), self.mean * (1 + self.amplitude)
 
-    def _formula(self) -> sympy.Expr:
+    def formula(self) -> sympy.Expr:
         return self.mean * (1 + self.amplitude * sympy.cos(2 * sympy.pi * (time - self.peak) / self.period))
 
     def _map(self, rewrite: Rewrite) -> Self:
         return replace(self, **{field: rewrite(value) for field, value in self.__dict__.items()})
 
-    def _scaled(self, factor: sympy.Expr) -> Self:
+    def scaled(self, factor: sympy.Expr) -> Self:
         return replace(self, mean=self.mean * factor)
 
     def __repr__(self) -> str:

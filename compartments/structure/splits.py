@@ -50,7 +50,7 @@ def shared_out(
         elif itself:
             yield part, rewritten(value, _part_of(itself, part, share))
         elif isinstance(value, Schedule):
-            yield part, value._scaled(sympy.S(share))
+            yield part, value.scaled(sympy.S(share))
         else:
             yield part, None if value is None else value * share
 

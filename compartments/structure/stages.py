@@ -96,7 +96,7 @@ def _endings(structure: Structure, member: Compartment) -> list[Flow]:
         rate = rate_of(structure, flow, member)
         if rate is None:
             raise ModelError(
-                f"{flow._label} is not proportional to {member}, so it is unclear how the stages share it. "
+                f"{flow.label} is not proportional to {member}, so it is unclear how the stages share it. "
                 "Write it with rate=."
             )
         if isinstance(flow, Infection) or flow._is_move:
@@ -105,7 +105,7 @@ def _endings(structure: Structure, member: Compartment) -> list[Flow]:
             exits.append(flow)
         elif len(sources_of(flow)) == 1 and (part := _set_part(structure, rate)) != 0:
             raise ModelError(
-                f"The rate of {flow._label} adds a set rate, {part}, to one that depends on the state, so it is "
+                f"The rate of {flow.label} adds a set rate, {part}, to one that depends on the state, so it is "
                 f"unclear whether it ends the stay in {member}. Declare the two parts as two flows."
             )
     if not exits:

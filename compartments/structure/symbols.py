@@ -242,5 +242,5 @@ def _fingerprint(value: Any) -> str:
             return type(node).__name__, node.name, node._identity
         return (type(node).__name__, *map(parts, node.args)) if node.args else sympy.srepr(node)
 
-    content = parts(value) if isinstance(value, sympy.Basic) else (repr(value), *map(parts, value._terms))
+    content = parts(value) if isinstance(value, sympy.Basic) else (repr(value), *map(parts, value.terms))
     return hashlib.sha256(repr(content).encode()).hexdigest()[:24]

@@ -125,7 +125,7 @@ class Structure:
                 if totals and symbol in self.totals:
                     meaning = self.totals[symbol]
                 if schedules and symbol in self.schedules:
-                    written[symbol] = self.schedules[symbol]._map(write)._formula()
+                    written[symbol] = self.schedules[symbol]._map(write).formula()
                 else:
                     written[symbol] = symbol if meaning is None else write(meaning)
             return part.xreplace({s: written[s] for s in part.free_symbols if written[s] != s})

@@ -29,7 +29,7 @@ def parameter_value(parameter: Parameter, value: Any) -> Value:
     if value is None:
         return None
     if isinstance(value, Schedule):
-        for level in value._extremes:
+        for level in value.extremes:
             if level.is_number:
                 check_within_bounds(parameter, float(level))
         return value
@@ -67,7 +67,7 @@ def initial_value(name: str, value: Any) -> float | sympy.Expr:
 def terms_of(value: Value) -> tuple[sympy.Expr, ...]:
     """The expressions that a value holds."""
     if isinstance(value, Schedule):
-        return value._terms
+        return value.terms
     return (value,) if isinstance(value, sympy.Expr) else ()
 
 

@@ -19,8 +19,8 @@ from compartments import (
     Parameter,
     Uniform,
 )
-from compartments.fitting.density import Density
-from compartments.fitting.scales import free_scale, search_scale
+from compartments.fitting.log_posterior import Density
+from compartments.fitting.transforms import free_scale, search_scale
 from compartments.structure.distributions import as_distribution
 from tests.fitting.studies import inflow
 from tests.support import random_model
@@ -49,7 +49,7 @@ def test_the_free_scale_carries_each_prior_with_its_jacobian(prior):
     points = np.linspace(-30, 30, 30_001)[:, None]
     heights = density(points)
     mass = integrate.cumulative_trapezoid(np.exp(heights - heights.max()), initial=0)
-    truth = problem.priors[0]._frozen.cdf(scale.values(points)[:, 0])
+    truth = problem.priors[0].scipy_distribution.cdf(scale.values(points)[:, 0])
     assert mass / mass[-1] == pytest.approx(abs(truth - truth[0]), abs=1e-5)
     some = np.array([[-1.3], [0.2], [1.1]])
     slopes = (density(some + 1e-5) - density(some - 1e-5)) / 2e-5
@@ -59,7 +59,7 @@ def test_the_free_scale_carries_each_prior_with_its_jacobian(prior):
 @pytest.mark.parametrize("make", [free_scale, search_scale])
 def test_scales_invert(make):
     priors = [as_distribution(prior, "a", (-np.inf, np.inf)) for prior in PRIORS]
-    values = np.array([prior._frozen.ppf([0.01, 0.4, 0.99]) for prior in priors]).T
+    values = np.array([prior.scipy_distribution.ppf([0.01, 0.4, 0.99]) for prior in priors]).T
     assert make(priors).values(make(priors).points(values)) == pytest.approx(values, rel=1e-9, abs=0)
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.signal import lfilter
 
 from compartments import Fitter, Incidence, LogNormal, Observation, Parameter, Uniform, load
-from compartments.fitting.ridges import Chart, straighten
-from compartments.fitting.scales import free_scale
+from compartments.fitting.samplers.reparameterization import Chart, straighten
+from compartments.fitting.transforms import free_scale
 from tests.fitting.studies import quietly, said
 
 SCALE = free_scale([Uniform(0, 1)] * 4 + [LogNormal(0, 1)])

@@ -22,7 +22,7 @@ from compartments import (
     Parameter,
     load,
 )
-from compartments.fitting.density import Density
+from compartments.fitting.log_posterior import Density
 from tests.fitting.studies import inflow, lynx_hare, quietly, said, school, school_posterior
 from tests.support import shared_data
 
@@ -74,7 +74,7 @@ def test_with_no_data_a_sampler_returns_its_priors(method):
     priors = {"beta": Normal(1, 2, low=0), "gamma": LogUniform(1e-9, 10), "I": Beta(2, 5), "S": Gamma(0.5, 0.01)}
     draws = Fitter(load("sir"), [], priors).sample(method, seed=1, **SHORT[method]).draws
     for name, prior in priors.items():
-        assert stats.kstest(draws[name], prior._frozen.cdf).statistic < 0.04
+        assert stats.kstest(draws[name], prior.scipy_distribution.cdf).statistic < 0.04
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -26,9 +26,9 @@ from compartments import (
     Steps,
     load,
 )
-from compartments.simulation import runner
+from compartments.simulation import parallel as runner
 from compartments.simulation.batch import prepare
-from compartments.simulation.compiled import machine
+from compartments.simulation.native import jit as machine
 
 VALUES = np.random.default_rng(1).uniform([0.05, 0.02], [2, 0.5], (1500, 2))
 

@@ -32,7 +32,7 @@ from compartments import (
     time,
 )
 from compartments.simulation import batch
-from compartments.simulation.compiled import stiff
+from compartments.simulation.solvers import lsoda_compiled as stiff
 from tests.support import REFERENCES, random_model, reference, reference_model
 
 

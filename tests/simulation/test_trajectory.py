@@ -19,7 +19,7 @@ from compartments import (
     Steps,
     load,
 )
-from compartments.simulation.reference import equations_of
+from compartments.simulation.solvers.lsoda import equations_of
 from tests.support import random_model
 
 

@@ -107,7 +107,7 @@ def save_plot(draw: Callable[[], Any], path: Path) -> None:
     """Save what a result's plot method draws, with no need of a screen."""
     import matplotlib.pyplot as plt
 
-    from compartments.display.style import figure_of
+    from compartments.display.plots.style import figure_of
 
     plt.switch_backend("Agg")
     figure = figure_of(draw())

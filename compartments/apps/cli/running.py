@@ -19,7 +19,7 @@ from compartments.apps.cli.arguments import (
 )
 from compartments.apps.cli.fitting import fit_options, make_fitter, run_fitter
 from compartments.errors import ModelError
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.structure.names import as_name
 from compartments.structure.quantities import Extreme, resolve
 
@@ -42,7 +42,7 @@ def simulate(
     from compartments.apps.horizon import horizon
     from compartments.display.tables import write_csv
 
-    extremes = [q for q in quantities if isinstance(resolve(model._system.structure, q), Extreme)]
+    extremes = [q for q in quantities if isinstance(resolve(system_of(model).structure, q), Extreme)]
     curves = [q for q in quantities if q not in extremes]
     run = model.simulate(horizon(model) if until is None else until)
     frame = run.to_frame(curves or None)

@@ -12,8 +12,8 @@ from matplotlib.patches import Circle, FancyBboxPatch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.text import Text
 
-from compartments.display.diagram.lettering import font
 from compartments.display.diagram.shapes import BAND, BORDERS, CORNER, DOT, FILLS, INK, PENS, Pen, Picture, Rect
+from compartments.display.diagram.text_metrics import font
 
 MARGIN = 4.0
 MOST_PIXELS = 25e6

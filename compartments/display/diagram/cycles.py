@@ -10,7 +10,7 @@ import sympy
 
 from compartments.display.diagram.chart import Chart, Link, nodes_of
 from compartments.display.diagram.diagram import Diagram
-from compartments.display.diagram.placing import arranged, wound
+from compartments.display.diagram.placement import arranged, wound
 
 MOST_ARROWS = 25
 MOST_CYCLES = 8

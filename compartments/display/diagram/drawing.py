@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
-from compartments.display.diagram import spots
-from compartments.display.diagram.board import ACROSS, CROSSING, DOWN, STEP, Board, CrowdedError, Port
+from compartments.display.diagram import label_positions as spots
 from compartments.display.diagram.chart import Cell, Chart, Link
-from compartments.display.diagram.dashes import dashed_lines, free_landings
-from compartments.display.diagram.key import Key
+from compartments.display.diagram.edge_routing import ACROSS, CROSSING, DOWN, STEP, Board, CrowdedError, Port
+from compartments.display.diagram.legend import Key
 from compartments.display.diagram.shapes import Label, Line, Picture, Point, Rect, towards
+from compartments.display.diagram.transmission_edges import dashed_lines, free_landings
 
 STUB = 17.0
 

@@ -7,14 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from compartments.display.diagram import placing, spacing
-from compartments.display.diagram.board import STEP, Allowance, Board, CrowdedError
+from compartments.display.diagram import placement as placing
+from compartments.display.diagram import spacing
 from compartments.display.diagram.chart import Cell, Chart
 from compartments.display.diagram.drawing import Drawing
-from compartments.display.diagram.key import Key
-from compartments.display.diagram.lettering import maths, words, wrapped
+from compartments.display.diagram.edge_routing import STEP, Allowance, Board, CrowdedError
+from compartments.display.diagram.legend import Key
 from compartments.display.diagram.shapes import Label, Picture, Rect
 from compartments.display.diagram.table import table
+from compartments.display.diagram.text_metrics import maths, words, wrapped
 from compartments.structure.names import NAME, latex_name
 
 MOST_BOXES = 100

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from compartments.display.style import COLOURS, GREY
+from compartments.display.plots.style import COLOURS, GREY
 
 Point = tuple[float, float]
 

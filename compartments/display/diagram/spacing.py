@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 
-from compartments.display.diagram.board import STEP
 from compartments.display.diagram.chart import Cell, Chart, Link, Node
-from compartments.display.diagram.lettering import named, words, wrapped
+from compartments.display.diagram.edge_routing import STEP
 from compartments.display.diagram.shapes import Box, Label, Picture, Rect, Words
+from compartments.display.diagram.text_metrics import named, words, wrapped
 
 NAME_SIZE = 12.0
 

@@ -3,8 +3,8 @@
 import math
 
 from compartments.display.diagram.chart import Chart
-from compartments.display.diagram.lettering import named, words
 from compartments.display.diagram.shapes import Label, Line, Picture, Rect
+from compartments.display.diagram.text_metrics import named, words
 
 MOST_ROWS = 40
 CELL = 14.0

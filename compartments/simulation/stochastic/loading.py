@@ -7,9 +7,9 @@ from typing import Any
 
 import numba
 
-from compartments.simulation.compiled.loading import compile_once
-from compartments.simulation.stochastic.space import pointers
+from compartments.simulation.native.kernel_cache import compile_once
 from compartments.simulation.stochastic.stepping import advance
+from compartments.simulation.stochastic.workspace import pointers
 
 _LOCK = threading.Lock()
 _COMPILED: list[Callable[..., Any]] = []

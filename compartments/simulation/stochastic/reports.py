@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from compartments.equations.expression_graph import LARGEST
+from compartments.equations.lowering import POINTWISE, Lowering
+from compartments.equations.numpy_backend import NumpyFunction
 from compartments.errors import SimulationError
-from compartments.simulation.interpreted import Interpreted
-from compartments.simulation.lowering import POINTWISE, Lowering
 from compartments.simulation.settings import instant
-from compartments.simulation.stochastic.space import HEAD, Layout
-from compartments.simulation.tape import LARGEST
+from compartments.simulation.stochastic.workspace import HEAD, Layout
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
@@ -63,13 +63,13 @@ class Report:
         structure, times = self.system.structure, self.times
         if isinstance(output, Reproduction):
             flat = np.stack([states[row].ravel() for row in range(len(states))], axis=1)
-            return output._along(flat, np.tile(times, runs)).reshape(runs, len(times))
+            return output.values_along(flat, np.tile(times, runs)).reshape(runs, len(times))
         if output.expression in structure.index:
             return states[structure.index[output.expression]]
 
-        def write() -> Interpreted:
+        def write() -> NumpyFunction:
             lower = Lowering(structure)
-            return Interpreted(lower.tape, [lower(output.expression, POINTWISE)])
+            return NumpyFunction(lower.graph, [lower(output.expression, POINTWISE)])
 
         function = structure.cached(("stochastic level", output.expression), write)
         found = function(self.values, times + instant(self.start, times[-1]), times, states)[0]
@@ -77,7 +77,7 @@ class Report:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """The tape's values, with NaN for any that the model lacks."""
+        """The graph's values, with NaN for any that the model lacks."""
         return np.array([self.system.values.get(name, np.nan) for name in Lowering(self.system.structure).names])
 
 

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartments.equations.expression_graph import LARGEST
 from compartments.errors import SimulationError, listed
 from compartments.simulation.settings import instant
-from compartments.simulation.stochastic import space as at
-from compartments.simulation.stochastic.course import Course
+from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.initial import whole_starts
 from compartments.simulation.stochastic.loading import compiled_advance
-from compartments.simulation.stochastic.network import network_of, watcher_of
+from compartments.simulation.stochastic.reactions import network_of, watcher_of
 from compartments.simulation.stochastic.reports import Report
-from compartments.simulation.stochastic.space import Space, new_space
 from compartments.simulation.stochastic.stepping import STREAM, Chunk
-from compartments.simulation.tape import LARGEST
+from compartments.simulation.stochastic.stop_times import Course
+from compartments.simulation.stochastic.workspace import Space, new_space
 from compartments.structure.system import System
 
 # The fewest events for which each method leaps. A leap costs about as much as 50.
@@ -110,7 +110,7 @@ class Sampler:
 
     def _flows(self, chosen: np.ndarray) -> str:
         transfers = self.system.structure.transfers
-        return listed(dict.fromkeys(transfers[j].flow._label for j in np.flatnonzero(chosen)), 4) or "A flow"
+        return listed(dict.fromkeys(transfers[j].flow.label for j in np.flatnonzero(chosen)), 4) or "A flow"
 
     def _error(self, reason: str) -> SimulationError:
         # Runs fail for what happens in them, so the rest would be a biased sample.

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartments.simulation.stochastic import space as at
-from compartments.simulation.stochastic.course import Course
-from compartments.simulation.stochastic.draws import binomial
-from compartments.simulation.stochastic.exact import move, take_all_events, watch
+from compartments.simulation.stochastic import workspace as at
+from compartments.simulation.stochastic.gillespie import move, take_all_events, watch
 from compartments.simulation.stochastic.initial import MOST_INDIVIDUALS
-from compartments.simulation.stochastic.leaping import leap, leap_length
-from compartments.simulation.stochastic.space import Space, call, inlined, kernel
+from compartments.simulation.stochastic.random_variates import binomial
+from compartments.simulation.stochastic.stop_times import Course
+from compartments.simulation.stochastic.tau_leaping import leap, leap_length
+from compartments.simulation.stochastic.workspace import Space, call, inlined, kernel
 
 STREAM = 4  # the words of a run's generator
 _BURST = 256  # single events between looks at whether to leap

@@ -4,8 +4,8 @@ from itertools import pairwise
 import pytest
 
 from compartments import Compartment, Flow, Infection, Model, Parameter, Population, load
-from compartments.display.diagram.lettering import RATE_SIZE, maths
 from compartments.display.diagram.shapes import Box, Label, Line, Picture, Rect
+from compartments.display.diagram.text_metrics import RATE_SIZE, maths
 from tests.display.diagram.geometry import faults, holds, tangled_model, traced
 from tests.support import REFERENCES, random_model, reference_model
 

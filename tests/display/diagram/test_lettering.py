@@ -4,7 +4,7 @@ import pytest
 import sympy
 from sympy.parsing.sympy_parser import implicit_multiplication, parse_expr, standard_transformations
 
-from compartments.display.diagram.lettering import maths, named, pieces, shortened, written
+from compartments.display.diagram.text_metrics import maths, named, pieces, shortened, written
 
 a, b, c, x, y, z = sympy.symbols("a b c x y z")
 LONG = a * x + b * y - c * z + a * b / (x + y) - x * y * z

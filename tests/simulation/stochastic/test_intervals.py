@@ -5,9 +5,9 @@ import pytest
 import sympy
 
 from compartments import load, time
-from compartments.simulation.interpreted import Interpreted
-from compartments.simulation.lowering import POINTWISE, Lowering
-from compartments.simulation.stochastic.intervals import enclosures
+from compartments.equations.lowering import POINTWISE, Lowering
+from compartments.equations.numpy_backend import NumpyFunction
+from compartments.simulation.stochastic.rate_bounds import enclosures
 from compartments.structure.expressions import FUNCTIONS
 
 WAVE, LINE = 2 * sympy.sin(3 * time), time - 1.5
@@ -29,14 +29,14 @@ FORMS = [lambda a, b, f=f: f(a) for f in FUNCTIONS if f not in SPECIAL] + [
 def test_bounds_hold_and_close_in(position):
     lower, rng = Lowering(load("sir")._system.structure), np.random.default_rng(position)
     pairs = [(WAVE, LINE), (LINE, WAVE), (random.Random(position).choice(FORMS[:5])(LINE, WAVE) - 1, LINE)]
-    tape = lower.tape
+    graph = lower.graph
     for a, b in pairs:
         node = lower(FORMS[position](a, b), POINTWISE)
-        [ends] = enclosures(tape, [node], (lower.state[0], lower.state[1]))
+        [ends] = enclosures(graph, [node], (lower.state[0], lower.state[1]))
         first = rng.uniform(-1, 4, 600)
         last = first + np.repeat([3, 0.2, 1e-9], 200) * rng.random(600)
-        low, high = Interpreted(tape, ends)([], 0, 0, [first, last])
-        [values] = Interpreted(tape, [node])([], 0, np.linspace(first, last, 30))
+        low, high = NumpyFunction(graph, ends)([], 0, 0, [first, last])
+        [values] = NumpyFunction(graph, [node])([], 0, np.linspace(first, last, 30))
         slack = 1e-9 * (1 + np.abs(values).clip(max=1e300))
         assert ((low <= values + slack) & (values - slack <= high)).all()
         assert np.isclose(low[400:], high[400:], rtol=1e-6, atol=1e-6).mean() > 0.9

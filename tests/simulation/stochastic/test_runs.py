@@ -30,8 +30,9 @@ from compartments import (
     time,
 )
 from compartments.errors import ModelError, SimulationError
-from compartments.simulation import runner
-from compartments.simulation.stochastic import draws, sampler
+from compartments.simulation import parallel as runner
+from compartments.simulation.stochastic import random_variates as draws
+from compartments.simulation.stochastic import sampler
 
 X, Y = Compartment("X"), Compartment("Y")
 SIR = load("sir").with_values(S=990, I=10)

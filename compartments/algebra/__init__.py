@@ -1,0 +1,1 @@
+"""Symbolic work within a budget: polynomials, elimination and signs."""

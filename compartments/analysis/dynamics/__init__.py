@@ -1,0 +1,1 @@
+"""Bifurcations, invariant regions, Lyapunov functions, final size and outbreak probability."""

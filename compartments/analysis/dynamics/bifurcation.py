@@ -1,0 +1,251 @@
+"""How the equilibria change as one parameter takes R0 through 1."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+
+from compartments.analysis.dynamics.centre_manifold import coefficients
+from compartments.analysis.dynamics.continuation import Branch, follow
+from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
+from compartments.analysis.equilibria.persistence import lasting
+from compartments.analysis.equilibria.stability import spectrum
+from compartments.analysis.r0.reproduction_number import basic_reproduction_number
+from compartments.analysis.wording import Captioned
+from compartments.display.formulas import latex, latex_number, number, text
+from compartments.display.printing import aligned, as_markdown
+from compartments.equations.complex_step import Tape
+from compartments.equations.right_hand_side import RightHandSide
+from compartments.errors import AnalysisError, CompartmentsError, ModelError, warn
+from compartments.structure import assembly
+from compartments.structure.expressions import is_number
+from compartments.structure.symbols import Parameter
+from compartments.structure.system import System
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PURPOSE = "A bifurcation"
+_MOST_TO_FOLLOW = 80  # compartments
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bifurcation(Captioned):
+    """`.direction` at the parameter's `.threshold`, from the coefficients `.a` and `.b` of Castillo-Chavez and Song.
+
+    The branches are followed when they are first asked for.
+    """
+
+    threshold: float
+    a: float
+    b: float
+    _system: System
+    _parameter: Parameter
+    _span: tuple[float, float] | None
+    _at: Any
+
+    @property
+    def direction(self) -> str:
+        """Either "forward", or "backward" if endemic states branch off on the side where R0 < 1."""
+        return "backward" if self.a > 0 else "forward"
+
+    @property
+    def branches(self) -> pd.DataFrame:
+        """A row for each point: the parameter, R0, the compartments, `stable`, and `branch` (0 is disease-free)."""
+        return self._table[0].copy()
+
+    @property
+    def folds(self) -> pd.DataFrame:
+        """The rows of `.branches` at which a branch turns back."""
+        table, rows = self._table
+        return table.iloc[rows].drop(columns=self._column("stable")).reset_index(drop=True)
+
+    def _column(self, name: str) -> str:
+        while name in self._system.structure.symbols:
+            name += "_"
+        return name
+
+    @property
+    def _table(self) -> tuple[pd.DataFrame, list[int]]:
+        if "_kept" not in self.__dict__:  # a cached_property would make warnings point at functools
+            self.__dict__["_kept"] = self._tabulated()
+        return self.__dict__["_kept"]
+
+    def _tabulated(self) -> tuple[pd.DataFrame, list[int]]:
+        import pandas as pd
+
+        field, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
+        if field.size > _MOST_TO_FOLLOW:
+            raise AnalysisError(
+                f"Model {self._system.name!r} has {field.size} compartments, and branches are followed for at most "
+                f"{_MOST_TO_FOLLOW}. Read .direction, and model.endemic_equilibria() at chosen values of {name}."
+            )
+        span, endemic = self._followed(field)
+        if not all(branch.whole for branch in endemic):
+            warn(
+                f"A branch of equilibria stops short as {name} changes, as it does at a kink of min, max or Piecewise. "
+                f"The points given are right. Read model.endemic_equilibria() at values of {name} in the gap."
+            )
+        frames: list[pd.DataFrame] = []
+        folds: list[int] = []
+        for label, branch in enumerate([self._disease_free(span), *endemic]):
+            folds += [sum(map(len, frames)) + position for position in branch.folds]
+            frame = pd.DataFrame(branch.states[:, field.active], columns=field.names(field.active))
+            frame.insert(0, name, branch.values)
+            points = zip(branch.values, branch.states, strict=True)
+            frame[self._column("stable")] = [spectrum(field.changed({name: v}), x).stable is True for v, x in points]
+            frame[self._column("branch")] = label
+            frames.append(frame)
+        table = pd.concat(frames, ignore_index=True)
+        table.insert(
+            1,
+            self._column("R0"),
+            basic_reproduction_number(self._system, self._at).values_over({name: table[name].to_numpy()}),
+        )
+        table.loc[folds, self._column("stable")] = False
+        return table, folds
+
+    def _followed(self, field: RightHandSide) -> tuple[tuple[float, float], list[Branch]]:
+        """The span and its endemic branches. Unless it was given, it widens to hold a backward branch's fold."""
+        now, size = self._system.values[self._parameter.name], abs(self.threshold) or 1.0
+
+        def over(low: float, high: float) -> tuple[tuple[float, float], list[Branch]]:
+            lowest, highest = self._parameter.bounds
+            low, high = max(low, lowest), min(high, highest)
+            inset = 1e-6 * (high - low)  # at 0 or at a bound a flow may vanish, and with it a whole branch
+            low, high = low + inset * (low in (0, lowest)), high - inset * (high in (0, highest))
+            seeds = {*np.linspace(low, high, 4), now, *(self.threshold + size * k for k in (-0.01, 0.01))}
+            return (low, high), follow(field, self._parameter.name, (low, high), [v for v in seeds if low <= v <= high])
+
+        if self._span:
+            return over(*self._span)
+        low = min(self.threshold - 0.75 * size, now - 0.1 * abs(now))
+        high = max(self.threshold + size, now + 0.1 * abs(now))
+        span, branches = over(low, high)
+        if self.a < 0 or any(branch.folds for branch in branches):
+            return span, branches
+        if self.b > 0:
+            return over(min(low, self.threshold - size), high)
+        far = over(low, 100 * high)[1]
+        folds = [branch.values[position] for branch in far for position in branch.folds]
+        return over(low, 1.25 * max(folds)) if folds else (span, branches)
+
+    def _disease_free(self, span: tuple[float, float]) -> Branch:
+        beside = self.threshold + 1e-6 * (span[1] - span[0]) * np.array([-1, 1])
+        grid = np.linspace(*span, 25)
+        points = {}
+        for value in sorted(
+            v for v in (*grid[(grid < beside[0]) | (grid > beside[1])], *beside) if span[0] <= v <= span[1]
+        ):
+            try:
+                points[value] = _disease_free_at(self._system, self._parameter, value, self._at)[1]
+            except CompartmentsError as error:
+                warn(f"The disease-free branch has a gap at {self._parameter} = {number(value)}. {error}")
+        return Branch(np.array(list(points)), np.array(list(points.values())), [], True)
+
+    def plot(self, quantity: Any = None, *, against: Any = None, ax: Any = None) -> Any:
+        """The diagram. `quantity` is by default the first population's infected; `against` may be "R0"."""
+        from compartments.display.plots.bifurcation import plot_branches
+
+        structure, (table, folds) = self._system.structure, self._table
+        name = self._parameter.name
+        if (axis := getattr(against, "name", against)) not in (None, name, "R0"):
+            raise ModelError(f'against= must be "R0" or the parameter {name}, not {against!r}.')
+        if quantity is None:
+            population = structure.population_of[structure.infected[0]]
+            members = [c for c in population if c.infected and c.name in table]
+            level = sympy.Add(*members)
+            label = f"${latex(level)}$" if len(members) < 4 else None
+        else:
+            level = structure.own(quantity, "The quantity to plot")
+            label = f"${latex(level)}$"
+        symbols = [*structure.compartments, *structure.inputs]
+        tape = Tape([structure.expand(level)], symbols, [], {})
+        if absent := [c.name for c in structure.compartments if c in tape.used and c.name not in table]:
+            raise ModelError(
+                f"{absent[0]} only accumulates, so it has no steady value to plot. Choose another quantity."
+            )
+        columns = [table.get(s.name, np.full(len(table), self._system.values.get(s.name, 0.0))) for s in symbols]
+        by_r0 = axis == "R0" != name
+        return plot_branches(
+            table[self._column("R0") if by_r0 else name].to_numpy(),
+            tape.run(tape.bind([]), np.array(columns))[0],
+            table[self._column("stable")].to_numpy(),
+            table[self._column("branch")].to_numpy(),
+            folds,
+            threshold=1.0 if by_r0 else self.threshold,
+            x_name="R_0" if by_r0 else name,
+            y_label=label,
+            title=f"{self.direction.capitalize()} bifurcation",
+            ax=ax,
+        )
+
+    def _heading(self) -> str:
+        where = f"{text(self._parameter)} = {number(self.threshold)}"
+        return f"{self.direction.capitalize()} bifurcation at {where}, where R0 = 1"
+
+    def _body(self) -> str:
+        return f"  Castillo-Chavez and Song's coefficients: a = {number(self.a)}, b = {number(self.b)}"
+
+    def _repr_markdown_(self) -> str:
+        return "\n\n".join(map(as_markdown, [self._heading(), self._body(), *self._remarks()]))
+
+    def _remarks(self) -> list[str]:
+        if self.a < 0:
+            remarks = ["A stable endemic state grows from nothing as R0 rises above 1."]
+        else:
+            remarks = [
+                "An unstable endemic state exists just below R0 = 1, so bringing R0 under 1 may not end the infection."
+            ]
+        if self.a > 0 and len(self._system.structure.compartments) <= _MOST_TO_FOLLOW:
+            for _, fold in self.folds.iterrows():
+                where = f"{text(self._parameter)} = {number(fold[self._parameter.name])}"
+                remarks.append(
+                    f"Two endemic states meet in a fold at {where}, where R0 = {number(fold[self._column('R0')])}."
+                )
+        return remarks
+
+    def latex(self) -> str:
+        """The threshold and the coefficients, as an aligned block for mathematics mode."""
+        rows = {f"{{{latex(self._parameter)}}}^*": self.threshold, r"\mathbf{a}": self.a, r"\mathbf{b}": self.b}
+        return aligned((left, [latex_number(value)]) for left, value in rows.items())
+
+
+def bifurcation(system: System, parameter: Any, *, span: Any = None, at: Any = None) -> Bifurcation:
+    """The bifurcation at which `parameter` alone brings R0 to 1."""
+    symbol = system.structure.find(parameter, Parameter, "parameter")
+    field = RightHandSide(system, _PURPOSE)
+    if symbol not in system.structure.inputs:
+        system = assembly.with_values(system, [(symbol, system.number(symbol, _PURPOSE))])
+    span = None if span is None else _checked_span(symbol, span)
+    r0 = basic_reproduction_number(system, at)
+    if not (lasting(field) & field.infected).any():
+        raise AnalysisError(
+            f"Model {system.name!r} has no endemic equilibria to branch off, since those who can be infected are not "
+            "replaced. See model.final_size(), or add births or loss of immunity."
+        )
+    threshold = float(r0.threshold(symbol))
+    step = 1e-5 * (abs(threshold) or 1)
+    step *= 1 if threshold + 2 * step <= symbol.bounds[1] else -1
+    a, b = coefficients(lambda value: _disease_free_at(system, symbol, value, at), threshold, step)
+    return Bifurcation(threshold, a, b, system, symbol, span, at)
+
+
+def _disease_free_at(system: System, parameter: Parameter, value: float, at: Any) -> tuple[RightHandSide, np.ndarray]:
+    changed = replace(system, values={**system.values, parameter.name: float(value)})
+    field, values = RightHandSide(changed, _PURPOSE), disease_free_equilibrium(changed, at).values
+    return field, field.state(list(values.values()), values)
+
+
+def _checked_span(parameter: Parameter, span: Any) -> tuple[float, float]:
+    ends = list(span) if isinstance(span, tuple | list | np.ndarray) else []
+    if len(ends) != 2 or not all(is_number(end) and math.isfinite(end) for end in ends) or ends[0] >= ends[1]:
+        raise ModelError(f"span= must be two numbers, the lower first, such as (0.1, 2), not {span!r}.")
+    low, high = parameter.bounds
+    if ends[0] < low or ends[1] > high:
+        raise ModelError(f"span={span!r} leaves the bounds of {parameter}, {low:g} to {high:g}. Keep it within them.")
+    return float(ends[0]), float(ends[1])

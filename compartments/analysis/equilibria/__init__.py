@@ -1,0 +1,1 @@
+"""Disease-free and endemic equilibria, and their stability."""

@@ -1,0 +1,259 @@
+"""What a model is without infection: who is there, which flows go on, and what closed populations amount to."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.algebra.digraph import adjacency, joined_groups, reachable, strong_components
+from compartments.analysis.equilibria.newton import Block, Kept
+from compartments.equations.evaluation import Evaluator, Values
+from compartments.structure.symbols import Compartment, Derived, Total
+from compartments.structure.system import Structure, Transfer
+
+
+@dataclass(frozen=True)
+class Uninfected:
+    """The uninfected part of a model. `fixed` is what the user's at= gives compartments and totals.
+
+    If `general`, a flow counts even where these values switch it off, so that formulas keep its parameters.
+    """
+
+    structure: Structure
+    values: Values
+    fixed: Mapping[Any, sympy.Expr]
+    general: bool
+
+    @cached_property
+    def at_start(self) -> Evaluator:
+        """An evaluator in which each compartment has its initial value."""
+        return Evaluator(self.structure, self.values, {})
+
+    @cached_property
+    def initial(self) -> dict[Compartment, float]:
+        return {c: float(self.at_start(c)) for c in self.structure.compartments}
+
+    @cached_property
+    def _trial_values(self) -> Values:
+        if not self.general:
+            return self.values
+        rng = np.random.default_rng(0)
+        trial = {p.name: self.values[p.name] for p in self.structure.inputs}
+        ends = {name: np.array([v, v, rng.uniform(0.1, 0.4)]) for name, v in trial.items() if v in (0, 1)}
+        return {**self.values, **ends}
+
+    def _trial(self, present: Iterable[Compartment], by: Iterable[Compartment] = ()) -> Evaluator:
+        """An evaluator at a few unremarkable states in which only `present` hold anyone."""
+        rng = np.random.default_rng(1)
+        state: dict[Any, Any] = dict.fromkeys(self.structure.compartments, 0.0)
+        state |= {c: rng.uniform(0.5, 1, 3) * (1e-3, abs(self.initial[c]) + 1, 1e-3) for c in present}
+        return Evaluator(self.structure, self._trial_values, state, by)
+
+    def _running(self, transfers: Iterable[Transfer], present: Iterable[Compartment]) -> list[Transfer]:
+        evaluate = self._trial(present)
+        return [transfer for transfer in transfers if np.any(evaluate(transfer.flux) != 0)]
+
+    @cached_property
+    def ongoing(self) -> list[Transfer]:
+        """The transfers that need nobody to be infected."""
+        return self._running(self.structure.transfers, (c for c in self.structure.compartments if not c.infected))
+
+    @cached_property
+    def _arrows(self) -> list[tuple[Any, Any]]:
+        return [(t.source, t.target) for t in self.structure.transfers if None not in (t.source, t.target)]
+
+    @cached_property
+    def families(self) -> list[list[Compartment]]:
+        """The compartments that any flows join."""
+        return joined_groups(self.structure.compartments, self._arrows)
+
+    @cached_property
+    def present(self) -> list[Compartment]:
+        """The compartments that may hold anyone. A class that only infection fills is not among them."""
+        structure = self.structure
+        ongoing = {id(transfer) for transfer in self.ongoing}
+        counters = [t.target for t in structure.transfers if t.source is None and id(t) not in ongoing]
+        after_infection = set(reachable([*structure.infected, *counters], adjacency(self._arrows)))
+        seeds = {c for c in structure.compartments if c not in after_infection or self.fixed.get(c, 0) != 0}
+        infections: dict[Any, list[Any]] = adjacency((t.source, t) for t in structure.transfers if t.is_infection)
+        everyone = self._trial(structure.compartments)
+
+        def risk(c: Any) -> float:
+            return float(np.mean(sum(everyone(t.flux) for t in infections[c]) / everyone(c)))
+
+        present = self._filled_from(seeds)
+        for family in self.families:
+            # Recovery also fills the susceptible class of an SIS model. It differs from a partly immune class
+            # in that none is more susceptible.
+            exposed = [c for c in family if c in infections and not c.infected]
+            recovered = [c for c in exposed if c not in present]
+            started = [c for c in recovered if self.initial[c] != 0]
+            if len(recovered) == len(exposed):
+                seeds.update(started or sorted(recovered, key=risk)[-1:])
+            elif started:
+                greatest = max(risk(c) for c in exposed if c in present)
+                seeds.update(c for c in started if risk(c) > greatest * (1 + 1e-9))
+            if not exposed:
+                seeds.update(c for c in family if self.initial[c] != 0 and not c.infected and c not in counters)
+        present = self._filled_from(seeds | present)
+        return [c for c in structure.compartments if c in present]
+
+    def _filled_from(self, seeds: set[Compartment]) -> set[Any]:
+        present: set[Any] = set(seeds)
+        while True:
+            entering = [t for t in self.ongoing if t.target is not None and not t.target.infected]
+            running = self._running((t for t in entering if t.target not in present), sorted(present, key=str))
+            if not running:
+                return present
+            present.update(transfer.target for transfer in running)
+
+    @cached_property
+    def transfers(self) -> list[Transfer]:
+        """The transfers that go on at the disease-free state."""
+        return self._running(self.ongoing, self.present)
+
+    @cached_property
+    def _needs(self) -> dict[int, list[Compartment]]:
+        evaluate = self._trial(self.present, self.present)
+        return {id(transfer): list(evaluate.dual(transfer.flux)[1]) for transfer in self.transfers}
+
+    @cached_property
+    def _groups(self) -> list[list[Compartment]]:
+        arrows: list[Any] = [(t.source, t.target) for t in self.transfers]
+        return joined_groups(self.present, arrows)
+
+    @cached_property
+    def tallies(self) -> list[Compartment]:
+        """Classes such as the dead, which fill for ever from an open population and act on nothing."""
+        acting = {c for needs in self._needs.values() for c in needs} | {t.source for t in self.transfers}
+        born = {t.target for t in self.transfers if t.source is None}
+        filling = {t.target for t in self.transfers}
+        return [c for g in self._groups if born.intersection(g) for c in g if c in filling and c not in acting]
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """The blocks, each after those that it depends on."""
+        groups = [kept for g in self._groups if (kept := tuple(c for c in g if c not in self.tallies))]
+        home: dict[Any, int] = {c: i for i, group in enumerate(groups) for c in group}
+        moves = adjacency((home.get(t.source, home.get(t.target)), t) for t in self.transfers)
+        edges = {(home[c], i) for i in range(len(groups)) for t in moves.get(i, ()) for c in self._needs[id(t)]}
+        blocks = []
+        for part in strong_components(range(len(groups)), sorted(edges)):
+            members = tuple(c for i in part for c in groups[i])
+            transfers: tuple[Any, ...] = tuple(t for i in part for t in moves.get(i, ()))
+            linear = all(_degree(self.structure, t.flux, set(members), {}) <= 1 for t in transfers)
+            blocks.append(Block(members, tuple(groups[i] for i in part), transfers, linear=linear))
+        return blocks
+
+    @cached_property
+    def _amounts(self) -> dict[Compartment, sympy.Expr]:
+        """Each present compartment's initial value, with those whom infection took from it put back."""
+        present, home = set(self.present), self.structure.population_of
+        before = adjacency((b, a) for a, b in self._arrows if b not in present or b in self.fixed)
+        terms: dict[Compartment, list[sympy.Expr]] = {c: [c] for c in self.present}
+        for c in self.structure.compartments:
+            # Those whom at= places in an immune class come out of the susceptible ones.
+            if c in present and not (c in self.fixed and c in self._still):
+                continue
+            origins = [o for o in reachable([c], before) if o in present and o not in self.fixed]
+            origins = [o for o in origins if home[o] is home[c]] or origins * c.infected
+            origins = [o for o in origins if self.initial[o] != 0] or origins[:1]
+            for origin in origins:
+                terms[origin].append((c - self.fixed.get(c, 0)) * origin / sympy.Add(*origins))
+        return {c: sympy.Add(*parts) for c, parts in terms.items()}
+
+    @cached_property
+    def _still(self) -> set[Compartment]:
+        """The uninfected compartments that nobody enters or leaves."""
+        moving = {t.source for t in self.ongoing} | {t.target for t in self.transfers}
+        return {c for c in self.structure.compartments if not c.infected and c not in moving}
+
+    @cached_property
+    def remainders(self) -> dict[Compartment, sympy.Expr]:
+        """Where at= fixes every susceptible class of a closed population, the class that takes the rest."""
+        rest = {}
+        for family in self.families:
+            held = [c for c in family if c in self.present]
+            spare = [c for c in family if c in self._still and c not in held and c not in self.fixed]
+            if held and spare and all(c in self.fixed and c in self._still for c in held):
+                population = self.structure.population_of[spare[0]]
+                members = [c for c in family if c in population.compartments]
+                whole = population.total if len(members) == len(population.compartments) else sympy.Add(*members)
+                amount = self.fixed.get(whole, whole) - sympy.Add(*(self.fixed[c] for c in held if c in members))
+                if self.at_start(amount) > 0:
+                    rest[max(spare, key=self.initial.__getitem__)] = amount
+        return rest
+
+    def kept(self, members: tuple[Compartment, ...]) -> Kept:
+        """What fixes the size of a group that could rest at any size."""
+        chosen = [c for c in members if c in self.fixed and (self.fixed[c] != 0 or len(members) == 1)]
+        if chosen:
+            return Kept((chosen[0],), self.fixed[chosen[0]], self.fixed[chosen[0]])
+        amount = sympy.Add(*(self._amounts[c] for c in members))
+        populations = list(dict.fromkeys(self.structure.population_of[c] for c in members))
+        formulas = self.structure.initial_formulas
+        inside = set(members)
+        others = [c for p in populations for c in self._occupied[p.name] if c not in inside]
+        if len(members) == 1 and members[0] not in formulas and not self._is_sized(amount):
+            return Kept(members, amount, sympy.S.Zero)
+        if all(c in self.fixed for c in others):
+            taken = sympy.Add(*(self.fixed[c] for c in others))
+            shown = sympy.Add(*(p.total for p in populations)) - taken
+            if any(p.total in self.fixed for p in populations):
+                return Kept(members, shown.xreplace(self.fixed), shown)
+            if others:
+                return Kept(members, shown, shown)
+        elif frozenset(members) in self._subtotals:
+            shown = self._subtotals[frozenset(members)]
+        else:
+            shown = members[0] if len(members) == 1 else Total(f"{populations[0].total.name}_{members[0].name}")
+        return Kept(members, amount, self._in_parameters(amount) or shown)
+
+    @cached_property
+    def _occupied(self) -> dict[str, list[Compartment]]:
+        """By population, the compartments that are not plainly empty."""
+        given = {*self.structure.initial_formulas, *self.fixed}
+        return {
+            p.name: [c for c in p if c in self._amounts and (c not in self._still or self.initial[c] or c in given)]
+            for p in self.structure.populations
+        }
+
+    @cached_property
+    def _subtotals(self) -> dict[frozenset[Compartment], Derived]:
+        """The model's own names for sums of compartments, such as the size of an age group, by those present."""
+        structure, found = self.structure, {}
+        for name, formula in structure.derived.items():
+            if formula.is_Add and all(term.is_Symbol for term in formula.args):
+                terms = structure.expand(formula).args
+                if all(isinstance(term, Compartment) for term in terms) and any(c.infected for c in terms):
+                    found[frozenset(c for c in terms if c in self._amounts)] = name
+        return found
+
+    def _is_sized(self, amount: sympy.Expr) -> bool:
+        """Whether an amount, or the total that at= may put in its place, is more than nothing."""
+        totals = {self.structure.population_of[c].total for c in amount.atoms(Compartment)}
+        return bool(self.at_start(amount) != 0 or totals & self.fixed.keys())
+
+    def _in_parameters(self, amount: sympy.Expr) -> sympy.Expr | None:
+        """An amount such as (N_0 - 1) + 1, if the initial values make it a formula in parameters alone."""
+        formulas = self.structure.initial_formulas
+        if not amount.free_symbols & formulas.keys():
+            return None
+        exact = {c: formulas.get(c, self.initial[c]) for c in amount.atoms(Compartment)}
+        written = self.structure.expand(amount.xreplace({c: sympy.sympify(v) for c, v in exact.items()}))
+        return None if written.is_number or written.as_coeff_Add()[0] else written
+
+
+def _degree(structure: Structure, node: Any, members: set[Compartment], seen: dict[Any, int]) -> int:
+    """0 if `node` is free of `members`, 1 if it is linear in them, and otherwise more."""
+    if node not in seen:
+        meaning = structure.derived.get(node, structure.totals.get(node)) if node.is_Symbol else None
+        degrees = [_degree(structure, part, members, seen) for part in (node.args if meaning is None else [meaning])]
+        if node.is_Add or meaning is not None:
+            seen[node] = max(degrees)
+        else:
+            seen[node] = sum(degrees) * (1 if node.is_Mul else 2) + (node in members)
+    return seen[node]

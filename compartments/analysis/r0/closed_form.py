@@ -1,0 +1,122 @@
+"""A reproduction number as a formula in its routes.
+
+The characteristic polynomial of K is a signed sum over sets of cycles that share no node (Coates 1959). Where it
+is linear or quadratic in some power of its variable, its largest root has a short form.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from compartments.algebra.digraph import strong_components
+from compartments.algebra.polynomials import TooLarge
+from compartments.algebra.simplify import ONE, ZERO, gathered, size, tidy, within
+from compartments.analysis.r0.cycles import Cycle, Link, cycles_of, kinds_of, links_of, probe
+from compartments.analysis.r0.symbolic_matrices import LARGEST, Matrices
+from compartments.structure.symbols import Compartment
+
+_MOST_SETS = 400
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """The cycles of K, and if there is one, the formula in their symbols and written out."""
+
+    cycles: list[Cycle] | None
+    outline: sympy.Expr | None = None
+    formula: sympy.Expr | None = None  # it may use the named parts of the equilibrium
+
+
+def closed_form(matrices: Matrices, targets: Collection[Compartment] | None) -> ClosedForm:
+    """The spectral radius of K, or the type reproduction number of `targets`."""
+    cycles = None
+    try:
+        kinds = kinds_of(matrices, targets)
+        links = links_of(matrices, kinds)
+        counted = {i for i, kind in enumerate(kinds) if targets is None or next(iter(kind.weights)) in targets}
+        parts = strong_components(range(len(kinds)), [(link.start, link.end) for link in links])
+        try:
+            cycles = cycles_of(matrices, links)
+        except TooLarge:
+            cycles = None
+        roots = []
+        for part in (set(part) for part in parts if counted.intersection(part)):
+            root = None if cycles is None else _root(matrices, [c for c in cycles if c.kinds[0] in part], counted)
+            if root is None and targets is None:
+                root = _common_sum(matrices, [link for link in links if {link.start, link.end} <= part], part)
+            if root is None:
+                return ClosedForm(cycles)
+            roots += [root] * (root != 0)
+        meanings = {cycle.symbol: cycle.formula for cycle in cycles or ()}
+        formula = _largest([within(LARGEST, _written(root, meanings)) for root in roots])
+        return ClosedForm(cycles, _largest(roots), formula)
+    except TooLarge:
+        return ClosedForm(cycles)
+
+
+def _largest(roots: list[sympy.Expr]) -> sympy.Expr:
+    roots = list(dict.fromkeys(roots))
+    return sympy.Max(*roots, evaluate=False) if len(roots) > 1 else sympy.Add(*roots)
+
+
+def _written(outline: sympy.Expr, meanings: dict[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    if not outline.has(*meanings):
+        return outline
+    if outline.is_Symbol:
+        return meanings[outline]
+    parts = [_written(part, meanings) for part in outline.args]
+    return gathered(parts) if outline.is_Add else outline.func(*parts)
+
+
+def _root(matrices: Matrices, cycles: list[Cycle], counted: set[int]) -> sympy.Expr | None:
+    """The x at which dividing the `counted` rows of one component by x brings its spectral radius to 1."""
+    weights: dict[frozenset[int], sympy.Expr] = {}
+    for cycle in cycles:
+        weights[frozenset(cycle.kinds)] = weights.get(frozenset(cycle.kinds), ZERO) + cycle.symbol
+    if len(weights) == 3 and sorted(map(len, weights)) == [1, 1, 2] and counted >= frozenset().union(*weights):
+        a, d, both = (weights[nodes] for nodes in sorted(weights, key=len))
+        by_two = (a + d + sympy.sqrt((a - d) ** 2 + 4 * both)) / 2
+    else:
+        by_two = None
+    sets = [(frozenset[int](), ONE)]
+    for nodes, weight in weights.items():
+        sets += [(used | nodes, -term * weight) for used, term in sets if not used & nodes]
+        if len(sets) > _MOST_SETS:
+            return None
+    numbers = dict(zip((c.symbol for c in cycles), probe(matrices, [c.formula for c in cycles]), strict=True))
+    coefficients = {}
+    for power in sorted({len(used & counted) for used, _ in sets}):
+        terms = [term for used, term in sets if len(used & counted) == power]
+        values = np.array([np.broadcast_to(_value(term, numbers), 3) for term in terms])
+        if not (abs(values.sum(axis=0)) <= 1e-11 * abs(values).sum(axis=0)).all():
+            coefficients[power] = sympy.Add(*terms)
+    lead = coefficients.pop(0, ONE)
+    step = math.gcd(*coefficients)
+    if not coefficients:
+        return ZERO
+    if max(coefficients) > 2 * step:
+        return None
+    p, q = (-coefficients.get(power, ZERO) / lead for power in (step, 2 * step))
+    if q == 0:
+        return p ** sympy.Rational(1, step)
+    return by_two or ((p + sympy.sqrt(p**2 + 4 * q)) / 2) ** sympy.Rational(1, step)
+
+
+def _value(term: sympy.Expr, numbers: dict[sympy.Symbol, np.ndarray]) -> np.ndarray:
+    if term.is_Atom:
+        return numbers[term] if term.is_Symbol else np.array(float(term))
+    values = np.broadcast_arrays(*(_value(part, numbers) for part in term.args))
+    return np.sum(values, axis=0) if term.is_Add else np.prod(values, axis=0)
+
+
+def _common_sum(matrices: Matrices, links: list[Link], nodes: set[int]) -> sympy.Expr | None:
+    """If all rows or all columns have one sum, as with patches that are alike, that is the spectral radius."""
+    for side in ("start", "end"):
+        sums = [gathered(link.formula for link in links if getattr(link, side) == node) for node in sorted(nodes)]
+        numbers = np.array(probe(matrices, sums))
+        if np.allclose(numbers, numbers[0], rtol=1e-11, atol=0):
+            return tidy(min(sums, key=size))
+    return None

@@ -1,0 +1,192 @@
+"""The cycles of the next-generation matrix in symbols. Each is a route of transmission."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby, islice, product
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.algebra.digraph import reachable, simple_cycles
+from compartments.algebra.polynomials import TooLarge
+from compartments.algebra.simplify import ONE, ZERO, Part, common_factor, gathered, size, tidy
+from compartments.analysis.r0.symbolic_matrices import Matrices, Row
+from compartments.equations.evaluation import Evaluator
+from compartments.structure.names import as_name
+from compartments.structure.symbols import Compartment
+
+_MOST_CYCLES = 100
+_MOST_LINKS = 70
+
+
+@dataclass(frozen=True)
+class Kind:
+    """A kind of new infection: compartments that are entered in fixed proportions, whoever infects."""
+
+    weights: Row  # the proportions, up to a factor
+    rates: dict[bool, Row]  # F's row, without that factor, for infected births and for the rest
+
+
+@dataclass(frozen=True)
+class Link:
+    """The infections of one kind that one of another makes while in one population."""
+
+    start: int
+    end: int
+    population: str
+    vertical: bool
+    entries: int  # how many of the path's first compartments are entered directly
+    path: tuple[Compartment, ...]
+    formula: sympy.Expr
+    factors: tuple[sympy.Expr, ...]  # the same: its entry's weight, chances of surviving, infections in a mean stay
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """Links that return to their start."""
+
+    links: tuple[Link, ...]
+    symbol: Part
+
+    @cached_property
+    def formula(self) -> sympy.Expr:
+        return sympy.Mul(*(link.formula for link in self.links))
+
+    @property
+    def factors(self) -> list[sympy.Expr]:
+        """The formula step by step, with each entry's weight given back to the infection that leads to it."""
+        pairs = zip(self.links, [*self.links[1:], self.links[0]], strict=True)
+        return [f for link, after in pairs for f in (*link.factors[1:-1], link.factors[-1] * after.factors[0])]
+
+    @property
+    def kinds(self) -> tuple[int, ...]:
+        return tuple(link.start for link in self.links)
+
+
+def probe(matrices: Matrices, expressions: Collection[sympy.Expr]) -> list[np.ndarray]:
+    """Each expression at a few arbitrary values of its symbols: enough to tell identities from coincidences."""
+    written = [matrices.formulas.written(expression) for expression in expressions]
+    rng = np.random.default_rng(0)
+    symbols = sorted({s for expression in written for s in expression.free_symbols}, key=str)
+    evaluate = Evaluator(matrices.formulas.rest.structure, {}, {s: rng.uniform(0.2, 0.9, 3) for s in symbols})
+    return [np.broadcast_to(evaluate(expression), 3) for expression in written]
+
+
+def kinds_of(matrices: Matrices, targets: Collection[Compartment] | None) -> list[Kind]:
+    """F's rows, with those that are in proportion made one. That keeps K's spectral radius and lowers its order."""
+    entries = {(i, j): entry for i, row in matrices.F.items() for j, entry in row.items()}
+    numbers = dict(zip(entries, probe(matrices, entries.values()), strict=True))
+
+    def alike(a: Compartment, b: Compartment) -> bool:
+        rows = matrices.F
+        if rows[a].keys() != rows[b].keys() or (targets is not None and (a in targets) != (b in targets)):
+            return False
+        with np.errstate(all="ignore"):
+            ratios = np.array([numbers[a, j] / numbers[b, j] for j in rows[a]])
+        same_way = matrices.births.get(a, {}).keys() == matrices.births.get(b, {}).keys()
+        return same_way and bool(np.isfinite(ratios).all() and np.allclose(ratios, ratios[0], rtol=1e-11, atol=0))
+
+    classes: list[list[Compartment]] = []
+    for c in matrices.F:
+        home = next((members for members in classes if alike(members[0], c)), None)
+        classes.append([c]) if home is None else home.append(c)
+    kinds = []
+    for members in classes:
+        first, row = members[0], matrices.F[members[0]]
+        column = min(row, key=lambda j: size(row[j]))
+        shared = common_factor(matrices.F[c][column] for c in members)
+        weights = {c: ONE if len(members) == 1 else matrices.F[c][column] / shared for c in members}
+        born = matrices.births.get(first, {})
+        parts = {True: born, False: {j: tidy(a - born[j]) if j in born else a for j, a in row.items()}}
+        scaled = {way: {j: a / weights[first] for j, a in part.items() if a != 0} for way, part in parts.items()}
+        if len(members) > 1:
+            scaled = {way: {j: tidy(a) for j, a in part.items()} for way, part in scaled.items()}
+        kinds.append(Kind(weights, scaled))
+    return kinds
+
+
+def links_of(matrices: Matrices, kinds: list[Kind]) -> list[Link]:
+    """Every way in which one kind of infection leads to another."""
+    home = matrices.formulas.rest.structure.population_of
+    links: list[Link] = []
+    for end, kind in enumerate(kinds):
+        for vertical in (False, True):
+            for population in dict.fromkeys(home[j].name for j in kind.rates[vertical]):
+                rates = {j: a for j, a in kind.rates[vertical].items() if home[j].name == population}
+                if len(links) > _MOST_LINKS:
+                    raise TooLarge
+                expected = matrices.expected(rates)
+                for start, source in enumerate(kinds):
+                    entries = {c: weight for c, weight in source.weights.items() if expected.get(c, ZERO) != 0}
+                    if entries:
+                        path = _path(matrices, entries, rates, expected)
+                        factors = _factors(matrices, entries, rates, expected)
+                        where = population, vertical, len(entries), path
+                        links.append(Link(start, end, *where, sympy.Mul(*factors), factors))
+    return links
+
+
+def _path(matrices: Matrices, entries: Row, rates: Row, expected: Row) -> tuple[Compartment, ...]:
+    """The compartments on the way to those that infect, without the detours that loops allow."""
+    order = [c for c in reachable(entries, matrices.onward) if c in expected]
+    kept: list[Compartment] = []
+    for c in reversed(order):
+        if c in rates or c in entries or set(matrices.onward.get(c, ())).intersection(kept) - entries.keys():
+            kept.append(c)
+    return tuple(reversed(kept))
+
+
+def _factors(matrices: Matrices, entries: Row, rates: Row, expected: Row) -> tuple[sympy.Expr, ...]:
+    def shortest(formula: sympy.Expr) -> sympy.Expr:
+        return min(formula, tidy(formula), key=size) if size(formula) < (60 if matrices.looping else 30) else formula
+
+    if len(entries) > 1:
+        return ONE, shortest(gathered(weight * expected[c] for c, weight in entries.items()))
+    [(stage, weight)] = entries.items()
+    chances = []
+    while stage not in rates and stage not in matrices.looping:
+        onward = [c for c in matrices.onward[stage] if c in expected]
+        if len(onward) > 1:
+            break
+        chances.append(-matrices.V[onward[0]][stage] / matrices.V[stage][stage])
+        stage = onward[0]
+    runs = [(chance, len(list(run))) for chance, run in groupby(chances) if chance != 1]
+    return weight, *(c if n == 1 else matrices.stage(c) ** n for c, n in runs), shortest(expected[stage])
+
+
+def cycles_of(matrices: Matrices, links: list[Link]) -> list[Cycle]:
+    """The simple cycles, each with a name. It raises TooLarge if there are too many."""
+    between: dict[tuple[int, int], list[Link]] = {}
+    for link in links:
+        between.setdefault((link.start, link.end), []).append(link)
+    rounds = islice(simple_cycles(sorted({start for start, _ in between}), between), _MOST_CYCLES + 1)
+    choices = [[between[pair] for pair in zip(nodes, [*nodes[1:], nodes[0]], strict=True)] for nodes in rounds]
+    if sum(math.prod(map(len, options)) for options in choices) > _MOST_CYCLES:
+        raise TooLarge
+    found = sorted((chosen for options in choices for chosen in product(*options)), key=len)
+    names = _names(found, set(matrices.formulas.rest.structure.symbols))
+    return [Cycle(chosen, Part(name)) for chosen, name in zip(found, names, strict=True)]
+
+
+def _names(found: list[tuple[Link, ...]], taken: set[str]) -> list[str]:
+    """R_dogs and R_humans: each by the populations that set it apart, or else by a compartment, or by number."""
+    words = [list(dict.fromkeys(link.population for link in links)) for links in found]
+    everywhere = set(words[0]).intersection(*words) if words else set()
+
+    def by_population(i: int) -> Any:
+        if len(found[i]) == 1 and found[i][0].vertical:
+            return "vertical" if sum(link.vertical for links in found for link in links) == 1 else f"{words[i][0]}_born"
+        own = [word for word in words[i] if word not in everywhere]
+        return "_".join(own) or ("direct" if len(found[i]) == 1 else "cycle")
+
+    def by_compartment(i: int) -> str:
+        return "_".join(link.path[-1].name.replace("_", "") for link in found[i])
+
+    for scheme in (by_population, by_compartment, lambda i: str(i + 1)):
+        names = [as_name(scheme(i), "R_") for i in range(len(found))]
+        if len(set(names)) == len(names) and not taken.intersection(names) and all(len(n) <= 22 for n in names):
+            return names
+    return [f"R_route_{i + 1}" for i in range(len(found))]

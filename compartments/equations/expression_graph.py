@@ -1,0 +1,186 @@
+"""Formulas as a list of simple operations, in which each distinct result is worked out once.
+
+Both solvers are generated from a graph, and derivatives are taken on it, so their cost is linear in a model's terms.
+A node is a position in the list, and comes after its arguments.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+# 1/0 is HUGE and log(0) is -HUGE, not infinite. Times an empty compartment they give 0, so an empty population
+# has no infections. Left on their own they give a result past LARGEST, which counts as infinite.
+TINY, HUGE, LARGEST = 1e-100, 1e100, 1e75
+
+# What a node depends on. CURVED is any dependence on time but a straight line between two stops.
+STATE, TIME, CLOCK, VALUE, CURVED = 1, 2, 4, 8, 16
+# `clock` is a time just inside the stretch between two stops, and `before` is the clock of the stretch before.
+_BANKS = {"state": STATE, "time": TIME, "clock": CLOCK, "before": CLOCK, "value": VALUE}
+JUMPS = ("lt", "le", "eq", "floor")
+LIBRARY = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
+
+
+class Node(NamedTuple):
+    """One operation.
+
+    const, input     `data` is the number, or (bank, position)
+    linear           the sum of the arguments, each times its entry in `data`
+    mul, div, pow, min, max, abs, sqrt, floor, and those in LIBRARY
+    recip            1 / (x + TINY)
+    lt, le, eq       1 or 0
+    select           the second argument where the first is not 0, else the third
+    search, table    how many of `data` are at most x; entry x of `data`
+    """
+
+    op: str
+    args: tuple[int, ...]
+    data: Any
+
+
+class ExpressionGraph:
+    """A growing list of operations."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.flags: list[int] = []
+        self._known: dict[Node, int] = {}
+        self.zero, self.one = self.const(0), self.const(1)
+
+    def op(self, op: str, *args: int, data: Any = None) -> int:
+        node = Node(op, args, data)
+        position = self._known.get(node)
+        if position is None:
+            position = self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+            self.flags.append(self._flags(node))
+        return position
+
+    def _flags(self, node: Node) -> int:
+        if node.op == "input":
+            return _BANKS[node.data[0]]
+        flags = 0
+        for arg in node.args:
+            flags |= self.flags[arg]
+        if flags & TIME and node.op not in ("linear", "min", "max", "abs"):
+            timed = [bool(self.flags[arg] & TIME) for arg in node.args]
+            straight = {"mul": not all(timed), "div": not timed[-1], "select": not timed[0]}
+            flags |= 0 if straight.get(node.op) else CURVED
+        return flags
+
+    def const(self, number: float) -> int:
+        return self.op("const", data=float(number))
+
+    def input(self, bank: str, position: int = 0) -> int:
+        return self.op("input", data=(bank, position))
+
+    def linear(self, terms: Iterable[tuple[float, int]]) -> int:
+        """The sum of weights times nodes."""
+        weights: dict[int, float] = {}
+        for weight, node in terms:
+            if self.nodes[node].op == "const":
+                weight, node = weight * self.nodes[node].data, self.one
+            weights[node] = weights.get(node, 0.0) + weight
+        weights = {node: weight for node, weight in weights.items() if weight}
+        if not weights.keys() - {self.one}:
+            return self.const(weights.get(self.one, 0))
+        if list(weights.values()) == [1]:
+            return next(iter(weights))
+        return self.op("linear", *weights, data=tuple(weights.values()))
+
+    def add(self, *nodes: int) -> int:
+        return self.linear((1, node) for node in nodes)
+
+    def sub(self, a: int, b: int) -> int:
+        return self.linear([(1, a), (-1, b)])
+
+    def scale(self, weight: float, node: int) -> int:
+        return self.linear([(weight, node)])
+
+    def mul(self, *nodes: int) -> int:
+        """A product. Factors that hold still through a run come first, so that theirs is worked out once."""
+        product = self.one
+        for node in sorted(nodes, key=lambda node: (self.flags[node] & STATE, self.flags[node] & TIME, node)):
+            if self.zero in (product, node):
+                return self.zero
+            product = node if product == self.one else product if node == self.one else self.op("mul", product, node)
+        return product
+
+    def select(self, condition: int, yes: int, no: int) -> int:
+        return yes if yes == no else self.op("select", condition, yes, no)
+
+    def needed(self, outputs: Iterable[int], given: Any = ()) -> list[int]:
+        """The nodes that `outputs` need, in order, without looking behind those in `given`."""
+        seen, waiting = set(), list(outputs)
+        while waiting:
+            node = waiting.pop()
+            if node not in seen:
+                seen.add(node)
+                if node not in given:
+                    waiting.extend(self.nodes[node].args)
+        return sorted(seen)
+
+    def moves(self, node: int) -> bool:
+        """Whether a node changes between one stop and the next."""
+        return bool(self.flags[node] & (STATE | TIME))
+
+    def replaced(self, output: int, old: int, new: int) -> int:
+        """`output`, with one node put in the place of another."""
+        changed = {old: new}
+        for position in self.needed([output]):
+            op, args, data = self.nodes[position]
+            if any(arg in changed for arg in args):
+                changed[position] = self.op(op, *(changed.get(arg, arg) for arg in args), data=data)
+        return changed.get(output, output)
+
+    def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
+        """The derivatives of `outputs` along a direction. `seeds` gives those of the inputs that change."""
+        found = dict(seeds)
+        for position in self.needed(outputs):
+            changes = [found.get(arg, self.zero) for arg in self.nodes[position].args]
+            if any(change != self.zero for change in changes):
+                found[position] = self._tangent(position, changes)
+        return [found.get(output, self.zero) for output in outputs]
+
+    def _tangent(self, result: int, changes: list[int]) -> int:
+        op, args, data = self.nodes[result]
+        a, b, da, db = args[0], args[-1], changes[0], changes[-1]
+        match op:
+            case "linear":
+                return self.linear(zip(data, changes, strict=True))
+            case "mul":
+                return self.add(self.mul(da, b), self.mul(a, db))
+            case "div":
+                return self.op("div", self.sub(da, self.mul(result, db)), b)
+            case "pow":
+                slope = self.op("pow", self.add(a, self.const(TINY)), self.sub(b, self.one))
+                return self.add(self.mul(b, slope, da), self.mul(result, self.op("log", a), db))
+            case "min":
+                return self.select(self.op("lt", b, a), db, da)
+            case "max":
+                return self.select(self.op("lt", a, b), db, da)
+            case "abs":
+                return self.select(self.op("lt", a, self.zero), self.scale(-1, da), da)
+            case "select":
+                return self.select(a, changes[1], db)
+            case "lt" | "le" | "eq" | "floor" | "search" | "table":
+                return self.zero
+        return self.mul(self._slope(op, a, result), da)
+
+    def _slope(self, op: str, x: int, result: int) -> int:
+        match op:
+            case "recip":
+                return self.scale(-1, self.mul(result, result))
+            case "sqrt":
+                return self.scale(0.5, self.op("recip", result))
+            case "exp":
+                return result
+            case "log":
+                return self.op("recip", x)
+            case "cos":
+                return self.scale(-1, self.op("sin", x))
+            case "tan":
+                return self.add(self.one, self.mul(result, result))
+            case "tanh":
+                return self.sub(self.one, self.mul(result, result))
+            case "atan":
+                return self.op("recip", self.add(self.one, self.mul(x, x)))
+        return self.op({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], x)

@@ -1,0 +1,240 @@
+"""From a model's SymPy expressions to a graph."""
+
+import math
+from collections.abc import Iterable
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import sympy
+
+from compartments.equations.expression_graph import CURVED, LIBRARY, STATE, TIME, ExpressionGraph
+from compartments.errors import ModelError
+from compartments.structure.schedules import Interpolated, Schedule, Steps
+from compartments.structure.symbols import Time
+from compartments.structure.system import Structure
+
+# Ways to read an expression. CLAMPED takes a compartment that round-off has put below zero as zero.
+# POINTWISE decides conditions on time at the time itself, not once for the whole stretch between two stops.
+CLAMPED, POINTWISE = 1, 2
+_ROUND_OFF = 1e-12
+_COMPARISONS = {"<": ("lt", 1), "<=": ("le", 1), ">": ("lt", -1), ">=": ("le", -1), "==": ("eq", 1), "!=": ("eq", 1)}
+
+
+class Lowering:
+    """Writes one model's expressions on a graph, and notes where they jump or bend in time.
+
+    The graph's "state" inputs are the compartments, and its "value" inputs are those named in `names`.
+    `freed` names parameters and compartments that take a plain number in place of their formula.
+    """
+
+    def __init__(self, structure: Structure, freed: Iterable[str] = ()) -> None:
+        self.structure, self.graph = structure, ExpressionGraph()
+        freed = set(freed)
+        formulas = {*structure.definitions, *structure.schedules, *structure.initial_formulas}
+        plain = [s for s in (*structure.parameters, *structure.compartments) if s not in formulas or s.name in freed]
+        self.names = tuple(symbol.name for symbol in plain)
+        self.values = {symbol: self.graph.input("value", position) for position, symbol in enumerate(plain)}
+        self.state = [self.graph.input("state", position) for position in range(len(structure.compartments))]
+        self.time, self.clock = self.graph.input("time"), self.graph.input("clock")
+        self.breaks: set[float] = set()
+        self._zeros: set[int] = set()  # straight lines in time: stop where one is zero
+        self._wholes: set[int] = set()  # stop where one is a whole number
+        self._angles: set[int] = set()
+        self._has_curved_switch = False
+        self._done: dict[tuple[Any, int], int] = {}
+
+    def __call__(self, expression: Any, mode: int = 0) -> int:
+        node = self._done.get((expression, mode))
+        if node is None:
+            node = self._done[expression, mode] = self._lower(expression, mode)
+        return node
+
+    def _lower(self, expression: Any, mode: int) -> int:
+        graph = self.graph
+        if expression.is_Symbol:
+            return self._symbol(expression, mode)
+        if expression.is_Number or expression.is_NumberSymbol:
+            return graph.const(float(expression))
+        if expression.is_Add or expression.is_Mul:
+            return graph.linear(self._term(term, mode) for term in sympy.Add.make_args(expression))
+        if expression.is_Pow:
+            return self._power(expression.base, expression.exp, mode)
+        if isinstance(expression, sympy.Piecewise):
+            node = self(expression.args[-1].expr, mode)
+            for value, condition in reversed(expression.args[:-1]):
+                node = graph.select(self(condition, mode), self(value, mode), node)
+            return node
+        if isinstance(expression, sympy.log):
+            return graph.op("log", self.not_below_zero(expression.args[0], mode))
+        if expression.is_Relational:
+            op, order = _COMPARISONS[expression.rel_op]
+            holds = self._compare(op, *[self(side, mode) for side in expression.args][::order], mode=mode)
+            return graph.sub(graph.one, holds) if expression.rel_op == "!=" else holds
+        return self._function(type(expression).__name__, [self(arg, mode) for arg in expression.args], mode)
+
+    def _symbol(self, symbol: Any, mode: int) -> int:
+        structure = self.structure
+        if isinstance(symbol, Time):
+            return self.time
+        if symbol in structure.index:
+            node = self.state[structure.index[symbol]]
+            return self.graph.op("max", node, self.graph.zero) if mode & CLAMPED else node
+        if symbol in self.values:
+            return self.values[symbol]
+        if symbol in structure.schedules:
+            return self._schedule(structure.schedules[symbol], mode)
+        tables: Any = (structure.totals, structure.derived, structure.definitions)
+        return self(next(table[symbol] for table in tables if symbol in table), mode)
+
+    def _term(self, term: Any, mode: int) -> tuple[float, int]:
+        weight, factors = 1.0, []
+        for factor in sympy.Mul.make_args(term):
+            if factor.is_Number:
+                weight *= float(factor)
+            else:
+                factors.append(self(factor, mode))
+        return weight, self.graph.mul(*factors)
+
+    def _power(self, base: Any, exponent: Any, mode: int) -> int:
+        graph = self.graph
+        power = float(exponent) if exponent.is_Number else math.nan
+        self._sharpen(self(base, mode), self(exponent, mode))
+        if power.is_integer():
+            node = self(base, mode)
+            if power > 1:
+                self._note(self._zeros, node)  # the middle of a bell-shaped campaign
+            if abs(power) > 8:
+                node = graph.op("pow", node, graph.const(abs(power)))
+            else:
+                node = graph.mul(*[node] * int(abs(power)))
+        elif abs(power) == 0.5:
+            node = graph.op("sqrt", self.not_below_zero(base, mode))
+        else:
+            raised = self(exponent, mode) if math.isnan(power) else graph.const(abs(power))
+            node = graph.op("pow", self.not_below_zero(base, mode), raised)
+        return graph.op("recip", node) if power < 0 else node
+
+    def not_below_zero(self, expression: Any, mode: int = 0) -> int:
+        """An expression that is zero where only round-off would make it negative."""
+        graph = self.graph
+        node = self(expression, mode | CLAMPED)
+        op, args, weights = graph.nodes[node]
+        if op != "linear" or min(weights) > 0:
+            return node
+        slack = graph.linear((_ROUND_OFF * abs(w), graph.op("abs", arg)) for w, arg in zip(weights, args, strict=True))
+        return graph.op("max", node, graph.op("min", graph.add(node, slack), graph.zero))
+
+    def _function(self, name: str, args: list[int], mode: int) -> int:
+        graph = self.graph
+        match name:
+            case "BooleanTrue" | "BooleanFalse":
+                return graph.const(name == "BooleanTrue")
+            case "And":
+                return graph.mul(*args)
+            case "Or":
+                return reduce(lambda a, b: graph.op("max", a, b), args)
+            case "Not":
+                return graph.sub(graph.one, args[0])
+            case "ITE":
+                return graph.select(*args)
+            case "Min" | "Max":
+                # NaN passes through the first argument, and SymPy puts numbers first.
+                return reduce(lambda a, b: self._bend(name.lower(), graph.sub(a, b), b, a), args)
+            case "Abs":
+                return self._bend("abs", args[0], args[0])
+            case "sign" | "Heaviside":
+                above = self._compare("lt", graph.zero, args[0], mode=mode)
+                below = self._compare("lt", args[0], graph.zero, mode=mode)
+                if name == "sign":
+                    return graph.sub(above, below)
+                return graph.select(above, graph.one, graph.select(below, graph.zero, args[1]))
+            case "floor":
+                return self._floor(args[0], mode)
+            case "ceiling":
+                return graph.scale(-1, self._floor(graph.scale(-1, args[0]), mode))
+            case "Mod":
+                return graph.sub(args[0], graph.mul(args[1], self._floor(graph.op("div", *args), mode)))
+        if name not in LIBRARY:
+            raise ModelError(f"The solver cannot evaluate {name}. Write the formula with other functions.")
+        self._note(self._angles if name in ("sin", "cos") else self._zeros, args[0])
+        self._sharpen(args[0])
+        return graph.op(name, *args)
+
+    def _sharpen(self, *args: int) -> None:
+        """A function of a wave may be a narrow spike at its crest or its middle, as a birth pulse is."""
+        self._has_curved_switch |= any(self.graph.flags[arg] & CURVED for arg in args)
+
+    def _note(self, kind: set[int], node: int) -> bool:
+        """Add `node` to `kind` if it is a straight line in time, and say whether it is."""
+        straight = self.graph.flags[node] & (STATE | TIME | CURVED) == TIME
+        if straight:
+            kind.add(node)
+        return straight
+
+    def _switch(self, kind: set[int], node: int) -> bool:
+        self._has_curved_switch |= bool(self.graph.flags[node] & CURVED)
+        return self._note(kind, node)
+
+    def _bend(self, op: str, gap: int, *args: int) -> int:
+        self._switch(self._zeros, gap)
+        return self.graph.op(op, *args)
+
+    def _compare(self, op: str, a: int, b: int, *, mode: int) -> int:
+        if not mode & POINTWISE and self._switch(self._zeros, self.graph.sub(a, b)):
+            a, b = self._on_clock(a), self._on_clock(b)
+        return self.graph.op(op, a, b)
+
+    def _floor(self, node: int, mode: int) -> int:
+        frozen = not mode & POINTWISE and self._switch(self._wholes, node)
+        return self.graph.op("floor", self._on_clock(node) if frozen else node)
+
+    def _on_clock(self, node: int) -> int:
+        return self.graph.replaced(node, self.time, self.clock)
+
+    def _schedule(self, schedule: Schedule, mode: int) -> int:
+        """A table is looked up once at each stop, so its length does not slow the steps."""
+        if not isinstance(schedule, Steps | Interpolated):
+            return self(schedule.formula(), mode)
+        graph, times = self.graph, schedule.times
+        levels = [self(level, mode) for level in schedule.values]
+        if len(levels) == 1:
+            return levels[0]
+        self.breaks.update(schedule.breakpoints)
+        piece = graph.op("search", self.clock, data=schedule.breakpoints)
+        if isinstance(schedule, Steps):
+            return self._entry(piece, levels)
+        points = pairwise(zip(times, levels, strict=True))
+        slopes = [graph.zero, *(graph.scale(1 / (t - s), graph.sub(b, a)) for (s, a), (t, b) in points), graph.zero]
+        elapsed = graph.sub(self.time, graph.op("table", piece, data=(times[0], *times)))
+        return graph.add(self._entry(piece, [levels[0], *levels]), graph.mul(self._entry(piece, slopes), elapsed))
+
+    def _entry(self, piece: int, entries: list[int]) -> int:
+        graph = self.graph
+        formulas = {entry: k for k, entry in enumerate(entries) if graph.nodes[entry].op != "const"}
+        node = graph.op("table", piece, data=tuple(0.0 if e in formulas else graph.nodes[e].data for e in entries))
+        if formulas:
+            kind = graph.op("table", piece, data=tuple(float(formulas.get(entry, -1)) for entry in entries))
+            for entry, k in formulas.items():
+                node = graph.select(graph.op("eq", kind, graph.const(k)), entry, node)
+        return node
+
+    def next_stop(self) -> int:
+        """The first time after the clock at which anything written so far jumps or bends. It may be infinite."""
+        graph = self.graph
+        never = stop = graph.const(math.inf)
+        if self.breaks:
+            breaks = tuple(sorted(self.breaks))
+            stop = graph.op("table", graph.op("search", self.clock, data=breaks), data=(*breaks, math.inf))
+        # A condition on a wave has no simple root. Between quarter turns, though, the wave cannot go and come back.
+        quarters = {graph.scale(2 / math.pi, angle) for angle in self._angles if self._has_curved_switch}
+        lines = [(line, False) for line in sorted(self._zeros)] + [(w, True) for w in sorted(self._wholes | quarters)]
+        for line, whole in lines:
+            gap, slope = map(self._on_clock, (line, *graph.tangents([line], {self.time: graph.one})))
+            if whole:
+                gap = graph.sub(gap, graph.add(graph.op("floor", gap), graph.op("lt", graph.zero, slope)))
+            wait = graph.scale(-1, graph.op("div", gap, slope))
+            stop = graph.op(
+                "min", stop, graph.select(graph.op("le", graph.zero, wait), graph.add(self.clock, wait), never)
+            )
+        return stop

@@ -1,0 +1,143 @@
+"""A model's equations on a graph: how a run starts, changes, jumps at a stop, and is observed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from math import isfinite
+
+import sympy
+
+from compartments.equations.expression_graph import CLOCK, JUMPS, STATE, TIME, ExpressionGraph
+from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
+from compartments.structure.quantities import Count, Level
+from compartments.structure.system import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Nodes of a graph. The state is the compartments, and then a counter for each flow that is counted."""
+
+    graph: ExpressionGraph
+    names: tuple[str, ...]  # of the "value" inputs
+    initial: tuple[int, ...]
+    valid: int  # 1 if every formula for a parameter, a fraction or an initial value is within its bounds
+    rates: tuple[int, ...]
+    jumped: tuple[int, ...]  # the state after the pulses between `before` and `clock`
+    next_stop: int
+    fluxes: tuple[int, ...]  # of each transfer
+    moved: tuple[int, ...]  # by each pulse
+    observed: tuple[int, ...]  # what is kept at each time
+    peaked: tuple[int, ...]  # what is searched for its peak
+    resets: tuple[int, ...]  # the rows of the state that go back to zero at each time
+
+    def unset(self) -> set[str]:
+        """The names of the values that no run reads."""
+        roots = (*self.initial, *self.rates, *self.jumped, *self.observed, *self.peaked)
+        nodes = (self.graph.nodes[node] for node in self.graph.needed(roots))
+        read = {node.data[1] for node in nodes if node.op == "input" and node.data[0] == "value"}
+        return {name for position, name in enumerate(self.names) if position not in read}
+
+    def has_moving_jump(self, varied: Iterable[str]) -> bool:
+        """Whether a rate jumps at a time that depends on these values, which the tangent system cannot see."""
+        graph = self.graph
+        reached = {graph.input("value", self.names.index(name)) for name in varied}
+        for node in graph.needed((*self.rates, *self.peaked)):
+            if not reached.isdisjoint(graph.nodes[node].args):
+                reached.add(node)
+            flags = graph.flags[node]
+            if graph.nodes[node].op in JUMPS and (flags & STATE or (flags & (TIME | CLOCK) and node in reached)):
+                return True
+        return False
+
+
+def write_program(
+    structure: Structure,
+    freed: Iterable[str] = (),
+    observed: Sequence[Level | Count] = (),
+    peaked: Sequence[Level | Count] = (),
+) -> Program:
+    """The program that gives these outputs. `freed` names the formulas that give way to plain numbers."""
+    lower = Lowering(structure, freed)
+    graph, size = lower.graph, len(structure.compartments)
+    fluxes = [lower(transfer.flux) for transfer in structure.transfers]
+    terms: dict[object, list[tuple[float, int]]] = {end: [] for end in (None, *structure.compartments)}
+    for transfer, flux in zip(structure.transfers, fluxes, strict=True):
+        terms[transfer.target].append((1, flux))
+        terms[transfer.source].append((-1, flux))
+    jumped, moved = _pulses(lower)
+    counts = list(dict.fromkeys(output for output in (*observed, *peaked) if isinstance(output, Count)))
+    counters = {count: graph.input("state", size + row) for row, count in enumerate(counts)}
+    initial = [
+        lower.values[c] if c in lower.values else lower.not_below_zero(sympy.expand_mul(structure.initial_formulas[c]))
+        for c in structure.compartments
+    ]
+
+    def read(outputs: Sequence[Level | Count], mode: int) -> tuple[int, ...]:
+        return tuple(counters[o] if isinstance(o, Count) else lower(o.expression, mode) for o in outputs)
+
+    rates = [graph.linear(terms[compartment]) for compartment in structure.compartments]
+    return Program(
+        graph=graph,
+        names=lower.names,
+        initial=(*initial, *[graph.zero] * len(counts)),
+        rates=(*rates, *(graph.add(*(fluxes[i] for i in count.transfers)) for count in counts)),
+        jumped=(*jumped, *(graph.add(counters[count], *(moved[i] for i in count.pulses)) for count in counts)),
+        fluxes=tuple(fluxes),
+        moved=tuple(moved),
+        observed=read(observed, CLAMPED | POINTWISE),
+        peaked=read(peaked, CLAMPED),
+        resets=tuple(size + row for row, count in enumerate(counts) if not count.cumulative),
+        next_stop=lower.next_stop(),  # after all that can add a stop
+        valid=_validity(lower, initial),
+    )
+
+
+def _pulses(lower: Lowering) -> tuple[list[int], list[int]]:
+    """Pulses at the same time act in the order in which they were declared."""
+    graph, index = lower.graph, lower.structure.index
+    state, moved = list(lower.state), []
+    for pulse in lower.structure.pulses:
+        lower.breaks.update(pulse.times)
+        passed = [graph.op("search", graph.input(clock), data=pulse.times) for clock in ("before", "clock")]
+        share = graph.replaced(lower(pulse.fraction), lower.time, lower.clock)
+        amount = graph.select(graph.op("lt", *passed), graph.mul(share, state[index[pulse.source]]), graph.zero)
+        state[index[pulse.source]] = graph.sub(state[index[pulse.source]], amount)
+        if pulse.target is not None:
+            state[index[pulse.target]] = graph.add(state[index[pulse.target]], amount)
+        moved.append(amount)
+    return state, moved
+
+
+def _validity(lower: Lowering, initial: list[int]) -> int:
+    structure, graph = lower.structure, lower.graph
+    levels = [(formula, p.bounds) for p, formula in structure.definitions.items() if p not in lower.values]
+    levels += [(level, p.bounds) for p, schedule in structure.schedules.items() for level in schedule.extremes]
+    levels += [(pulse.fraction, (0, 1)) for pulse in structure.pulses]
+    bounded = [(lower(formula), bounds) for formula, bounds in levels if not formula.is_Number]
+    bounded += [(node, (0, float("inf"))) for node in initial if graph.nodes[node].op != "input"]
+    checks = []
+    for node, (low, high) in bounded:
+        if not graph.flags[node] & (TIME | CLOCK):
+            checks += [graph.op("le", graph.const(low), node)] if isfinite(low) else []
+            checks += [graph.op("le", node, graph.const(high))] if isfinite(high) else []
+    return graph.mul(*checks)
+
+
+def with_tangents(program: Program) -> Program:
+    """The program followed by its derivative along one direction: twice the values, the state and the outputs."""
+    graph, size = program.graph, len(program.rates)
+    banks = {"state": size, "value": len(program.names)}
+    seeds = {graph.input(bank, i): graph.input(bank, count + i) for bank, count in banks.items() for i in range(count)}
+
+    def doubled(nodes: tuple[int, ...]) -> tuple[int, ...]:
+        return (*nodes, *graph.tangents(nodes, seeds))
+
+    return replace(
+        program,
+        names=program.names * 2,
+        initial=doubled(program.initial),
+        rates=doubled(program.rates),
+        jumped=doubled(program.jumped),
+        observed=doubled(program.observed),
+        peaked=doubled(program.peaked),
+        resets=(*program.resets, *(size + row for row in program.resets)),
+    )

@@ -1,0 +1,203 @@
+"""A model as a set of events, with machine code for their rates.
+
+Each transfer is one event, which moves one unit. A negative flux is the same event backwards, and no event takes from
+an empty compartment.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartments.equations.expression_graph import CLOCK, STATE, TIME, ExpressionGraph
+from compartments.equations.lowering import POINTWISE, Lowering
+from compartments.equations.numpy_backend import NumpyFunction
+from compartments.simulation.native.jit import Machine, machine_for
+from compartments.simulation.native.llvm_ir import Emitter, Place
+from compartments.simulation.stochastic import workspace as at
+from compartments.simulation.stochastic.rate_bounds import enclosures
+from compartments.simulation.stochastic.workspace import Layout
+from compartments.structure.quantities import Level
+from compartments.structure.system import Structure, Transfer
+
+_FUNCTIONS = ("settle", "drive", "rates", "enclose", "bounds")  # in the order of Space.code
+_FEW_TRANSFERS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    names: tuple[str, ...]  # of the values
+    unread: frozenset[str]  # those that no rate reads
+    layout: Layout
+    size: int  # of Space.memory
+    ends: np.ndarray
+    varies: bool  # whether a rate changes with time between stops
+    event_work: float  # the rough cost of an event in nanoseconds, and the same on every machine
+    next_stop: NumpyFunction
+    machine: Machine
+    addresses: tuple[int, ...]
+
+
+def network_of(structure: Structure) -> Network:
+    return structure.cached("stochastic network", lambda: _network(structure))
+
+
+def _network(structure: Structure) -> Network:
+    lower = Lowering(structure)
+    graph, transfers = lower.graph, structure.transfers
+    layout = Layout.of(len(structure.compartments), len(transfers), len(structure.pulses), len(lower.names))
+    if len(transfers) <= _FEW_TRANSFERS and structure.is_autonomous:
+        _hold_closed_totals(lower)
+    fluxes = [lower(transfer.flux) for transfer in transfers]
+    lower.breaks.update(when for pulse in structure.pulses for when in pulse.times)
+    varies = any(graph.flags[flux] & TIME for flux in fluxes)
+    window = graph.input("time", 1), graph.input("time", 2)
+    positive = _never_negative(lower, fluxes)
+
+    def guarded(nodes: Sequence[int], first: int) -> list[tuple[int, Place]]:
+        rows = enumerate(zip(transfers, fluxes, nodes, strict=False), first)
+        return [(_guarded(lower, t, node, flux in positive), ("work", row)) for row, (t, flux, node) in rows]
+
+    rates, bounds = guarded(fluxes, layout.rate), []
+    if varies:
+        lows, highs = zip(*enclosures(graph, fluxes, window), strict=True)
+        bounds = guarded(lows, layout.low) + guarded(highs, layout.high)
+
+    emitter = Emitter(graph, 1, layout.spare)
+    given = _inputs(lower, layout, at.CLOCK) | {window[0]: ("work", at.FROM), window[1]: ("work", at.UNTIL)}
+    # What holds still is worked out once at each break, and what depends on time alone, once for all transfers.
+    given |= _hoist(emitter, "settle", [*rates, *bounds], STATE | TIME, given)
+    small = not varies and len(transfers) <= _FEW_TRANSFERS
+    if small:
+        _add_step(emitter, lower, layout, rates, given)
+    for stage, name, results in (("drive", "rates", rates), ("enclose", "bounds", bounds)):
+        emitter.function(name, results, given | _hoist(emitter, stage, results, STATE, given))
+    machine = machine_for(emitter.module())
+
+    rows = {None: len(structure.compartments)} | structure.index
+    moves: list[Any] = [*transfers, *structure.pulses]
+    ends = [(rows[move.source], rows[move.target]) for move in moves]
+    read = set(graph.needed(fluxes))
+    operations = sum(len(graph.nodes[node].args) for node in read if graph.moves(node))
+    return Network(
+        names=lower.names,
+        unread=frozenset(symbol.name for symbol, node in lower.values.items() if node not in read),
+        layout=layout,
+        size=emitter.rows,
+        ends=np.array(ends, dtype=np.int64).reshape(-1, 2).T.copy(),
+        varies=varies,
+        event_work=20 + len(transfers) + operations / 4,
+        next_stop=NumpyFunction(graph, [lower.next_stop()]),
+        machine=machine,
+        addresses=(*map(machine.address, _FUNCTIONS), machine.address("step") if small else 0),
+    )
+
+
+def watcher_of(structure: Structure, levels: tuple[Level, ...]) -> tuple[Machine, int]:
+    """Code that writes these levels just past the network's memory, and the size of the memory with its own."""
+
+    def make() -> tuple[Machine, int]:
+        network, lower = network_of(structure), Lowering(structure)
+        results = [
+            (lower(level.expression, POINTWISE), ("work", row)) for row, level in enumerate(levels, network.size)
+        ]
+        emitter = Emitter(lower.graph, 1, network.size + len(levels))
+        emitter.function("watch", results, _inputs(lower, network.layout, at.NOW))
+        return machine_for(emitter.module()), emitter.rows
+
+    return structure.cached(("stochastic peaks", levels), make)
+
+
+def _hold_closed_totals(lower: Lowering) -> None:
+    """Mark the total of a population that no one enters or leaves as still, so that no event waits for a division."""
+    structure = lower.structure
+    moves: list[Any] = [*structure.transfers, *structure.pulses]
+    homes = [(structure.population_of.get(move.source), structure.population_of.get(move.target)) for move in moves]
+    for population in structure.populations:
+        if len(population.compartments) > 1 and all((a is population) == (b is population) for a, b in homes):
+            lower.graph.flags[lower(population.total)] = CLOCK
+
+
+def _inputs(lower: Lowering, layout: Layout, clock: int) -> dict[int, Place]:
+    rows = {lower.time: at.NOW, lower.clock: clock}
+    rows |= {node: row for row, node in enumerate(lower.state, at.HEAD)}
+    rows |= {node: row for row, node in enumerate(lower.values.values(), layout.values)}
+    return {node: ("work", row) for node, row in rows.items()}
+
+
+def _hoist(
+    emitter: Emitter, name: str, results: Sequence[tuple[int, Place]], moving: int, given: Mapping[int, Place]
+) -> dict[int, Place]:
+    """Add a function for the parts of `results` that have none of the flags `moving`. Gives their places."""
+    graph, roots = emitter.graph, [node for node, _ in results]
+    used = {
+        *roots,
+        *(arg for n in graph.needed(roots, given) if graph.flags[n] & moving for arg in graph.nodes[n].args),
+    }
+    held = {
+        n: emitter.new_row() for n in sorted(used - given.keys()) if graph.nodes[n].args and not graph.flags[n] & moving
+    }
+    emitter.function(name, list(held.items()), given)
+    return held
+
+
+def _add_step(
+    emitter: Emitter, lower: Lowering, layout: Layout, rates: list[tuple[int, Place]], given: Mapping[int, Place]
+) -> None:
+    """Add a function that chooses an event by CHANCE and takes it, with no branch and no address that must wait."""
+    graph, structure, places = lower.graph, lower.structure, dict(given)
+
+    def read(row: int) -> int:
+        places[node := graph.input("state", ~row)] = "work", row
+        return node
+
+    nodes = [node for node, _ in rates]
+    positive = _never_negative(lower, nodes)
+    running = list(
+        accumulate((n if n in positive else graph.op("abs", n) for n in nodes), graph.add, initial=graph.zero)
+    )
+    mark = graph.mul(read(at.CHANCE), running[-1])
+    passed = [graph.one, *(graph.op("le", level, mark) for level in running[1:])]
+    stores = {at.TOTAL: running[-1]}
+    changes = {c: [(1.0, node)] for c, node in zip(structure.compartments, lower.state, strict=True)}
+    for j, (transfer, node) in enumerate(zip(structure.transfers, nodes, strict=True)):
+        fired = graph.sub(passed[j], passed[j + 1])
+        if node not in positive:
+            fired = graph.select(graph.op("lt", node, graph.zero), graph.scale(-1, fired), fired)
+        stores |= {layout.fired + j: fired, layout.tally + j: graph.add(read(layout.tally + j), fired)}
+        for end, sign in ((transfer.source, -1.0), (transfer.target, 1.0)):
+            if end is not None:
+                changes[end].append((sign, fired))
+    stores |= {row: graph.linear(terms) for row, terms in enumerate(changes.values(), at.HEAD) if len(terms) > 1}
+    emitter.function("step", [*rates, *((node, ("work", row)) for row, node in stores.items())], places)
+
+
+def _guarded(lower: Lowering, transfer: Transfer, node: int, positive: bool) -> int:
+    """A flux, or a bound on it, that is 0 where it would take from an empty compartment."""
+    graph = lower.graph
+    if transfer.source is not None and transfer.source not in sympy.Mul.make_args(transfer.flux):
+        node = _unless_empty(graph, lower(transfer.source), node, "min")
+    if transfer.target is not None and not positive:
+        node = _unless_empty(graph, lower(transfer.target), node, "max")
+    return node
+
+
+def _unless_empty(graph: ExpressionGraph, compartment: int, flux: int, op: str) -> int:
+    return graph.select(compartment, flux, graph.op(op, flux, graph.zero))
+
+
+def _never_negative(lower: Lowering, outputs: Sequence[int]) -> set[int]:
+    """Nodes that plainly cannot be below zero, so that their events need no guard against running backwards."""
+    known = {*lower.state, *(node for s, node in lower.values.items() if getattr(s, "bounds", (0,))[0] >= 0)}
+    for node in lower.graph.needed(outputs):
+        op, args, data = lower.graph.nodes[node]
+        if op == "const":
+            plain = data >= 0
+        else:
+            plain = (op in ("mul", "recip") or (op == "linear" and min(data) > 0)) and known.issuperset(args)
+        if plain:
+            known.add(node)
+    return known

@@ -1,0 +1,58 @@
+"""The stops that every run goes through: where it is reported, where a rate jumps or bends, and the pulses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compartments.equations.numpy_backend import NumpyFunction
+from compartments.errors import SimulationError
+from compartments.simulation.settings import instant
+from compartments.structure.system import System
+
+_MOST_BREAKS = 200_000
+
+
+class Course(NamedTuple):
+    stops: np.ndarray  # the first is the start
+    clocks: np.ndarray  # the graph's clock from each stop on
+    reported: np.ndarray  # the position of each stop among the times of the report, or -1
+    pulses_before: np.ndarray  # how many pulses come before each stop, and then in all
+    pulse_rows: np.ndarray  # positions among the transfers and pulses
+    pulse_fractions: np.ndarray
+
+
+def plan_course(
+    system: System, next_stop: NumpyFunction, values: np.ndarray, times: np.ndarray, start: float
+) -> Course:
+    """As in `simulate`, a report follows any pulse at its time, and pulses at one time act in their declared order."""
+    end = float(times[-1])
+    moment = instant(start, end)
+    found = [start]
+    while (stop := float(next_stop(values, found[-1] + moment)[0])) <= end + moment:
+        found.append(stop)
+        if len(found) > _MOST_BREAKS:
+            raise SimulationError(
+                f"The rates of model {system.name!r} jump or bend over {_MOST_BREAKS:,} times. Simulate a shorter time."
+            )
+    breaks = np.array(found)
+    near = times[np.minimum(np.searchsorted(times, breaks - moment), len(times) - 1)]
+    breaks[1:] = np.where(np.abs(near - breaks) <= moment, near, breaks)[1:]
+    stops = np.union1d(breaks, times)
+    reported = np.full(len(stops), -1, dtype=np.int64)
+    reported[np.searchsorted(stops, times)] = np.arange(len(times))
+
+    pulses = []
+    for row, pulse in enumerate(system.structure.pulses, len(system.structure.transfers)):
+        for when in (when for when in pulse.times if start - moment < when <= end + moment):
+            fraction = system.number(pulse.fraction, f"The fraction of {pulse.label}", when)
+            pulse.check_fraction(fraction)
+            pulses.append((np.searchsorted(stops + moment, when), row, fraction))
+    places, rows, fractions = np.array(sorted(pulses)).reshape(-1, 3).T
+    return Course(
+        stops=stops,
+        clocks=breaks[np.searchsorted(breaks, stops, side="right") - 1] + moment,
+        reported=reported,
+        pulses_before=np.searchsorted(places, np.arange(len(stops) + 1)).astype(np.int64),
+        pulse_rows=rows.astype(np.int64),
+        pulse_fractions=fractions.copy(),
+    )

@@ -1,0 +1,198 @@
+"""The two ways of reading a formula once its compartments are split: in one level, and over all of them.
+
+One level is read as a scale copy of the whole. Each count X stands for X_level / share, so I/N becomes the level's
+own prevalence, and a capacity or a constant recruitment is shared out as the individuals were.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy
+
+from compartments.errors import ModelError, listed
+from compartments.structure.population import Population
+from compartments.structure.rewriting import reach
+from compartments.structure.stratification.strata import Levels, Shares
+from compartments.structure.symbols import Compartment, Derived, Parameter, Total
+from compartments.structure.system import System
+
+SHARE = sympy.Dummy("share")
+ONE = sympy.S.One
+
+
+class UnclearError(ModelError):
+    """A formula has no single meaning over the levels."""
+
+
+class Views:
+    """The stratified model's symbols, and the old model's formulas in them."""
+
+    def __init__(self, system: System, levels: Levels, weights: Mapping[Population, Shares]) -> None:
+        self.structure, self.levels, self.weights = system.structure, levels, weights
+        self.taken = {*system.structure.symbols, *system.splits}
+        self.home: dict[Any, Population] = {s: p for p in weights for s in (*p, p.total)}
+        self.parts: dict[Any, list[Any]] = {}  # of each split compartment, total and parameter
+        self.counts: set[Any] = set(self.home)  # those whose parts add up
+        self.factors: set[Parameter] = set()  # the other parameters that differ by level
+        self.sums: dict[Any, sympy.Expr] = {}  # what each old symbol now means over all levels
+        self.written_out: set[Derived] = set()  # those whose name is needed for another meaning
+        self._templates: dict[Any, tuple[Any, Any]] = {}
+        self._copies: dict[tuple[Derived, int], Derived] = {}
+        self._wholes: dict[tuple[Any, int | None], sympy.Expr] = {}
+
+    def name(self, stem: Any, i: int) -> str:
+        """The name of a declared symbol at one level."""
+        name = f"{stem}_{self.levels.tags[i]}"
+        if name in self.taken:
+            raise ModelError(
+                f"{stem} at level {self.levels.labels[i]!r} would be called {name}, which the model already has. "
+                "Give the levels other names."
+            )
+        return self.fresh(name)
+
+    def fresh(self, name: str) -> str:
+        """A free name, for a quantity that the user did not ask for by name."""
+        free, count = name, 1
+        while free in self.taken:
+            free = f"{name}_{(count := count + 1)}"
+        self.taken.add(free)
+        return free
+
+    def described(self, words: str, i: int) -> str:
+        where = f"{self.levels.name} {self.levels.labels[i]}"
+        return f"{words} ({where})" if words else where
+
+    def uses(self, expression: sympy.Basic, symbols: Any) -> bool:
+        return not reach(self.structure, expression).isdisjoint(symbols)
+
+    def is_constant(self, expression: sympy.Basic) -> bool:
+        """Whether it holds no state, and no parameter that is a count by level."""
+        found = reach(self.structure, expression)
+        return found.isdisjoint(self.counts) and not any(isinstance(s, Compartment | Total) for s in found)
+
+    # One level
+
+    def template(self, node: Any) -> tuple[Any, Any]:
+        """(formula, power): the scale copy's value is formula / share**power, with each symbol the level's own."""
+        if node not in self._templates:
+            self._templates[node] = self._template(node) if self.uses(node, self.counts) else (node, 0)
+        return self._templates[node]
+
+    def _template(self, node: Any) -> tuple[Any, Any]:
+        if node.is_Symbol:
+            return node, self.template(self.structure.derived[node])[1] if isinstance(node, Derived) else 1
+        parts = [self.template(part) for part in node.args]
+        formulas, powers = zip(*parts, strict=True)
+        if node.is_Mul:
+            return sympy.Mul(*formulas), sum(powers)
+        if node.is_Pow and not self.uses(node.exp, self.counts):
+            return formulas[0] ** node.exp, powers[0] * node.exp
+        if node.is_Add or isinstance(node, sympy.Min | sympy.Max | sympy.Abs | sympy.Rel):
+            power = powers[0] if len(set(powers)) == 1 else 0
+            formula = node.func(*(f * SHARE ** (power - p) for f, p in parts))
+            return formula, 0 if isinstance(node, sympy.Rel) else power
+        return node.func(*(f if p == 0 else f / SHARE**p for f, p in parts)), 0
+
+    def local(self, expression: sympy.Expr, i: int, *, power: Any = 0, share: Any = None) -> sympy.Expr:
+        """`expression` in level i. `power` is 0 for a rate per head, and 1 for a total, of which it has its share."""
+        terms = map(self.template, sympy.Add.make_args(expression))
+        formula = sympy.Add(*(term * SHARE ** (power - own) for term, own in terms))
+        if formula.has(SHARE):
+            share = self._share(expression, i) if share is None else share
+            if share == 0 and formula.xreplace({SHARE: share}).has(sympy.zoo, sympy.nan):
+                raise UnclearError(
+                    f"{expression} depends on how crowded a level is, and level {self.levels.labels[i]!r} has a share "
+                    "of 0. Give it a share and set its initial values with values=, or give births=."
+                )
+        return self.at(formula, i, share)
+
+    def at(self, formula: sympy.Expr, i: int, share: Any = None) -> sympy.Expr:
+        """`formula` with each symbol replaced by that of level i."""
+        return formula.xreplace({s: share if s is SHARE else self.symbol(s, i) for s in formula.free_symbols})
+
+    def symbol(self, symbol: Any, i: int) -> sympy.Expr:
+        if symbol in self.parts:
+            return self.parts[symbol][i]
+        if not isinstance(symbol, Derived) or not self.uses(symbol, self.parts):
+            return symbol
+        if (symbol, i) not in self._copies:
+            meaning = self.local(self.structure.derived[symbol], i, power=self.template(symbol)[1])
+            name = self.fresh(f"{symbol}_{'within_' * (symbol in self.written_out)}{self.levels.tags[i]}")
+            self._copies[symbol, i] = Derived(name, meaning, self.described(symbol.description, i))
+        return self._copies[symbol, i]
+
+    def _share(self, expression: sympy.Expr, i: int) -> sympy.Expr:
+        involved = [p for p in self.weights if self.uses(expression, (*p, p.total))] or list(self.weights)
+        self.require_same_shares(involved, expression)
+        return self.weights[involved[0]][i]
+
+    def require_same_shares(self, populations: Iterable[Population], expression: sympy.Expr) -> None:
+        first, *others = populations
+        for other in others:
+            gaps = (a - b for a, b in zip(self.weights[first], self.weights[other], strict=True))
+            if not all(gap.is_number and abs(gap) < 1e-9 for gap in gaps):
+                raise UnclearError(
+                    f"{expression} depends on how large a level is, which is unclear, since {first.name!r} and "
+                    f"{other.name!r} have different shares. Give them the same shares and set the numbers with "
+                    "values=, or divide by a population's .total, or by a parameter that is given by level."
+                )
+
+    # All levels
+
+    def whole(self, node: sympy.Expr, i: int | None = None) -> sympy.Expr:
+        """`node` over all levels. A parameter that differs by level goes with the count that it multiplies.
+
+        One that multiplies none is that of level i.
+        """
+        key = node, i if self.uses(node, self.factors) else None
+        if key not in self._wholes:
+            self._wholes[key] = self._whole(*key) if self.uses(node, self.parts) else node
+        return self._wholes[key]
+
+    def _whole(self, node: Any, i: int | None) -> sympy.Expr:
+        if node in self.sums:
+            return self.sums[node]
+        if isinstance(node, Derived):
+            meaning = self.structure.derived[node]
+            if node in self.written_out:
+                return self.whole(meaning, i)
+            try:
+                self.sums[node] = Derived(node.name, self.whole(meaning), node.description)
+            except UnclearError:
+                if i is None:
+                    raise
+                return self.whole(meaning, i)
+            return self.sums[node]
+        if node in self.factors:
+            if i is None:
+                raise UnclearError(
+                    f"{node} differs by level, and it is unclear which level's value applies to those who are not "
+                    "split. Declare a separate parameter for them, or stratify their population too."
+                )
+            return self.parts[node][i]
+        if node.is_Mul and (weighted := self._weighted(node, i)) is not None:
+            return weighted
+        return node.func(*(self.whole(part, i) for part in node.args))
+
+    def _weighted(self, product: sympy.Expr, i: int | None) -> sympy.Expr | None:
+        """Σ weight_j·X_j, times the rest, for a product in which a count has a weight that differs by level."""
+        weight = sympy.Mul(*(f for f in product.args if self.is_constant(f) and self.uses(f, self.factors)))
+        if weight == 1:
+            return None
+        rest = [f for f in product.args if not (self.is_constant(f) and self.uses(f, self.factors))]
+        counts = [f for f in rest if self.template(f)[1] == 1]
+        for count in sorted(counts, key=lambda f: (not self.uses(f, self.home), self.uses(f, self.structure.totals)))[
+            :1
+        ]:
+            others = sympy.Mul(*(f for f in rest if f is not count))
+            total = sympy.Add(*(self.local(weight * count, j, power=1) for j in self.levels.all))
+            return total * self.whole(others, i)
+        for factor in rest:
+            meaning = self.structure.derived.get(factor, factor)
+            if (meaning.is_Add or meaning is not factor) and self.uses(factor, self.counts):
+                others = weight * sympy.Mul(*(f for f in rest if f is not factor))
+                return sympy.Add(*(self.whole(others * term, i) for term in sympy.Add.make_args(meaning)))
+        return None
+
+    def factors_in(self, expression: sympy.Expr) -> str:
+        return listed(sorted(map(str, reach(self.structure, expression) & self.factors)))

@@ -1,1 +1,0 @@
-"""Equations, equilibria, the next-generation matrix, R0, stability and bifurcation."""

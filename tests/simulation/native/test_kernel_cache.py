@@ -1,0 +1,34 @@
+import importlib.util
+import sys
+
+import numba
+from numba.core import caching
+
+from compartments.simulation.native.kernel_cache import compile_once
+
+
+def fresh(folder):
+    path = folder / "doubling.py"
+    if not path.exists():
+        path.write_text("def double(x):\n    return 2 * x\n", encoding="utf-8")
+    spec = importlib.util.spec_from_file_location("doubling", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def test_it_says_what_it_is_doing_only_the_first_time(tmp_path, capsys, monkeypatch):
+    for said in (True, False):
+        module = fresh(tmp_path)
+        monkeypatch.setitem(sys.modules, "doubling", module)
+        assert compile_once(module.double, (numba.int64,), "the doubler", [])(4) == 8
+        assert ("Compiling the doubler" in capsys.readouterr().err) == said
+
+
+def test_it_works_where_nothing_can_be_written(tmp_path, capsys, monkeypatch):
+    def refuse(self):
+        raise PermissionError
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    assert compile_once(fresh(tmp_path).double, (numba.int64,), "the doubler", [])(4) == 8
+    assert "NUMBA_CACHE_DIR" in capsys.readouterr().err
