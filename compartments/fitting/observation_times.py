@@ -43,6 +43,18 @@ class Rows:
             self.observation, self.output, *(a[keep] for a in (self.index, self.begins, self.ends, self.values))
         )
 
+    def axis_times(self, times: np.ndarray, clock: Clock) -> np.ndarray:
+        """The model's `times` for a plot: dates if the data are dated, with a period's count in its middle."""
+        if not isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex):
+            return times
+        ends = self.index
+        if isinstance(self.index, pd.PeriodIndex):
+            begins, ends = self.index.start_time, (self.index + 1).start_time
+            if self.is_incidence:
+                return (begins + (ends - begins) / 2).to_numpy()
+        seconds = np.interp(times, [clock.start, *self.ends], np.append(0, (ends - clock.origin).total_seconds()))
+        return (clock.origin + pd.to_timedelta(seconds.round(), "s")).to_numpy()
+
     def until(self, end: float, clock: Clock) -> "Rows":
         """With blank rows added up to the time `end`, at the spacing of the last rows."""
         length = self.ends[-1] - (self.ends[-2] if len(self.ends) > 1 else self.begins[-1])

@@ -40,11 +40,13 @@ class Posterior(Result):
 
     def plot_trace(self, names: Any = None, *, ax: Any = None) -> Any:
         """The chains, with a panel for each name. Chains that have converged overlap, with no drift."""
-        return plots.trace(self._problem, {name: self._chains[name] for name in self._chosen(names)}, ax)
+        return plots.trace(
+            {name: self._chains[name] for name in self._chosen(names)}, self._problem.has_synthetic_data, ax
+        )
 
     def plot_pairs(self, names: Any = None, *, ax: Any = None) -> Any:
         """A histogram of each name, and a scatter of each pair. `ax` is a square grid."""
-        return plots.pairs(self._problem, self.draws[self._chosen(names)], ax)
+        return plots.pairs(self.draws[self._chosen(names)], self._problem.has_synthetic_data, ax)
 
     def to_arviz(self) -> Any:
         """The draws, the sampler's statistics and the data: InferenceData in ArviZ 0, a DataTree from ArviZ 1."""

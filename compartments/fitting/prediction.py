@@ -17,6 +17,7 @@ from compartments.structure.quantities import Count, Level, resolve
 _CURVE_POINTS = 240
 _CURVE_RUNS = 500
 _NOISE_DRAWS = 4000
+_CURVE_LABELS = {"best": "Best fit", "posterior": "Posterior median", "prior": "Prior median"}
 _TITLES = {"best": "Best fit", "posterior": "Posterior predictive", "prior": "Prior predictive"}
 
 
@@ -29,7 +30,9 @@ class Prediction(Printable):
 
     _problem: Problem
     _kind: str
-    _bands: tuple[plots.Band, ...]
+    _series: tuple[Rows, ...]
+    _means: tuple[np.ndarray, ...]
+    _bands: tuple[plots.PredictiveBand, ...]
     failed: int
 
     def __getitem__(self, quantity: Any) -> np.ndarray:
@@ -37,7 +40,7 @@ class Prediction(Printable):
         if isinstance(quantity, str) and quantity in labels:
             return self._bands[labels.index(quantity)].simulated.copy()
         output = resolve(system_of(self._problem.model).structure, quantity)
-        matches = [band for band in self._bands if band.rows.output == output]
+        matches = [band for band, rows in zip(self._bands, self._series, strict=True) if rows.output == output]
         if len(matches) != 1:
             raise UnknownNameError(f"{output.label} is not one observed series. {suggest(output.label, labels)}")
         return matches[0].simulated.copy()
@@ -49,10 +52,10 @@ class Prediction(Printable):
         """
         tail = (1 - checked_level(level)) / 2
         tables = []
-        for band in self._bands:
-            columns = {"observed": band.rows.values, "fitted": np.median(band.means, axis=0)}
+        for band, rows, means in zip(self._bands, self._series, self._means, strict=True):
+            columns = {"observed": rows.values, "fitted": np.median(means, axis=0)}
             columns |= {f"q{100 * q:.6g}": np.quantile(band.simulated, q, axis=0) for q in (tail, 0.5, 1 - tail)}
-            tables.append(pd.DataFrame(columns, index=band.rows.index))
+            tables.append(pd.DataFrame(columns, index=rows.index))
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=_labels(self._bands), names=["quantity"])
 
     def coverage(self, level: float = 0.95) -> float:
@@ -62,7 +65,10 @@ class Prediction(Printable):
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """The data, the curve and its bands, with a panel for each observation."""
-        return plots.prediction(self._problem, self._bands, self._kind, checked_level(level), ax)
+        level, unit = checked_level(level), self._problem.model.time_unit
+        return plots.prediction(
+            self._bands, _CURVE_LABELS[self._kind], level, unit, ax, noise_only=self._kind == "best"
+        )
 
     def _heading(self) -> str:
         failed = f", without {self.failed:,} runs that failed" if self.failed else ""
@@ -78,8 +84,8 @@ class Prediction(Printable):
         return f'<div class="tex2jax_ignore"><p>{html.escape(self._heading())}</p>{table}</div>'
 
 
-def _labels(bands: tuple[plots.Band, ...]) -> list[str]:
-    labels = [band.rows.output.label for band in bands]
+def _labels(bands: tuple[plots.PredictiveBand, ...]) -> list[str]:
+    labels = [band.label for band in bands]
     return [f"{label} ({i + 1})" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
 
 
@@ -120,8 +126,12 @@ def predict(problem: Problem, values: np.ndarray, kind: str, until: Any, rng: np
             times = np.unique(np.linspace(problem.clock.start, rows.ends[-1], _CURVE_POINTS))
             fine = replace(rows, begins=times, ends=times)
             curves = problem.predictor([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
-        bands.append(plots.Band(rows, mean[runs], simulated, times, curves))
-    return Prediction(problem, kind, tuple(bands), int(np.count_nonzero(~solved)))
+        row_times, times = rows.axis_times(rows.ends, problem.clock), rows.axis_times(times, problem.clock)
+        label, synthetic = rows.output.label, rows.observation._is_synthetic
+        bands.append(plots.PredictiveBand(label, synthetic, row_times, rows.values, simulated, times, curves))
+    return Prediction(
+        problem, kind, tuple(series), tuple(mean[runs] for mean in means), tuple(bands), int(np.count_nonzero(~solved))
+    )
 
 
 def _unknown_sd(problem: Problem, series: list[Rows], means: list[np.ndarray], kind: str, rng: Any) -> Any:

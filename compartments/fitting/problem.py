@@ -91,6 +91,10 @@ class Problem:
         return result, notes
 
     @property
+    def has_synthetic_data(self) -> bool:
+        return any(rows.observation._is_synthetic for rows in self.series)
+
+    @property
     def data_text(self) -> str:
         synthetic = [rows.observation._is_synthetic for rows in self.series]
         kind = " synthetic" if synthetic and all(synthetic) else " partly synthetic" if any(synthetic) else ""

@@ -40,7 +40,7 @@ class Profile(Printable):
 
     def plot(self, ax: Any = None) -> Any:
         """The curve, and the height at which the interval ends."""
-        return plots.profile(self._problem, self.curve, self._cut, self.level, ax)
+        return plots.profile(self.curve, self._cut, self.level, self._problem.has_synthetic_data, ax)
 
     def _text(self) -> str:
         interval = f"{100 * self.level:g}% profile interval {self.low:.5g} to {self.high:.5g}"

@@ -12,6 +12,7 @@ import pandas as pd
 
 from compartments.display.plots import fits as plots
 from compartments.display.printing import Printable
+from compartments.errors import ModelError
 from compartments.fitting.prediction import Prediction
 from compartments.fitting.problem import Problem
 from compartments.model import Model
@@ -73,7 +74,15 @@ class Result(Printable):
 
     def plot_residuals(self, ax: Any = None) -> Any:
         """Each observation's misfit in standard deviations. A run of one sign points to a fault in the model."""
-        return plots.residuals(self._problem, self._typical(), ax)
+        problem, likelihood, values = self._problem, self._problem.likelihood, self._typical()[None]
+        if not likelihood.size:
+            raise ModelError("There are no data, so there are no residuals. Give the Fitter an Observation.")
+        means = likelihood.predictor(values)
+        panels = []
+        for rows, mean, scale in zip(likelihood.series, means, likelihood.scales(values, means), strict=True):
+            residuals = rows.observation.noise._residuals(rows.values, mean, scale)[0]
+            panels.append((rows.output.label, rows.axis_times(rows.ends, problem.clock), residuals))
+        return plots.residuals(panels, problem.model.time_unit, problem.has_synthetic_data, ax)
 
     def _typical(self) -> np.ndarray:
         return self._centre

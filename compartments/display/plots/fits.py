@@ -1,106 +1,108 @@
-"""Pictures of fits and of chains."""
+"""Plots of fits: predictive bands, residuals, traces, pairs of draws and profile likelihoods."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from compartments.display.plots.style import COLOURS, GREY, label_y, panels, returned, symbol_label, time_label
-from compartments.errors import ModelError
-from compartments.fitting.observation_times import Rows
-from compartments.fitting.problem import Problem
 
-_CURVES = {"best": "Best fit", "posterior": "Posterior median", "prior": "Prior median"}
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MANY_ROWS = 60  # from here on, markers are smaller so that they stay apart
+_TRACED_CHAINS = 6  # more would hide one another
+_SCATTERED_DRAWS = 2500
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """For one series: the model's values and new data at its rows, and the model's curves at `times`."""
+class PredictiveBand:
+    """One series' panel. Times are numbers or dates, and `observed` is NaN where there is no value."""
 
-    rows: Rows
-    means: np.ndarray
-    simulated: np.ndarray
+    label: str
+    synthetic: bool
     times: np.ndarray
-    curves: np.ndarray
+    observed: np.ndarray
+    simulated: np.ndarray  # new data: draws by times
+    curve_times: np.ndarray
+    curves: np.ndarray  # the model without noise: runs by curve_times
 
 
-def prediction(problem: Problem, bands: Sequence[Band], kind: str, level: float, ax: Any) -> Any:
+def prediction(
+    bands: Sequence[PredictiveBand], curve_label: str, level: float, time_unit: str, ax: Any, *, noise_only: bool
+) -> Any:
+    """The data, the median curve and bands. With `noise_only` there is one curve, which has no band of its own."""
     axes = panels(len(bands), ax, columns=2, size=(6.4, 4.0) if len(bands) == 1 else (5.2, 3.6))
-    tails, colour = [(1 - level) / 2, (1 + level) / 2], COLOURS[0]
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    shade = {"color": COLOURS[0], "linewidth": 0}
     for axis, band in zip(axes, bands, strict=True):
-        rows = band.rows
-        x, seen = _places(problem, rows, rows.ends), ~np.isnan(rows.values)
+        seen = ~np.isnan(band.observed)
         if seen.any():
-            label = "Synthetic data" if rows.observation._is_synthetic else "Data"
-            size = 4.5 if seen.sum() < 60 else 2.5
-            axis.plot(x[seen], rows.values[seen], "o", color="black", markersize=size, label=label, zorder=3)
-        along = _places(problem, rows, band.times)
-        axis.plot(along, np.nanmedian(band.curves, axis=0), color=colour, label=_CURVES[kind])
-        shade = {"color": colour, "linewidth": 0}
-        if kind != "best":
+            label = "Synthetic data" if band.synthetic else "Data"
+            size = 4.5 if seen.sum() < _MANY_ROWS else 2.5
+            axis.plot(band.times[seen], band.observed[seen], "o", color="black", markersize=size, label=label, zorder=3)
+        axis.plot(band.curve_times, np.nanmedian(band.curves, axis=0), color=COLOURS[0], label=curve_label)
+        if not noise_only:
             limits = np.nanquantile(band.curves, tails, axis=0)
-            axis.fill_between(along, *limits, alpha=0.3, label=f"{100 * level:g}% for the curve", **shade)
-        label = f"{100 * level:g}% for new data" + " (noise alone)" * (kind == "best")
-        axis.fill_between(x, *np.quantile(band.simulated, tails, axis=0), alpha=0.14, label=label, **shade)
+            axis.fill_between(band.curve_times, *limits, alpha=0.3, label=f"{100 * level:g}% for the curve", **shade)
+        label = f"{100 * level:g}% for new data" + (" (noise alone)" if noise_only else "")
+        axis.fill_between(band.times, *np.quantile(band.simulated, tails, axis=0), alpha=0.14, label=label, **shade)
         if seen.any() and not seen[-1]:
-            axis.axvline(x[seen][-1], ymax=0.8, color=GREY, linestyle=":", linewidth=1, label="End of the data")
-        if min(np.nanmin(band.curves), rows.values[seen].min(initial=0)) >= -1e-6:
+            last = band.times[seen][-1]
+            axis.axvline(last, ymax=0.8, color=GREY, linestyle=":", linewidth=1, label="End of the data")
+        if min(np.nanmin(band.curves), band.observed[seen].min(initial=0)) >= -1e-6:
             axis.set_ylim(bottom=-0.02 * axis.get_ylim()[1])
-        label_y(axis, symbol_label(rows.output.label))
-        _label_time(axis, problem, x)
+        label_y(axis, symbol_label(band.label))
+        _label_time(axis, band.times, time_unit)
         bottom, top = axis.get_ylim()
         axis.set_ylim(top=top + 0.22 * (top - bottom))  # room for the legend
         axis.legend(frameon=False, fontsize="small", loc="upper left", ncols=2, borderaxespad=0.2, labelspacing=0.3)
     return returned(axes)
 
 
-def residuals(problem: Problem, values: np.ndarray, ax: Any) -> Any:
-    likelihood = problem.likelihood
-    if not likelihood.size:
-        raise ModelError("There are no data, so there are no residuals. Give the Fitter an Observation.")
-    means = likelihood.predictor(values[None])
-    axes = panels(len(means), ax, columns=2, size=(5.2, 3.2))
-    for axis, rows, mean, scale in zip(
-        axes, likelihood.series, means, likelihood.scales(values[None], means), strict=True
-    ):
-        x = _places(problem, rows, rows.ends)
-        misfit = rows.observation.noise._residuals(rows.values, mean, scale)[0]
+def residuals(series: Sequence[tuple[str, np.ndarray, np.ndarray]], time_unit: str, synthetic: bool, ax: Any) -> Any:
+    """A panel for each series, which is a label, its times and its standardised residuals."""
+    axes = panels(len(series), ax, columns=2, size=(5.2, 3.2))
+    for axis, (label, times, standardised) in zip(axes, series, strict=True):
         axis.axhspan(-2, 2, color=COLOURS[0], alpha=0.1, linewidth=0)
         axis.axhline(0, color=GREY, linewidth=0.8)
-        axis.vlines(x, 0, misfit, color=COLOURS[0], linewidth=0.8)
-        axis.plot(x, misfit, "o", color=COLOURS[0], markersize=4 if len(x) < 60 else 2.5)
-        axis.set_ylabel(f"Residual of {symbol_label(rows.output.label)} (sd)")
-        _label_time(axis, problem, x)
-    _mark_synthetic(problem, axes[0])
+        axis.vlines(times, 0, standardised, color=COLOURS[0], linewidth=0.8)
+        axis.plot(times, standardised, "o", color=COLOURS[0], markersize=4 if len(times) < _MANY_ROWS else 2.5)
+        axis.set_ylabel(f"Residual of {symbol_label(label)} (sd)")
+        _label_time(axis, times, time_unit)
+    _mark_synthetic(axes[0], synthetic)
     return returned(axes)
 
 
-def trace(problem: Problem, chains: Mapping[str, np.ndarray], ax: Any) -> Any:
-    """`chains` holds chains by draws for each name."""
+def trace(chains: Mapping[str, np.ndarray], synthetic: bool, ax: Any) -> Any:
+    """A trace plot for each name, whose array is chains by draws."""
     axes = panels(len(chains), ax, columns=2 if len(chains) < 9 else 3, size=(4.6, 1.9))
     for axis, (name, draws) in zip(axes, chains.items(), strict=True):
         steps = np.arange(0, draws.shape[1], max(1, draws.shape[1] // 1000))
-        for colour, chain in zip(COLOURS[:6], draws, strict=False):
+        for colour, chain in zip(COLOURS[:_TRACED_CHAINS], draws, strict=False):
             axis.plot(steps, chain[steps], color=colour, linewidth=0.5, alpha=0.7)
-        axis.set(xlabel="Draw" + f" (6 of {len(draws)} chains)" * (len(draws) > 6))
+        axis.set_xlabel(f"Draw ({_TRACED_CHAINS} of {len(draws)} chains)" if len(draws) > _TRACED_CHAINS else "Draw")
         label_y(axis, symbol_label(name))
-        if _is_wide(draws):
+        if _needs_log_scale(draws):
             axis.set_yscale("log")
         else:
             axis.ticklabel_format(axis="y", scilimits=(-3, 4))
         axis.locator_params(axis="x", nbins=5)
         axis.margins(x=0)
-    _mark_synthetic(problem, axes[0])
+    _mark_synthetic(axes[0], synthetic)
     return returned(axes)
 
 
-def pairs(problem: Problem, draws: pd.DataFrame, ax: Any) -> Any:
+def pairs(draws: pd.DataFrame, synthetic: bool, ax: Any) -> Any:
+    """A corner plot: histograms on the diagonal, and scatters below it."""
     count = draws.shape[1]
     side = min(2.1, 16 / count)
     grid = np.array(panels(count**2, ax, columns=count, size=(side, side)), dtype=object).reshape(count, count)
-    shown = draws.iloc[np.random.default_rng(0).permutation(len(draws))[:2500]]
+    shown = draws.iloc[np.random.default_rng(0).permutation(len(draws))[:_SCATTERED_DRAWS]]
     for (row, column), axis in np.ndenumerate(grid):
         x, y = draws.iloc[:, column], draws.iloc[:, row]
         if column > row:
@@ -108,7 +110,7 @@ def pairs(problem: Problem, draws: pd.DataFrame, ax: Any) -> Any:
             continue
         low, high = _limits(x)
         if row == column:
-            edges = (np.geomspace if _is_wide(x) else np.linspace)(low, high, 36)
+            edges = (np.geomspace if _needs_log_scale(x) else np.linspace)(low, high, 36)
             axis.hist(x, edges, color=COLOURS[0], alpha=0.8, histtype="stepfilled")
             axis.set_yticks([])
             axis.spines["left"].set_visible(False)
@@ -122,24 +124,25 @@ def pairs(problem: Problem, draws: pd.DataFrame, ax: Any) -> Any:
         axis.yaxis.get_offset_text().set(visible=column == 0, size="small")
         axis.set_xlabel(symbol_label(str(x.name)) if row == count - 1 else "")
         label_y(axis, symbol_label(str(y.name)) if column == 0 and row else "")
-    _mark_synthetic(problem, grid[0, 0])
+    _mark_synthetic(grid[0, 0], synthetic)
     return grid if count > 1 else grid[0, 0]
 
 
-def profile(problem: Problem, curve: pd.Series, cut: float, level: float, ax: Any) -> Any:
+def profile(curve: pd.Series, threshold: float, level: float, synthetic: bool, ax: Any) -> Any:
+    """A profile likelihood, and the threshold at which its interval ends."""
     (axis,) = panels(1, ax)
     axis.plot(curve.index, curve, color=COLOURS[0])
-    axis.axhline(cut, color=GREY, linestyle="--", linewidth=1, label=f"Limit of the {100 * level:g}% interval")
+    axis.axhline(threshold, color=GREY, linestyle="--", linewidth=1, label=f"Limit of the {100 * level:g}% interval")
     axis.set(xlabel=symbol_label(str(curve.index.name)), ylabel=f"Profile {str(curve.name).replace('_', '-')}")
-    axis.set_xscale("log" if _is_wide(curve.index) else "linear")
-    depth = curve.max() - cut
-    axis.set_ylim(cut - 1.2 * depth, cut + 1.2 * depth)
+    axis.set_xscale("log" if _needs_log_scale(curve.index) else "linear")
+    depth = curve.max() - threshold
+    axis.set_ylim(threshold - 1.2 * depth, threshold + 1.2 * depth)
     axis.legend(frameon=False, fontsize="small", loc="lower center")
-    _mark_synthetic(problem, axis)
+    _mark_synthetic(axis, synthetic)
     return axis
 
 
-def _is_wide(draws: Any) -> bool:
+def _needs_log_scale(draws: np.ndarray | pd.Series | pd.Index) -> bool:
     low, high = np.quantile(draws, [0.1, 0.9])
     return bool(np.min(draws) > 0 and high > 100 * low)
 
@@ -149,9 +152,9 @@ def _limits(draws: pd.Series) -> tuple[float, float]:
     return (low, high) if low < high else (low - 0.5, high + 0.5)
 
 
-def _set_axis(axis: Any, which: str, draws: pd.Series) -> None:
-    axis.set(**{f"{which}scale": "log" if _is_wide(draws) else "linear", f"{which}lim": _limits(draws)})
-    if _is_wide(draws):
+def _set_axis(axis: Axes, which: Literal["x", "y"], draws: pd.Series) -> None:
+    axis.set(**{f"{which}scale": "log" if _needs_log_scale(draws) else "linear", f"{which}lim": _limits(draws)})
+    if _needs_log_scale(draws):
         getattr(axis, f"{which}axis").get_major_locator().set_params(numticks=4)
         axis.minorticks_off()
     else:
@@ -159,29 +162,14 @@ def _set_axis(axis: Any, which: str, draws: pd.Series) -> None:
         axis.ticklabel_format(axis=which, scilimits=(-3, 4))
 
 
-def _mark_synthetic(problem: Problem, axis: Any) -> None:
-    if any(rows.observation._is_synthetic for rows in problem.series):
+def _mark_synthetic(axis: Axes, synthetic: bool) -> None:
+    if synthetic:
         axis.set_title("Synthetic data", loc="right", fontsize="small", color=GREY)
 
 
-def _places(problem: Problem, rows: Rows, times: np.ndarray) -> np.ndarray:
-    """Where the model's `times` go on the axis: dates if the data are dated, and a period's count in its middle."""
-    index, clock = rows.index, problem.clock
-    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return times
-    if isinstance(index, pd.PeriodIndex):
-        begins, index = index.start_time, (index + 1).start_time
-        if rows.is_incidence:
-            return (begins + (index - begins) / 2).to_numpy()
-    seconds = np.append(0, (index - clock.origin).total_seconds())
-    return (
-        clock.origin + pd.to_timedelta(np.interp(times, [clock.start, *rows.ends], seconds).round(), "s")
-    ).to_numpy()
-
-
-def _label_time(axis: Any, problem: Problem, x: np.ndarray) -> None:
-    if x.dtype.kind != "M":
-        axis.set_xlabel(time_label(problem.model.time_unit))
+def _label_time(axis: Axes, times: np.ndarray, time_unit: str) -> None:
+    if times.dtype.kind != "M":
+        axis.set_xlabel(time_label(time_unit))
         axis.locator_params(axis="x", steps=[1, 2, 5, 10])
         return
     from matplotlib import dates
