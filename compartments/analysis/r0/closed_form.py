@@ -15,7 +15,7 @@ from compartments.algebra.digraph import strong_components
 from compartments.algebra.polynomials import TooLarge
 from compartments.algebra.simplify import ONE, ZERO, gathered, size, tidy, within
 from compartments.analysis.r0.cycles import Cycle, Link, cycles_of, kinds_of, links_of, probe
-from compartments.analysis.r0.symbolic_matrices import LARGEST, Matrices
+from compartments.analysis.r0.symbolic_matrices import LARGEST, SymbolicMatrices
 from compartments.structure.symbols import Compartment
 
 _MOST_SETS = 400
@@ -30,7 +30,7 @@ class ClosedForm:
     formula: sympy.Expr | None = None  # it may use the named parts of the equilibrium
 
 
-def closed_form(matrices: Matrices, targets: Collection[Compartment] | None) -> ClosedForm:
+def closed_form(matrices: SymbolicMatrices, targets: Collection[Compartment] | None) -> ClosedForm:
     """The spectral radius of K, or the type reproduction number of `targets`."""
     cycles = None
     try:
@@ -71,7 +71,7 @@ def _written(outline: sympy.Expr, meanings: dict[sympy.Symbol, sympy.Expr]) -> s
     return gathered(parts) if outline.is_Add else outline.func(*parts)
 
 
-def _root(matrices: Matrices, cycles: list[Cycle], counted: set[int]) -> sympy.Expr | None:
+def _root(matrices: SymbolicMatrices, cycles: list[Cycle], counted: set[int]) -> sympy.Expr | None:
     """The x at which dividing the `counted` rows of one component by x brings its spectral radius to 1."""
     weights: dict[frozenset[int], sympy.Expr] = {}
     for cycle in cycles:
@@ -112,7 +112,7 @@ def _value(term: sympy.Expr, numbers: dict[sympy.Symbol, np.ndarray]) -> np.ndar
     return np.sum(values, axis=0) if term.is_Add else np.prod(values, axis=0)
 
 
-def _common_sum(matrices: Matrices, links: list[Link], nodes: set[int]) -> sympy.Expr | None:
+def _common_sum(matrices: SymbolicMatrices, links: list[Link], nodes: set[int]) -> sympy.Expr | None:
     """If all rows or all columns have one sum, as with patches that are alike, that is the spectral radius."""
     for side in ("start", "end"):
         sums = [gathered(link.formula for link in links if getattr(link, side) == node) for node in sorted(nodes)]

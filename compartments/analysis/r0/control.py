@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartments.analysis.r0.linearisation import spectral_radius
+from compartments.analysis.r0.perron import perron_roots
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator
 from compartments.errors import AnalysisError, listed, warn
@@ -104,7 +104,7 @@ def herd_immunity(r0: "ReproductionNumber") -> float:
         if r0._periodic:
             raise AnalysisError("Herd immunity is not offered with both seasons and infected births. Use .at_mean.")
         horizontal = replace(linear, F=linear.F - linear.births, V=linear.V - linear.births, births=None)
-        value = float(horizontal.radius(r0._targets)[0])
+        value = float(horizontal.reproduction_number(r0._targets)[0])
     if not math.isfinite(value):
         raise AnalysisError(
             f"No fraction is enough: the infection persists without the new infections that {r0.label} counts. "
@@ -123,7 +123,7 @@ def maintained_by(r0: "ReproductionNumber") -> tuple[tuple[str, ...], ...]:
     def sustains(group: Any) -> bool:
         inside = np.isin(names, list(group))
         if not r0._periodic:
-            return bool(spectral_radius(linear.K[:, inside][:, :, inside])[0] >= 1)
+            return bool(perron_roots(linear.K[:, inside][:, :, inside])[0] >= 1)
         from compartments.analysis.r0.periodic import Seasons
 
         rest = r0._free.rest

@@ -13,7 +13,7 @@ import sympy
 from compartments.algebra.digraph import reachable, simple_cycles
 from compartments.algebra.polynomials import TooLarge
 from compartments.algebra.simplify import ONE, ZERO, Part, common_factor, gathered, size, tidy
-from compartments.analysis.r0.symbolic_matrices import Matrices, Row
+from compartments.analysis.r0.symbolic_matrices import SymbolicMatrices, Row
 from compartments.equations.evaluation import Evaluator
 from compartments.structure.names import as_name
 from compartments.structure.symbols import Compartment
@@ -66,7 +66,7 @@ class Cycle:
         return tuple(link.start for link in self.links)
 
 
-def probe(matrices: Matrices, expressions: Collection[sympy.Expr]) -> list[np.ndarray]:
+def probe(matrices: SymbolicMatrices, expressions: Collection[sympy.Expr]) -> list[np.ndarray]:
     """Each expression at a few arbitrary values of its symbols: enough to tell identities from coincidences."""
     written = [matrices.formulas.written(expression) for expression in expressions]
     rng = np.random.default_rng(0)
@@ -75,7 +75,7 @@ def probe(matrices: Matrices, expressions: Collection[sympy.Expr]) -> list[np.nd
     return [np.broadcast_to(evaluate(expression), 3) for expression in written]
 
 
-def kinds_of(matrices: Matrices, targets: Collection[Compartment] | None) -> list[Kind]:
+def kinds_of(matrices: SymbolicMatrices, targets: Collection[Compartment] | None) -> list[Kind]:
     """F's rows, with those that are in proportion made one. That keeps K's spectral radius and lowers its order."""
     entries = {(i, j): entry for i, row in matrices.F.items() for j, entry in row.items()}
     numbers = dict(zip(entries, probe(matrices, entries.values()), strict=True))
@@ -108,7 +108,7 @@ def kinds_of(matrices: Matrices, targets: Collection[Compartment] | None) -> lis
     return kinds
 
 
-def links_of(matrices: Matrices, kinds: list[Kind]) -> list[Link]:
+def links_of(matrices: SymbolicMatrices, kinds: list[Kind]) -> list[Link]:
     """Every way in which one kind of infection leads to another."""
     home = matrices.formulas.rest.structure.population_of
     links: list[Link] = []
@@ -129,7 +129,7 @@ def links_of(matrices: Matrices, kinds: list[Kind]) -> list[Link]:
     return links
 
 
-def _path(matrices: Matrices, entries: Row, rates: Row, expected: Row) -> tuple[Compartment, ...]:
+def _path(matrices: SymbolicMatrices, entries: Row, rates: Row, expected: Row) -> tuple[Compartment, ...]:
     """The compartments on the way to those that infect, without the detours that loops allow."""
     order = [c for c in reachable(entries, matrices.onward) if c in expected]
     kept: list[Compartment] = []
@@ -139,7 +139,7 @@ def _path(matrices: Matrices, entries: Row, rates: Row, expected: Row) -> tuple[
     return tuple(reversed(kept))
 
 
-def _factors(matrices: Matrices, entries: Row, rates: Row, expected: Row) -> tuple[sympy.Expr, ...]:
+def _factors(matrices: SymbolicMatrices, entries: Row, rates: Row, expected: Row) -> tuple[sympy.Expr, ...]:
     def shortest(formula: sympy.Expr) -> sympy.Expr:
         return min(formula, tidy(formula), key=size) if size(formula) < (60 if matrices.looping else 30) else formula
 
@@ -157,7 +157,7 @@ def _factors(matrices: Matrices, entries: Row, rates: Row, expected: Row) -> tup
     return weight, *(c if n == 1 else matrices.stage(c) ** n for c, n in runs), shortest(expected[stage])
 
 
-def cycles_of(matrices: Matrices, links: list[Link]) -> list[Cycle]:
+def cycles_of(matrices: SymbolicMatrices, links: list[Link]) -> list[Cycle]:
     """The simple cycles, each with a name. It raises TooLarge if there are too many."""
     between: dict[tuple[int, int], list[Link]] = {}
     for link in links:

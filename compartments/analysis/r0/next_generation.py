@@ -12,7 +12,7 @@ from compartments.algebra.simplify import Part
 from compartments.analysis.equilibria.disease_free import DiseaseFree, disease_free
 from compartments.analysis.r0.linearisation import linearise
 from compartments.analysis.r0.sheet import Sheet
-from compartments.analysis.r0.symbolic_matrices import Matrices, Row, matrices_of
+from compartments.analysis.r0.symbolic_matrices import SymbolicMatrices, Row, matrices_of
 from compartments.display.printing import Matrix, Symbolic
 from compartments.errors import AnalysisError, listed
 from compartments.structure.symbols import Compartment
@@ -42,13 +42,13 @@ class NextGeneration(Symbolic):
         self.infected: tuple[Compartment, ...] = tuple(linear.infected[i] for i in self._places)
 
     @cached_property
-    def _matrices(self) -> Matrices | None:
+    def _matrices(self) -> SymbolicMatrices | None:
         try:
             return matrices_of(self._free, int(np.count_nonzero(self._linear.F)))
         except TooLarge:
             return None
 
-    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """F and V as arrays."""
         if self._free.missing:
             found = self._matrices
@@ -57,6 +57,8 @@ class NextGeneration(Symbolic):
             self._free.require("The next-generation matrix", lacking if found else None)
         kept = np.ix_(self._places, self._places)
         return self._linear.F[0][kept], self._linear.V[0][kept]
+
+    _numbers = arrays  # TRANSITION
 
     @cached_property
     def _rows(self) -> dict[str, dict[Compartment, Row] | None]:
@@ -73,7 +75,7 @@ class NextGeneration(Symbolic):
         """The entries of F, V or K that are not zero, by position."""
         rows = self._rows[name]
         if rows is None:
-            F, V = self._numbers()
+            F, V = self.arrays()
             numbers = np.linalg.solve(V.T, F.T).T if name == "K" else {"F": F, "V": V}[name]
             return {(i, j): sympy.Float(numbers[i, j]) for i, j in np.argwhere(numbers != 0).tolist()}
         place = {c: i for i, c in enumerate(self.infected)}

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from compartments.analysis.equilibria.disease_free_state import Rest
 from compartments.analysis.equilibria.newton import Problem
-from compartments.analysis.r0.linearisation import Linear, linearise
+from compartments.analysis.r0.linearisation import NumericalMatrices, linearise
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator, Values, rows_of, solved
 from compartments.errors import AnalysisError, listed
@@ -35,7 +35,7 @@ class Seasons:
 
     def __init__(self, rest: Rest, values: Values, state: Mapping[Compartment, Any]) -> None:
         self.rest, self.values, self.state, self.structure = rest, values, state, rest.structure
-        self._linear: dict[int, Linear] = {}
+        self._linear: dict[int, NumericalMatrices] = {}
 
     @cached_property
     def period(self) -> float:
@@ -106,7 +106,7 @@ class Seasons:
             "cannot be given. Try a smaller amplitude, or use .at_mean for R0 at the mean."
         )
 
-    def linear(self, steps: int) -> Linear:
+    def linear(self, steps: int) -> NumericalMatrices:
         """F and V at the two Gauss points of each step."""
         if steps not in self._linear:
             shares = (np.arange(steps)[:, None] + _GAUSS).ravel() / steps
@@ -136,12 +136,12 @@ class Seasons:
         infected = self.structure.infected
         aimed = np.array([targets is None or c in targets for c in infected])
         linear = self.linear(64)
-        if linear._misplaced().any():
+        if linear.sign_faults().any():
             raise AnalysisError("In some season a flow of the infected is negative or has no value. Check the rates.")
         if self.growth(64, np.where(aimed, 0.0, 1.0)) >= 0:
             return math.inf
-        averaged = Linear(infected, linear.F.mean(axis=0)[None], linear.V.mean(axis=0)[None], None)
-        guess = float(averaged.radius(targets)[0])
+        averaged = NumericalMatrices(infected, linear.F.mean(axis=0)[None], linear.V.mean(axis=0)[None], None)
+        guess = float(averaged.reproduction_number(targets)[0])
         if guess == 0:
             return 0.0
         root, width, steps, last = math.log(guess) if math.isfinite(guess) else 0.0, 0.2, 64, math.inf
@@ -200,7 +200,7 @@ def periodic_numbers(
     rest: Rest, values: Values, state: Mapping[Compartment, Any], rows: int, targets: Collection[Compartment] | None
 ) -> np.ndarray:
     """The periodic number for each row. It is NaN where there is none."""
-    result = linearise(rest.structure, values, state, rows).radius()
+    result = linearise(rest.structure, values, state, rows).reproduction_number()
     for row in np.flatnonzero(~np.isnan(result)):
         try:
             result[row] = Seasons(rest, rows_of(values, row), rows_of(state, row)).number(targets)

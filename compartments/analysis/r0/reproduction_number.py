@@ -61,7 +61,7 @@ class ReproductionNumber(Symbolic, Reproduction):
             from compartments.analysis.r0.periodic import Seasons
 
             return Seasons(self._free.rest, self._free.rest.values, self._free.rest.state).number(self._targets)
-        return float(self._generation._linear.radius(self._targets)[0])
+        return float(self._generation._linear.reproduction_number(self._targets)[0])
 
     @cached_property
     def _lacking(self) -> set[Any]:
@@ -236,7 +236,7 @@ class ReproductionNumber(Symbolic, Reproduction):
             from compartments.analysis.r0.periodic import periodic_numbers
 
             return periodic_numbers(rest, values, state, rows, self._targets)
-        return linearise(rest.structure, values, state, rows).radius(self._targets)
+        return linearise(rest.structure, values, state, rows).reproduction_number(self._targets)
 
     def values_over(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         changes = many.changed_values(self._free, values)
@@ -254,7 +254,9 @@ class ReproductionNumber(Symbolic, Reproduction):
         result = np.empty(len(states))
         for rows in many.chunks(len(states), len(structure.infected)):
             state = dict(zip(structure.compartments, states[rows].T, strict=True))
-            result[rows] = linearise(structure, numbers, state, len(rows), clock=times[rows]).radius(self._targets)
+            result[rows] = linearise(structure, numbers, state, len(rows), clock=times[rows]).reproduction_number(
+                self._targets
+            )
         return np.where(np.isfinite(states).all(axis=1), result, np.nan)
 
 

@@ -73,7 +73,7 @@ def routes_of(generation: NextGeneration, cycles: Iterable[Cycle]) -> Routes:
     free, found = generation._free, list(cycles)
     if not found:
         return Routes()
-    formulas, radius = free.formulas, float(generation._linear.radius()[0])
+    formulas, radius = free.formulas, float(generation._linear.reproduction_number()[0])
     evaluate = formulas.evaluator()
     values = [None if free.lacks(cycle.formula) else float(evaluate(cycle.formula)) for cycle in found]
     leading = generation._linear.dominant()

@@ -64,7 +64,7 @@ class _Slopes:
 
 
 @dataclass
-class Matrices:
+class SymbolicMatrices:
     """The rows of F and V, with no zero entries. They may use the named parts of `formulas`."""
 
     formulas: Formulas
@@ -145,7 +145,7 @@ class Matrices:
         return rows
 
 
-def matrices_of(free: DiseaseFree, entries: int) -> Matrices:
+def matrices_of(free: DiseaseFree, entries: int) -> SymbolicMatrices:
     """F and V at the disease-free equilibrium. It raises TooLarge past its budget, to which F's `entries` count."""
     structure = free.system.structure
     if len(structure.infected) > _MOST_INFECTED or entries > _MOST_ENTRIES:
@@ -156,10 +156,9 @@ def matrices_of(free: DiseaseFree, entries: int) -> Matrices:
     terms: dict[tuple[str, Any, Any], list[sympy.Expr]] = {}
     for transfer in infected_transfers(structure):
         for column, slope in slopes(transfer.flux).items():
-            for names, row, sign in contributions(transfer):
-                for name in "BF" if names == "B" else names:
-                    terms.setdefault((name, row, column), []).append(sign * within(LARGEST, slope))
-    rows: dict[str, dict[Compartment, Row]] = {name: {} for name in "FVB"}
+            for name, row, sign in contributions(transfer):
+                terms.setdefault((name, row, column), []).append(sign * within(LARGEST, slope))
+    rows: dict[str, dict[Compartment, Row]] = {"F": {}, "V": {}, "births": {}}
     work = 0
     for (name, row, column), parts in sorted(terms.items(), key=lambda t: [structure.index[c] for c in t[0][1:]]):
         entry = sympy.Add(*parts)
@@ -167,7 +166,7 @@ def matrices_of(free: DiseaseFree, entries: int) -> Matrices:
         entry = _shortest(entry, formulas) if work < _MOST_TIDIED else gathered([entry])
         if entry != ZERO:
             rows[name].setdefault(row, {})[column] = entry
-    return Matrices(formulas, structure.infected, rows["F"], rows["V"], rows["B"])
+    return SymbolicMatrices(formulas, structure.infected, rows["F"], rows["V"], rows["births"])
 
 
 def _shortest(entry: sympy.Expr, formulas: Formulas) -> sympy.Expr:
