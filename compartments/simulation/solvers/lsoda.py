@@ -2,19 +2,18 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.integrate import LSODA
 
 from compartments.equations.expression_graph import LARGEST
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.equations.program import write_program
-from compartments.errors import SimulationError, listed
+from compartments.errors import AnalysisError, SimulationError, listed
 from compartments.simulation.settings import DEEP_FLOOR, FLOOR, LOST, RETURNED, instant, zero_margin
 from compartments.structure.system import Structure, System
 
@@ -32,6 +31,40 @@ def lsoda_alone() -> Iterator[None]:
     with _LOCK, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="lsoda|.*full_output")
         yield
+
+
+def lsoda_steps(
+    rates: Callable[[np.ndarray], np.ndarray],
+    jacobian: Callable[[np.ndarray], np.ndarray],
+    start: np.ndarray,
+    *,
+    rtol: float,
+    atol: np.ndarray | float,
+    max_steps: int,
+    end: float | None = None,
+) -> Iterator[tuple[float, np.ndarray]]:
+    """The time and the state of an autonomous system, at time 0 and after each step.
+
+    With no `end` it goes on for 1e15 of the system's shortest time scale, so the caller decides when it has settled.
+    """
+    from scipy.integrate import LSODA
+
+    if end is None:
+        end = 1e15 / (np.abs(jacobian(start)).diagonal().max() or 1.0)
+    with lsoda_alone():
+        solver = LSODA(lambda _, y: rates(y), 0, start, end, rtol=rtol, atol=atol, jac=lambda _, y: jacobian(y))
+    yield 0.0, start
+    for _ in range(max_steps):
+        if solver.status != "running":
+            return
+        with lsoda_alone():
+            solver.step()
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            raise AnalysisError(
+                f"The equations could not be followed beyond time {solver.t:.4g}. Run model.simulate to see "
+                "whether a compartment grows without bound or turns negative."
+            )
+        yield solver.t, solver.y.copy()
 
 
 class Equations:
@@ -187,6 +220,8 @@ class _Run:
         return True
 
     def _advance(self, stop: float, least_atol: float) -> str:
+        from scipy.integrate import LSODA
+
         # Time counts from here, so that the first steps can be far shorter than the spacing of numbers near `origin`.
         origin, clock, values = self.time, self.clock, self.values
         rates = self.equations.rates.bound(values, clock)
