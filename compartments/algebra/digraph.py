@@ -57,8 +57,8 @@ def strong_components(nodes: Iterable[T], edges: Iterable[tuple[T, T]]) -> list[
     return components
 
 
-def joined_groups(nodes: Iterable[T], edges: Iterable[tuple[T, T]]) -> list[list[T]]:
-    """The components when the direction of edges is ignored."""
+def weak_components(nodes: Iterable[T], edges: Iterable[tuple[T, T]]) -> list[list[T]]:
+    """The weakly connected components: those found when the direction of edges is ignored."""
     return strong_components(nodes, [pair for a, b in edges for pair in ((a, b), (b, a))])
 
 
@@ -75,3 +75,6 @@ def simple_cycles(nodes: Iterable[T], edges: Iterable[tuple[T, T]]) -> Iterator[
             if path[0] in after.get(path[-1], ()):
                 yield path
             paths += [[*path, node] for node in reversed(after.get(path[-1], [])) if node in free & returning]
+
+
+joined_groups = weak_components  # TRANSITION

@@ -19,6 +19,18 @@ class TooLarge(Exception):
     """A symbolic step has passed its budget."""
 
 
+def expanded_size(expression: sympy.Expr) -> int:
+    """How many terms multiplying out could give."""
+    if expression.is_Add:
+        return sum(map(expanded_size, expression.args))
+    if expression.is_Mul:
+        return math.prod(map(expanded_size, expression.args))
+    if expression.is_Pow and expression.exp.is_Integer:
+        power = abs(int(expression.exp))
+        return math.comb(expanded_size(expression.base) + power - 1, power)
+    return 1
+
+
 def lowest_terms(expression: sympy.Expr) -> sympy.Expr:
     """One factorised fraction. Whatever is not rational counts as a symbol. It raises TooLarge past its budget."""
     atoms = sorted(_atoms(expression), key=sympy.default_sort_key)

@@ -5,7 +5,8 @@ from typing import Any
 
 import sympy
 
-from compartments.algebra.simplify import factorised
+from compartments.algebra.polynomials import expanded_size
+from compartments.algebra.simplify import factorise
 from compartments.display.formulas import text
 from compartments.errors import listed
 from compartments.structure.symbols import Parameter, time
@@ -14,19 +15,7 @@ from compartments.structure.system import System
 _MOST_TERMS = 600
 
 
-def expanded_size(expression: sympy.Expr) -> int:
-    """How many terms multiplying out could give."""
-    if expression.is_Add:
-        return sum(map(expanded_size, expression.args))
-    if expression.is_Mul:
-        return math.prod(map(expanded_size, expression.args))
-    if expression.is_Pow and expression.exp.is_Integer:
-        power = abs(int(expression.exp))
-        return math.comb(expanded_size(expression.base) + power - 1, power)
-    return 1
-
-
-class Signs:
+class SignProver:
     """Signs where all but the parameters is non-negative, and the parameters are within their bounds.
 
     Where a combination of parameters, such as b - d, could have either sign, it has the sign that the model's
@@ -115,7 +104,7 @@ class Signs:
                 sign = _agreed([0 if t == 0 else 1 if t.is_positive else -1 if t.is_negative else None for t in terms])
                 if sign is not None:
                     return sign
-        if expression.is_Add and (product := factorised(expression)).is_Mul and sum(f.is_Add for f in product.args) > 1:
+        if expression.is_Add and (product := factorise(expression)).is_Mul and sum(f.is_Add for f in product.args) > 1:
             return self._by_shape(product)
         if any(symbol.name not in self._system.values for symbol in expression.free_symbols):
             return None
@@ -150,3 +139,6 @@ class Signs:
 def _agreed(signs: list[int | None]) -> int | None:
     kinds = set(signs) - {0}
     return kinds.pop() if len(kinds) == 1 else None if kinds else 0
+
+
+Signs = SignProver  # TRANSITION

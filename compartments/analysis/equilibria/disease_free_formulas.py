@@ -7,7 +7,17 @@ from typing import Any
 import sympy
 
 from compartments.algebra.polynomials import TooLarge
-from compartments.algebra.simplify import ZERO, Part, Writer, factorised, size, starred, tidy, upright, within
+from compartments.algebra.simplify import (
+    ZERO,
+    Shorthand,
+    factorise,
+    leaf_count,
+    normalise_signs,
+    simplify,
+    starred,
+    within_budget,
+)
+from compartments.algebra.substitution import Substitution
 from compartments.analysis.equilibria.disease_free_state import Rest
 from compartments.analysis.equilibria.newton import Block
 from compartments.equations.evaluation import Evaluator
@@ -20,32 +30,38 @@ _SHORT = 5  # a formula no longer than this needs no name
 
 
 @dataclass
-class Formulas:
+class DiseaseFreeFormulas:
     """Each compartment and total at the disease-free state, written in parameters, closed totals and parts."""
 
-    rest: Rest
-    short: dict[Any, sympy.Expr] = field(default_factory=dict)
-    parts: dict[Part, sympy.Expr] = field(default_factory=dict)  # a part with no closed form is not here
+    state: Rest
+    levels: dict[Any, sympy.Expr] = field(default_factory=dict)
+    definitions: dict[Shorthand, sympy.Expr] = field(default_factory=dict)  # a part with no closed form is not here
     numbers: dict[Any, float] = field(default_factory=dict)  # of parts and closed totals
-    amounts: dict[Any, sympy.Expr] = field(default_factory=dict)  # closed totals, in the initial values
+    closed_totals: dict[Any, sympy.Expr] = field(default_factory=dict)  # closed totals, in the initial values
     work: int = 0
 
-    def written(self, expression: sympy.Expr) -> sympy.Expr:
+    def expand(self, expression: sympy.Expr) -> sympy.Expr:
         """`expression` with the parts that have formulas written out."""
-        while found := expression.free_symbols & self.parts.keys():
-            expression = expression.xreplace({part: self.parts[part] for part in found})
+        while found := expression.free_symbols & self.definitions.keys():
+            expression = expression.xreplace({part: self.definitions[part] for part in found})
         return expression
 
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.rest.structure, self.rest.values, self.numbers)
+        return Evaluator(self.state.structure, self.state.values, self.numbers)
+
+    rest = property(lambda self: self.state)  # TRANSITION
+    short = property(lambda self: self.levels)  # TRANSITION
+    parts = property(lambda self: self.definitions)  # TRANSITION
+    amounts = property(lambda self: self.closed_totals)  # TRANSITION
+    written = property(lambda self: self.expand)  # TRANSITION
 
     def _name(self, symbol: Any, formula: sympy.Expr | None, value: float) -> sympy.Expr:
-        if formula is not None and size(formula) <= _SHORT and not _subtracts(formula):
+        if formula is not None and leaf_count(formula) <= _SHORT and not _subtracts(formula):
             return formula
         part = starred(symbol)
         self.numbers[part] = value
         if formula is not None:
-            self.parts[part] = formula
+            self.definitions[part] = formula
         return part
 
 
@@ -54,10 +70,10 @@ def _subtracts(formula: sympy.Expr) -> bool:
     return formula.is_Add or any(t.could_extract_minus_sign() for s in sums if 1 not in s.args for t in s.args)
 
 
-def formulas_of(rest: Rest) -> Formulas:
+def disease_free_formulas(rest: Rest) -> DiseaseFreeFormulas:
     """Closed forms for as much of a disease-free state as has them."""
     structure = rest.structure
-    formulas = Formulas(rest, dict.fromkeys(structure.compartments, ZERO))
+    formulas = DiseaseFreeFormulas(rest, dict.fromkeys(structure.compartments, ZERO))
     resting = Evaluator(structure, rest.values, rest.state, structure.infected)
     sums: dict[frozenset[Compartment], sympy.Expr] = {}
     for block, _ in rest.blocks:
@@ -65,35 +81,35 @@ def formulas_of(rest: Rest) -> Formulas:
             for symbol in kept.shown.free_symbols - set(structure.parameters):
                 whole = symbol == kept.shown or symbol not in structure.totals
                 amount = kept.amount if symbol == kept.shown else symbol
-                formulas.amounts[symbol] = amount
+                formulas.closed_totals[symbol] = amount
                 exact = resting(symbol) if not whole else Evaluator(structure, rest.values, {})(amount)
                 formulas.numbers[symbol] = float(exact)
         try:
             found = _Solver(formulas, block, resting).solve(sums)
         except TooLarge:
             found = {}
-        formulas.short |= {c: formulas._name(c, found.get(c), rest.state[c]) for c in block.members}
+        formulas.levels |= {c: formulas._name(c, found.get(c), rest.state[c]) for c in block.members}
     for population in structure.populations:
-        members = {c for c in population if formulas.short[c] != 0}
+        members = {c for c in population if formulas.levels[c] != 0}
         groups = [group for group in sums if group <= members]
         loose = members.difference(*groups)
-        total = sympy.Add(*(sums[group] for group in groups), *(formulas.short[c] for c in loose))
+        total = sympy.Add(*(sums[group] for group in groups), *(formulas.levels[c] for c in loose))
         if total.is_Add and len(members) <= _MOST_MEMBERS:
-            total = min(total, tidy(formulas.written(total)), key=lambda form: size(formulas.written(form)))
-        formulas.short[population.total] = total
+            total = min(total, simplify(formulas.expand(total)), key=lambda form: leaf_count(formulas.expand(form)))
+        formulas.levels[population.total] = total
     return formulas
 
 
 class _Solver:
     """Eliminates one unknown at a time, always by the simplest equation that is left."""
 
-    def __init__(self, formulas: Formulas, block: Block, resting: Evaluator) -> None:
+    def __init__(self, formulas: DiseaseFreeFormulas, block: Block, resting: Evaluator) -> None:
         self.formulas, self.block, self.resting = formulas, block, resting
         self.unknowns: dict[Any, Any] = {c: sympy.Dummy(c.name) for c in block.members}
-        self.at = {x: formulas.rest.state[c] for c, x in self.unknowns.items()}
+        self.at = {x: formulas.state.state[c] for c, x in self.unknowns.items()}
 
     def value(self, expression: sympy.Expr) -> float:
-        rest = self.formulas.rest
+        rest = self.formulas.state
         return float(Evaluator(rest.structure, rest.values, self.formulas.numbers | self.at)(expression))
 
     def vanishes(self, expression: sympy.Expr) -> bool:
@@ -102,22 +118,22 @@ class _Solver:
         scale = sum(abs(self.value(term)) for term in sympy.Add.make_args(expression))
         return abs(self.value(expression)) <= 1e-8 * scale
 
-    def tidy(self, expression: sympy.Expr) -> sympy.Expr:
-        self.formulas.work += size(within(3 * _LARGEST, expression))
+    def simplify(self, expression: sympy.Expr) -> sympy.Expr:
+        self.formulas.work += leaf_count(within_budget(3 * _LARGEST, expression))
         if self.formulas.work > _MOST_WORK:
             raise TooLarge
-        return within(_LARGEST, tidy(expression))
+        return within_budget(_LARGEST, simplify(expression))
 
     def solve(self, sums: dict[frozenset[Compartment], sympy.Expr]) -> dict[Compartment, sympy.Expr]:
         block, formulas, unknowns = self.block, self.formulas, self.unknowns
-        plain = Writer(formulas.rest.structure, {s: s for s in formulas.amounts}, self.resting)
+        plain = Substitution(formulas.state.structure, {s: s for s in formulas.closed_totals}, self.resting)
         if not block.transfers:
             shown = plain(block.kept[0].shown)
-            return {block.members[0]: tidy(shown) if size(shown) < 30 else shown}
+            return {block.members[0]: simplify(shown) if leaf_count(shown) < 30 else shown}
         if len(block.members) > _MOST_MEMBERS or formulas.work > _MOST_WORK:
             raise TooLarge
-        write = Writer(formulas.rest.structure, formulas.short | unknowns, self.resting)
-        rates: dict[Any, sympy.Expr] = dict.fromkeys((None, *formulas.short), ZERO)
+        write = Substitution(formulas.state.structure, formulas.levels | unknowns, self.resting)
+        rates: dict[Any, sympy.Expr] = dict.fromkeys((None, *formulas.levels), ZERO)
         for transfer in block.transfers:
             rates[transfer.source] -= write(transfer.flux)
             rates[transfer.target] += write(transfer.flux)
@@ -143,7 +159,7 @@ class _Solver:
             equations = [e.xreplace({x: root}) for e in equations if e is not used]
         roots: dict[Any, sympy.Expr] = {}
         for x, root in reversed(steps):
-            roots[x] = self.tidy(root.xreplace(roots))
+            roots[x] = self.simplify(root.xreplace(roots))
             if not math.isclose(self.value(roots[x]), self.at[x], rel_tol=1e-8, abs_tol=1e-13 * max(self.at.values())):
                 raise TooLarge
         sums |= {frozenset(members): total for members, total in totals.items()}
@@ -158,34 +174,38 @@ class _Solver:
         moved = Evaluator(self.resting.structure, self.resting.values, self.formulas.numbers | self.at, others)
         if any(abs(slope) > 1e-9 * abs(self.value(rate.diff(whole))) for slope in moved.dual(rate)[1].values()):
             return {}
-        rate = self.tidy(rate)
+        rate = self.simplify(rate)
         if rate.has(*self.unknowns.values()) or not rate.has(whole):
             return {}
         root = self.step([self.reduced(rate, [whole])], [whole])[2]
         structure = self.resting.structure
         name = structure.population_of[group[0]].total
-        alone = all(c in group or self.formulas.rest.state.get(c) == 0 for c in structure.population_of[group[0]])
+        alone = all(c in group or self.formulas.state.state.get(c) == 0 for c in structure.population_of[group[0]])
         unnamed = not alone or len({structure.population_of[c].name for c in group}) > 1
         return {group: root if unnamed else self.formulas._name(name, root, self.at[whole])}
 
     def reduced(self, equation: sympy.Expr, left: list[Any]) -> sympy.Expr:
         """The factor of an equation that is zero at this state."""
         if self.block.linear:
-            return within(3 * _LARGEST, equation)
-        factors = [f.as_base_exp() for f in sympy.Mul.make_args(factorised(self.tidy(equation)))]
+            return within_budget(3 * _LARGEST, equation)
+        factors = [f.as_base_exp() for f in sympy.Mul.make_args(factorise(self.simplify(equation)))]
         zero = [base for base, power in factors if base.has(*left) and power.is_positive and self.vanishes(base)]
-        return min(zero, key=size, default=equation)
+        return min(zero, key=leaf_count, default=equation)
 
     def step(self, equations: list[sympy.Expr], left: list[Any]) -> tuple[sympy.Expr, Any, sympy.Expr]:
         """An equation, an unknown, and what the one makes the other."""
-        ranked = sorted(equations, key=lambda e: (len(e.free_symbols.intersection(left)), size(e)))
+        ranked = sorted(equations, key=lambda e: (len(e.free_symbols.intersection(left)), leaf_count(e)))
         for alone in (False, True):
             for equation in ranked:
                 present = [x for x in left if equation.has(x)]
-                slopes = [] if alone and len(present) > 1 else [(x, self.tidy(equation.diff(x))) for x in present]
-                for x, slope in sorted(slopes, key=lambda pair: (pair[1].has(*left), -size(pair[1]))):
+                slopes = [] if alone and len(present) > 1 else [(x, self.simplify(equation.diff(x))) for x in present]
+                for x, slope in sorted(slopes, key=lambda pair: (pair[1].has(*left), -leaf_count(pair[1]))):
                     if not alone and not slope.has(x) and not self.vanishes(slope):
-                        return equation, x, self.tidy(upright(self.tidy(-equation.xreplace({x: ZERO})) / slope))
+                        return (
+                            equation,
+                            x,
+                            self.simplify(normalise_signs(self.simplify(-equation.xreplace({x: ZERO})) / slope)),
+                        )
                     if alone and (root := self.curved(equation, x, slope)) is not None:
                         return equation, x, root
         raise TooLarge
@@ -199,17 +219,20 @@ class _Solver:
             outer, node = equation.xreplace({inner[0]: y}), inner[0]
             if outer.has(x) or outer.diff(y).has(y) or (node.is_Pow and node.exp.has(x)):
                 return None
-            level = self.tidy(upright(-outer.xreplace({y: ZERO}) / outer.diff(y)))
+            level = self.simplify(normalise_signs(-outer.xreplace({y: ZERO}) / outer.diff(y)))
             if isinstance(node, sympy.exp):
                 level = -sympy.log(1 / level)
             else:
                 level = sympy.exp(level) if isinstance(node, sympy.log) else level ** (1 / node.exp)
             argument = node.args[0]
             return None if argument.diff(x).has(x) else (level - argument.xreplace({x: ZERO})) / argument.diff(x)
-        a = self.tidy(slope.diff(x) / 2)
+        a = self.simplify(slope.diff(x) / 2)
         if inner or a.has(x) or self.vanishes(a):
             return None
         sign = 1 if self.value(a) > 0 else -1
-        b, c = (self.tidy(-sign * e.xreplace({x: ZERO})) for e in (slope, equation))
+        b, c = (self.simplify(-sign * e.xreplace({x: ZERO})) for e in (slope, equation))
         roots = [(b + side * sympy.sqrt(b**2 + 4 * sign * a * c)) / (2 * sign * a) for side in (1, -1)]
         return min(roots, key=lambda root: abs(self.value(root) - self.at[x]))
+
+
+Formulas, formulas_of = DiseaseFreeFormulas, disease_free_formulas  # TRANSITION

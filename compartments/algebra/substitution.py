@@ -1,0 +1,62 @@
+"""A model's expressions at one state, in symbols."""
+
+from collections.abc import Mapping
+
+import sympy
+
+from compartments.algebra.simplify import ZERO
+from compartments.equations.evaluation import Evaluator, is_headcount
+from compartments.structure.schedules import Seasonal
+from compartments.structure.symbols import Time
+from compartments.structure.system import Structure
+
+
+class Substitution:
+    """Rewrites a model's expressions in its plain parameters, at time 0, with compartments and totals replaced.
+
+    At a kink it takes the branch that holds at the point at which `numbers` evaluates.
+    """
+
+    def __init__(self, structure: Structure, replaced: Mapping[sympy.Symbol, sympy.Expr], numbers: Evaluator) -> None:
+        self.structure, self.numbers = structure, numbers
+        self._cache: dict[sympy.Basic, sympy.Expr] = dict(replaced)
+
+    def __call__(self, node: sympy.Basic) -> sympy.Expr:
+        if node not in self._cache:
+            self._cache[node] = self._write(node)
+        return self._cache[node]
+
+    def meaning(self, symbol: sympy.Basic) -> sympy.Expr | None:
+        """The definition of a symbol, or None if it has none and stays as it is."""
+        structure = self.structure
+        schedule = structure.schedules.get(symbol)
+        if schedule is not None:
+            level = schedule.mean if isinstance(schedule, Seasonal) else schedule.formula()
+            return None if self(level).is_number else level
+        if isinstance(symbol, Time):
+            return ZERO
+        return structure.derived.get(symbol, structure.definitions.get(symbol, structure.totals.get(symbol)))
+
+    def branch(self, node: sympy.Basic) -> sympy.Expr | None:
+        """The smooth piece that holds, where a kink depends on the state or on time."""
+        kinds = (sympy.Piecewise, sympy.Min, sympy.Max, sympy.Abs, sympy.Heaviside, sympy.sign)
+        if not isinstance(node, kinds) or all(s in self.structure.inputs for s in node.free_symbols):
+            return None
+        if isinstance(node, sympy.Piecewise):
+            return next(piece for piece, condition in node.args if self.numbers.holds(condition))
+        if isinstance(node, sympy.Heaviside | sympy.sign):
+            return sympy.Rational(float(self.numbers(node)))
+        pieces = (node.args[0], -node.args[0]) if isinstance(node, sympy.Abs) else node.args
+        return next((p for p in pieces if self.numbers.dual(p) == self.numbers.dual(node)), pieces[0])
+
+    def _write(self, node: sympy.Basic) -> sympy.Expr:
+        if node.is_Float:
+            return sympy.Integer(int(node)) if float(node).is_integer() else node
+        other = self.meaning(node) if node.is_Symbol else self.branch(node)
+        if other is not None:
+            return self(other)
+        parts = [self(argument) for argument in node.args]
+        if node.is_Pow and parts[0] == 0:
+            exponent = self.numbers(node.exp)
+            return ZERO if exponent > 0 or is_headcount(self.structure, node.base) else parts[0] ** exponent
+        return node.func(*parts) if parts else node
