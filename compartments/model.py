@@ -6,6 +6,7 @@ Each method imports what it needs when it is called, so that printing R0 never w
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -49,12 +50,12 @@ class Model:
         time_unit: str = "day",
         description: str = "",
     ) -> None:
-        self.__dict__["_system"] = assembly.declare(name, populations, flows, time_unit, description)
+        self.__dict__["_system"] = _with_r0(assembly.declare(name, populations, flows, time_unit, description))
 
     @classmethod
     def _of(cls, system: System) -> Model:
         model = object.__new__(cls)
-        model.__dict__["_system"] = system
+        model.__dict__["_system"] = _with_r0(system)
         return model
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -351,6 +352,15 @@ class Model:
         from compartments.display.diagram.diagram import flow_diagram
 
         return flow_diagram(self._system, positions=positions, labels=labels, demography=demography, collapse=collapse)
+
+
+def _with_r0(system: System) -> System:
+    """`system`, told what the quantity "R0" means."""
+    return system if system.r0_of is _r0_of else replace(system, r0_of=_r0_of)
+
+
+def _r0_of(system: System) -> ReproductionNumber:
+    return Model._of(system).r0()
 
 
 def system_of(model: Model) -> System:

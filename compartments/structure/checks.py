@@ -5,8 +5,8 @@ from collections.abc import Container
 import sympy
 
 from compartments.errors import ModelError, listed, warn
-from compartments.structure.flows import Movement
-from compartments.structure.symbols import Compartment, Total, time
+from compartments.structure.flows import Movement, Pulse
+from compartments.structure.symbols import Compartment, Parameter, Total, time
 from compartments.structure.system import Structure, System
 from compartments.structure.values import check_within_bounds, initial_value, terms_of
 
@@ -49,19 +49,18 @@ def check_values(system: System) -> None:
         known = time not in symbols and all(symbol.name in system.values for symbol in symbols)
         return system.number(expression, "") if known else None
 
-    levels = [*structure.definitions.items()]
-    levels += [(p, level) for p, schedule in structure.schedules.items() for level in schedule.extremes]
-    for parameter, level in levels:
-        if not level.is_number and (value := number(level)) is not None:
-            check_within_bounds(parameter, value)
-    for pulse in structure.pulses:
-        if (value := number(pulse.fraction)) is not None:
-            pulse.check_fraction(value)
-    for compartment, formula in structure.initial_formulas.items():
-        if (value := number(formula)) is not None:
+    for constraint in structure.constraints:
+        subject, formula, value = constraint.subject, constraint.formula, number(constraint.formula)
+        if value is None:
+            continue
+        if isinstance(subject, Parameter):
+            check_within_bounds(subject, value)
+        elif isinstance(subject, Pulse):
+            subject.check_fraction(value)
+        else:
             scale = max(abs(number(term) or 0) for term in sympy.Add.make_args(sympy.expand_mul(formula)))
             if not -_ROUND_OFF * scale <= value <= 0:
-                initial_value(f"{compartment}, {formula},", value)
+                initial_value(f"{subject}, {formula},", value)
 
 
 def check_not_revived(system: System, structure: Structure) -> None:

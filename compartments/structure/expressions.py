@@ -1,7 +1,7 @@
 """What may stand as an expression in a model."""
 
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy
 from sympy.core.relational import Relational
@@ -9,17 +9,16 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanAtom
 
 from compartments.errors import ModelError
+from compartments.structure.functions import function_classes
 from compartments.structure.parsing import parse
 from compartments.structure.symbols import Named, Reference, as_declared
 
-# Every solver and exporter takes each of these, or refuses it by name.
-FUNCTIONS = (
-    *(sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tan, sympy.sinh, sympy.cosh, sympy.tanh, sympy.atan),
-    *(sympy.Abs, sympy.sign, sympy.Min, sympy.Max, sympy.Piecewise, sympy.Heaviside),
-    *(sympy.floor, sympy.ceiling, sympy.Mod),
-)
+Formula: TypeAlias = float | sympy.Expr | str
+"""A number, an expression in declared objects, or a formula in text."""
+
+FUNCTIONS = function_classes()  # TRANSITION
 _ALLOWED = (
-    *(Named, sympy.Add, sympy.Mul, sympy.Pow, sympy.Number, sympy.NumberSymbol, *FUNCTIONS),
+    *(Named, sympy.Add, sympy.Mul, sympy.Pow, sympy.Number, sympy.NumberSymbol, *function_classes()),
     *(ExprCondPair, Relational, BooleanAtom, sympy.And, sympy.Or, sympy.Not),
 )
 _NOT_FINITE = (sympy.nan, sympy.oo, -sympy.oo, sympy.zoo, sympy.I)
@@ -67,7 +66,7 @@ def _unusable(node: sympy.Basic) -> str:
         return f"uses {node.name}, a stray SymPy symbol that is no parameter or compartment. " + (
             mend or f'Declare it: {node.name} = Parameter("{node.name}", value).'
         )
-    known = ", ".join(function.__name__ for function in FUNCTIONS)
+    known = ", ".join(function.__name__ for function in function_classes())
     return f"uses {type(node).__name__}, which a model cannot hold. Write it with + - * / ** and {known}."
 
 

@@ -3,12 +3,13 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, suggest
+from compartments.structure.expressions import Formula
 from compartments.structure.flows import Movement
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.system import Structure, System
@@ -115,28 +116,49 @@ class Extreme:
     label: str = field(compare=False)
 
 
-Output = Level | Count | Extreme | Reproduction
+Quantity: TypeAlias = Formula | Population | Incidence | Cumulative | Peak | PeakTime | Reproduction
+"""What can be asked of a run. Text such as "I/N", "R0" or "Peak(Incidence(cases))" serves too."""
+
+Output: TypeAlias = Level | Count | Extreme | Reproduction
+"""A quantity as one model understands it."""
+
 _CALL = re.compile(r"\s*(Incidence|Cumulative|Peak|PeakTime)\((.*)\)\s*", re.IGNORECASE | re.DOTALL)
 _KINDS = {kind.__name__.lower(): kind for kind in (Incidence, Cumulative, Peak, PeakTime)}
 
 
-def resolve(structure: Structure, quantity: Any) -> Output:
-    """What a quantity means in this model. Text such as "I/N" or "Peak(Incidence(cases))" serves too."""
-    if isinstance(quantity, Output):
+def resolve(structure: Structure, quantity: Any) -> Output:  # TRANSITION
+    return resolve_quantity(System("", "", "", structure, {}), quantity)  # TRANSITION
+
+
+def resolve_quantity(system: System, quantity: Quantity | Output) -> Output:
+    """What a quantity means in this model. A reproduction number of another model gives way to this model's own."""
+    structure = system.structure
+    if isinstance(quantity, Output) and not system.name:  # TRANSITION
+        return quantity  # TRANSITION
+    if isinstance(quantity, Level | Count):
         return quantity
+    if isinstance(quantity, Reproduction):
+        return quantity.for_system(system)
+    if isinstance(quantity, Extreme):
+        return (
+            replace(quantity, of=quantity.of.for_system(system)) if isinstance(quantity.of, Reproduction) else quantity
+        )
     if isinstance(quantity, str) and (call := _CALL.fullmatch(quantity)):
         quantity = _KINDS[call[1].lower()](call[2].strip().strip("\"'"))
     if isinstance(quantity, _OfFlow):
         return _count(structure, quantity)
     if isinstance(quantity, _OfQuantity):
-        inner = resolve(structure, quantity.quantity)
+        inner = resolve_quantity(system, quantity.quantity)
         if isinstance(inner, Extreme):
             raise ModelError(f"{inner.label} is one number, so it has no peak. Ask for it directly.")
         return Extreme(inner, isinstance(quantity, PeakTime), f"{type(quantity).__name__}({inner.label})")
     if isinstance(quantity, str) and quantity not in structure.symbols:
         parts: list[Any] = [*structure.populations, *structure.flows]
         named = [part for part in parts if part.name == quantity]
-        quantity = named[0] if named else quantity
+        if named:
+            quantity = named[0]
+        elif quantity == "R0" and system.r0_of is not None:
+            return system.r0_of(system)
     if isinstance(quantity, Population):
         return Level(structure.find_population(quantity).total, quantity.name)
     if isinstance(quantity, Movement):

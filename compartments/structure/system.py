@@ -10,6 +10,7 @@ import sympy
 
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
 from compartments.structure.expressions import as_expression, symbols_of
+from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
@@ -33,6 +34,17 @@ class Transfer:
     @property
     def is_infection(self) -> bool:
         return isinstance(self.flow, Infection)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A formula that must lie within bounds, whatever numbers the parameters are given."""
+
+    subject: Parameter | Pulse | Compartment  # whose value, fraction or initial value the formula is
+    formula: sympy.Expr
+    low: float
+    high: float
+    label: str  # the subject in a sentence, such as "the initial value of S"
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +122,33 @@ class Structure:
         """Whether no flux depends on time, directly or through a schedule. Pulses are not counted."""
         varying = {time, *self.schedules}
         return not any(varying & self.expand(t.flux, totals=False).free_symbols for t in self.transfers)
+
+    @cached_property
+    def features(self) -> dict[Feature, tuple[str, ...]]:
+        """The model's features, each with the names of the parameters or the labels of the flows that cause it."""
+        features = {}
+        if not self.is_autonomous:
+            used = set().union(*(self.expand(t.flux, totals=False).free_symbols for t in self.transfers))
+            varying = [p for p in self.schedules if p in used]
+            varying += [p for p, formula in self.definitions.items() if formula.has(time)]
+            features[Feature.TIME_VARYING_RATES] = tuple(p.name for p in varying)
+        if self.pulses:
+            features[Feature.PULSES] = tuple(pulse.label for pulse in self.pulses)
+        return features
+
+    @cached_property
+    def constraints(self) -> tuple[Constraint, ...]:
+        """The bounds on each formula for a parameter, a schedule's level, a pulse's fraction or an initial value.
+
+        Plain numbers are left out, since they are checked when they are given.
+        """
+        levels = [*self.definitions.items()]
+        levels += [(p, level) for p, schedule in self.schedules.items() for level in schedule.extremes]
+        constraints = [Constraint(p, level, *p.bounds, p.name) for p, level in levels]
+        constraints += [Constraint(p, p.fraction, 0, 1, f"the fraction of {p.label}") for p in self.pulses]
+        for compartment, formula in self.initial_formulas.items():
+            constraints.append(Constraint(compartment, formula, 0, math.inf, f"the initial value of {compartment}"))
+        return tuple(constraint for constraint in constraints if not constraint.formula.is_number)
 
     def expand(self, expression: sympy.Expr, *, totals: bool = True, schedules: bool = False) -> sympy.Expr:
         """`expression` with derived quantities and parameters' expressions written out.
@@ -193,6 +232,17 @@ class System:
     strata: tuple[tuple[str, tuple[str, ...]], ...] = ()
     # By name: each compartment, total and parameter that was split into levels or stages.
     splits: Mapping[str, Split] = field(default_factory=dict)
+    # Gives the quantity "R0" its meaning. Model supplies it, since the analysis lies in a layer above this one.
+    r0_of: Callable[["System"], Any] | None = field(default=None, repr=False)
+
+    def require_support(self, analysis: str, *supported: Feature, fixes: Mapping[Feature, str] | None = None) -> None:
+        """Refuse `analysis`, such as "The final size", if the model has a feature that is not among `supported`.
+
+        `fixes` replace the usual advice for a feature, as sentences without their full stop.
+        """
+        for feature, causes in self.structure.features.items():
+            if feature not in supported:
+                raise refusal(feature, causes, analysis, self.name, (fixes or {}).get(feature))
 
     def setting(self, symbol: Parameter | Compartment) -> Value:
         """What this model gives a parameter as its value, or a compartment as its initial value."""
