@@ -9,9 +9,9 @@ import sympy
 
 from compartments.algebra.simplify import Part
 from compartments.analysis.equilibria.disease_free_formulas import Formulas, formulas_of
-from compartments.analysis.equilibria.disease_free_state import Fixed, Rest, fixed_by
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, FixedLevels, fixed_levels
 from compartments.analysis.equilibria.frozen_time import timing_notes
-from compartments.analysis.equilibria.generic_values import rest_of, unsized
+from compartments.analysis.equilibria.missing_values import disease_free_state, unsized
 from compartments.display.formulas import number
 from compartments.errors import ModelError, listed, warn
 from compartments.structure.symbols import Compartment
@@ -22,30 +22,32 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class DiseaseFree:
+class DiseaseFreeSolution:
     """A model's disease-free state. Its numbers come at once, and its formulas when they are first asked for."""
 
     system: System
-    fixed: Fixed
-    rest: Rest
+    fixed: FixedLevels
+    state: DiseaseFreeState
 
     @cached_property
     def formulas(self) -> Formulas:
-        return formulas_of(self.rest)
+        return formulas_of(self.state)
 
     @cached_property
     def missing(self) -> set[Any]:
         """The parameters that have no value, and the classes of closed populations that have no size."""
         system = self.system
-        kept = {c for block, _ in self.rest.blocks for k in block.kept for c in k.amount.free_symbols}
+        kept = {c for block, _ in self.state.blocks for k in block.conserved for c in k.amount.free_symbols}
         sizes = {c for c in unsized(system) if c in kept and c not in self.fixed}
         return sizes | {p for p in system.structure.inputs if p.name not in system.values}
 
     @cached_property
     def notes(self) -> list[str]:
-        notes = [*self.rest.doubts, *self.rest.notes, *timing_notes(self.system, self.rest.values)]
-        curved = [c for block, _ in self.rest.blocks if not block.linear for c in block.members if self.rest.state[c]]
-        if assumed := [c for c in curved if self.lacks(self.formulas.short[c])]:
+        notes = [*self.state.doubts, *self.state.notes, *timing_notes(self.system, self.state.values)]
+        curved = [
+            c for block, _ in self.state.blocks if not block.linear for c in block.members if self.state.levels[c]
+        ]
+        if assumed := [c for c in curved if self.missing_from(self.formulas.short[c])]:
             notes.append(f"It is assumed that the missing values let {listed(assumed, 6)} persist without infection.")
         if sizes := sorted(c.name for c in self.missing if isinstance(c, Compartment)):
             notes.append(f"No initial values were given, so {listed(sizes, 6)} may be of any size but 0.")
@@ -60,10 +62,10 @@ class DiseaseFree:
             f"{c} starts at {number(values[c.name])}, but only infection fills it, so it is empty without disease. "
             f'To keep them there, as immune, give at={{"{c}": {values[c.name]:.10g}}}.'
             for c in ends
-            if values.get(c.name) and not self.rest.state[c]
+            if values.get(c.name) and not self.state.levels[c]
         ][:1]
 
-    def lacks(self, expression: sympy.Expr) -> set[Any]:
+    def missing_from(self, expression: sympy.Expr) -> set[Any]:
         """Which of `missing` an expression in the state's formulas depends on."""
         if not self.missing:
             return set()
@@ -87,27 +89,32 @@ class DiseaseFree:
         from compartments.analysis.equilibria.equilibrium import Equilibrium
 
         exprs, values, numerical = {}, {}, []
-        for c, value in self.rest.state.items():
+        for c, value in self.state.levels.items():
             formula = self.formulas.written(self.formulas.short[c])
             if formula.has(Part):
                 self.require(f"{c} has no closed form without infection, so it")
                 numerical.append(c)
             exprs[c.name] = sympy.Float(value) if formula.has(Part) else formula
-            if not self.lacks(formula):
+            if not self.missing_from(formula):
                 values[c.name] = value
         notes = [f"No short closed form was found for {listed(numerical, 6)}: only numbers are given."]
         return Equilibrium(self.system, exprs, values, notes=(*self.notes, *notes * bool(numerical)))
 
 
-def disease_free(system: System, at: Any = None) -> DiseaseFree:
+def disease_free(system: System, at: Any = None, *, admissible=None) -> DiseaseFreeSolution:
     """The disease-free state that the analyses share."""
-    fixed = fixed_by(system.structure, at)
-    state = DiseaseFree(system, fixed, rest_of(system, fixed))
-    for doubt in state.rest.doubts:
+    fixed = fixed_levels(system.structure, at)
+    state = DiseaseFreeSolution(system, fixed, disease_free_state(system, fixed, admissible))
+    for doubt in state.state.doubts:
         warn(doubt)
     return state
 
 
-def disease_free_equilibrium(system: System, at: Any = None) -> "Equilibrium":
+def disease_free_equilibrium(system: System, at: Any = None, *, admissible=None) -> "Equilibrium":
     """The steady state without infection that is stable while infection is absent."""
-    return disease_free(system, at).equilibrium()
+    return disease_free(system, at, admissible=admissible).equilibrium()
+
+
+DiseaseFree = DiseaseFreeSolution  # TRANSITION
+DiseaseFreeSolution.rest = property(lambda self: self.state)  # type: ignore[attr-defined]  # TRANSITION
+DiseaseFreeSolution.lacks = property(lambda self: self.missing_from)  # type: ignore[attr-defined]  # TRANSITION

@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 import sympy
 
-from compartments.analysis.equilibria.newton import Block, Kept, Problem
-from compartments.analysis.equilibria.uninfected_subsystem import Uninfected
+from compartments.analysis.equilibria.uninfected_block import BlockEquations, ConservedSum, UninfectedBlock
+from compartments.analysis.equilibria.uninfected_subsystem import UninfectedSubsystem
 from compartments.display.formulas import number, text
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.errors import AnalysisError, ModelError, listed
 from compartments.structure.symbols import Compartment, Total
 from compartments.structure.system import Structure, Transfer
 
-Fixed = dict[Any, sympy.Expr]
+FixedLevels = dict[Any, sympy.Expr]
 
 
 @dataclass(frozen=True)
-class Rest:
+class DiseaseFreeState:
     """A disease-free state, with what is needed to follow it as the numbers change."""
 
     structure: Structure
     values: Values  # with trial numbers for any parameters that have none
-    blocks: tuple[tuple[Block, bool], ...]  # each with whether it is stable
-    state: dict[Compartment, float]
+    blocks: tuple[tuple[UninfectedBlock, bool], ...]  # each with whether it is stable
+    levels: dict[Compartment, float]
     idle: tuple[Transfer, ...]  # the state holds only while these carry nobody
     notes: tuple[str, ...]
     doubts: tuple[str, ...]  # notes that deserve a warning
@@ -37,11 +37,11 @@ class Rest:
         Whatever differs from this state's own values must be given as an array.
         """
         initial = Evaluator(self.structure, values, {})
-        state: dict[Compartment, Any] = dict.fromkeys(self.state, 0.0)
+        state: dict[Compartment, Any] = dict.fromkeys(self.levels, 0.0)
         good = np.ones(rows, bool)
         for block, stable in self.blocks:
-            here = np.array([self.state[c] for c in block.members])
-            amounts = [initial(kept.amount) for kept in block.kept]
+            here = np.array([self.levels[c] for c in block.members])
+            amounts = [initial(kept.amount) for kept in block.conserved]
             if not block.transfers:
                 state[block.members[0]] = amounts[0]
                 good &= amounts[0] >= 0
@@ -52,7 +52,7 @@ class Rest:
             if not any(map(np.ndim, inputs)):  # nothing that it depends on varies
                 state |= dict(zip(block.members, here, strict=True))
                 continue
-            x = Problem(self.structure, block, values, state).follow(here, stable, rows)
+            x = BlockEquations(self.structure, block, values, state).follow(here, stable, rows)
             good &= np.isfinite(x[:, 0])
             state |= dict(zip(block.members, x.T, strict=True))
         beside = Evaluator(self.structure, values, {c: 0.0 if c.infected else 1e-3 for c in state})
@@ -61,7 +61,7 @@ class Rest:
         return state, good
 
 
-def fixed_by(structure: Structure, at: Any) -> Fixed:
+def fixed_levels(structure: Structure, at: Any) -> FixedLevels:
     """What the user's at= gives each compartment or total, in this model's symbols."""
     at = getattr(at, "exprs", at)
     if at is None:
@@ -84,9 +84,9 @@ def fixed_by(structure: Structure, at: Any) -> Fixed:
     return fixed
 
 
-def settle(structure: Structure, values: Values, fixed: Fixed) -> Rest:
+def solve_disease_free(structure: Structure, values: Values, fixed: FixedLevels) -> DiseaseFreeState:
     """The disease-free state at these numbers."""
-    general = Uninfected(structure, values, fixed, general=True)
+    general = UninfectedSubsystem(structure, values, fixed, general=True)
     idle = _imports(general)
     try:
         return _settle(general, idle)
@@ -100,7 +100,7 @@ def settle(structure: Structure, values: Values, fixed: Fixed) -> Rest:
         return _settle(special, off)
 
 
-def _imports(part: Uninfected) -> tuple[Transfer, ...]:
+def _imports(part: UninfectedSubsystem) -> tuple[Transfer, ...]:
     """The transfers that would move the infected when there are none. They must be switched off."""
     structure = part.structure
     suspects = [t for t in part.ongoing if any(end is not None and end.infected for end in (t.source, t.target))]
@@ -129,20 +129,22 @@ def _imports(part: Uninfected) -> tuple[Transfer, ...]:
     return tuple(suspects)
 
 
-def _settle(part: Uninfected, idle: tuple[Transfer, ...]) -> Rest:
+def _settle(part: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> DiseaseFreeState:
     structure = part.structure
     state = dict.fromkeys(structure.compartments, 0.0)
     blocks, notes, doubts = [], [], []
     held = part.remainders | {c: part.fixed.get(c, c) for c in part.tallies}
-    still = [Block((c,), ((c,),), (), (Kept((c,), amount, amount),), True) for c, amount in held.items()]
+    still = [
+        UninfectedBlock((c,), ((c,),), (), (ConservedSum((c,), amount, amount),), True) for c, amount in held.items()
+    ]
     exposed = {transfer.source for transfer in structure.transfers if transfer.is_infection}
     for block in (*part.blocks, *still):
-        problem = Problem(structure, block, part.values, state)
+        problem = BlockEquations(structure, block, part.values, state)
         block, x, stable = _choose(part, problem)
         state |= dict(zip(block.members, map(float, x), strict=True))
         blocks.append((block, stable))
         names, at_risk = listed(block.members), [c for c in block.members if c in exposed]
-        if any(kept.forced for kept in block.kept) and not _is_steady(replace(problem, block=block), x):
+        if any(kept.forced for kept in block.conserved) and not _is_steady(replace(problem, block=block), x):
             doubts.append(f"The state of {names} that at= gives is not steady, so the result holds for that moment.")
         elif not stable:
             doubts.append(
@@ -151,7 +153,7 @@ def _settle(part: Uninfected, idle: tuple[Transfer, ...]) -> Rest:
             )
         elif any(c in part.fixed for c in block.members):
             continue
-        elif at_risk and block.kept and not x.any():
+        elif at_risk and block.conserved and not x.any():
             notes.append(f"{names} starts empty, so nobody there is infected.")
         elif at_risk and not any(state[c] for c in at_risk):
             notes.append(
@@ -169,15 +171,15 @@ def _settle(part: Uninfected, idle: tuple[Transfer, ...]) -> Rest:
             f"The model could rest with any number in {listed(shares, 6)}. Each keeps its initial value, "
             "with those whom infection took from it put back. Use at= to choose otherwise."
         )
-    return Rest(structure, part.values, tuple(blocks), state, idle, tuple(notes), tuple(doubts))
+    return DiseaseFreeState(structure, part.values, tuple(blocks), state, idle, tuple(notes), tuple(doubts))
 
 
-def _is_steady(problem: Problem, x: np.ndarray) -> bool:
+def _is_steady(problem: BlockEquations, x: np.ndarray) -> bool:
     rates, _, turnover = problem.rates(x[None])
     return bool((abs(rates) <= 1e-6 * turnover).all())
 
 
-def _check_totals(part: Uninfected, state: Mapping[Compartment, float]) -> None:
+def _check_totals(part: UninfectedSubsystem, state: Mapping[Compartment, float]) -> None:
     initial, resting = part.at_start, Evaluator(part.structure, part.values, state)
     for symbol, given in part.fixed.items():
         if isinstance(symbol, Total) and not math.isclose(initial(given), resting(symbol), rel_tol=1e-3):
@@ -187,15 +189,15 @@ def _check_totals(part: Uninfected, state: Mapping[Compartment, float]) -> None:
             )
 
 
-def _choose(part: Uninfected, problem: Problem) -> tuple[Block, np.ndarray, bool]:
+def _choose(part: UninfectedSubsystem, problem: BlockEquations) -> tuple[UninfectedBlock, np.ndarray, bool]:
     """The block with its kept sums, its steady state, and whether that is stable."""
     block, initial = problem.block, part.at_start
     if not block.transfers:
-        kept = block.kept or (part.kept(block.members),)
+        kept = block.conserved or (part.kept(block.members),)
         amount = float(initial(kept[0].amount))
         if not amount >= 0:
             raise AnalysisError(f"at= leaves {number(amount)} for {block.members[0]}. Give values within the total.")
-        return replace(block, kept=kept), np.array([amount]), True
+        return replace(block, conserved=kept), np.array([amount]), True
     start = np.array([abs(part.initial[c]) for c in block.members])
     start = start + (start.max() or 1) / 100
     trial = start * np.random.default_rng(0).uniform(0.5, 1.5, (2, len(start)))
@@ -205,8 +207,8 @@ def _choose(part: Uninfected, problem: Problem) -> tuple[Block, np.ndarray, bool
         inside = np.array([c in group for c in block.members])
         return bool((abs(rates[:, inside].sum(axis=1)) <= 1e-13 * turnover[:, inside].sum(axis=1)).all())
 
-    def search(kept: list[Kept]) -> tuple[Block, list[tuple[np.ndarray, bool]]]:
-        candidate = replace(block, kept=tuple(kept))
+    def search(kept: list[ConservedSum]) -> tuple[UninfectedBlock, list[tuple[np.ndarray, bool]]]:
+        candidate = replace(block, conserved=tuple(kept))
         return candidate, replace(problem, block=candidate).search(start)
 
     closed = [group for group in block.groups if balances(group)]
@@ -235,13 +237,13 @@ def _choose(part: Uninfected, problem: Problem) -> tuple[Block, np.ndarray, bool
     if matching:
         raise _no_single_state(block, matching)
     if not any(all(x[i] > 0 for i, v in given.items() if v > 0) for x in stable_states):
-        forced = [Kept((c,), part.fixed[c], part.fixed[c], True) for c in block.members if c in part.fixed]
+        forced = [ConservedSum((c,), part.fixed[c], part.fixed[c], True) for c in block.members if c in part.fixed]
         rest = [tuple(c for c in group if c not in part.fixed) for group in closed]
         for group, free in zip(closed, rest, strict=True):
             if free:
                 whole = replace(part, fixed={}).kept(group)
                 taken = sympy.Add(*(part.fixed.get(c, 0) for c in group))
-                forced.append(Kept(free[:1], whole.amount - taken, whole.shown - taken, True))
+                forced.append(ConservedSum(free[:1], whole.amount - taken, whole.formula - taken, True))
         chosen, held = search(forced)
         if len(states := [x for x, stable in held if stable]) == 1:
             return chosen, states[0], True
@@ -254,12 +256,12 @@ def _choose(part: Uninfected, problem: Problem) -> tuple[Block, np.ndarray, bool
     )
 
 
-def _written(block: Block, x: np.ndarray) -> str:
+def _written(block: UninfectedBlock, x: np.ndarray) -> str:
     entries = [f'"{c}": {value:.6g}' for c, value in zip(block.members[:8], x, strict=False)]
     return f"{{{', '.join(entries)}}}"
 
 
-def _no_single_state(block: Block, found: list[tuple[np.ndarray, bool]]) -> AnalysisError:
+def _no_single_state(block: UninfectedBlock, found: list[tuple[np.ndarray, bool]]) -> AnalysisError:
     names, stable = listed(block.members), [x for x, holds in found if holds]
     if stable:
         choices = " or ".join(f"at={_written(block, x)}" for x in stable[:8])
@@ -278,3 +280,7 @@ def _no_single_state(block: Block, found: list[tuple[np.ndarray, bool]]) -> Anal
         )
         + f'Balance the births and deaths, or give the state that you mean: at={{"{block.members[0]}": ...}}.'
     )
+
+
+Rest, Fixed, settle = DiseaseFreeState, FixedLevels, solve_disease_free  # TRANSITION
+DiseaseFreeState.state = property(lambda self: self.levels)  # type: ignore[attr-defined]  # TRANSITION

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from compartments.algebra.elimination import closed_form
-from compartments.analysis.equilibria.endemic_search import Root, search
+from compartments.analysis.equilibria.endemic_search import EndemicState, find_endemic_states
 from compartments.analysis.equilibria.equilibrium import Equilibrium
-from compartments.analysis.equilibria.persistence import lasting
+from compartments.analysis.equilibria.persistence import persistent
 from compartments.display.printing import as_markdown, printable
 from compartments.equations.right_hand_side import RightHandSide, has_values, with_arbitrary_values
 from compartments.errors import AnalysisError, listed, warn
@@ -42,13 +42,13 @@ def endemic_equilibria(system: System, *, formulas: bool = True) -> Equilibria:
             "Declare those that carry infection with infected=True."
         )
     field = RightHandSide(with_arbitrary_values(system), _PURPOSE)
-    if not (lasting(field) & field.infected).any():
+    if not (persistent(field) & field.infected).any():
         return Equilibria(
             [], "No endemic equilibrium: infection moves individuals one way for good, so it cannot last."
         )
     if not has_values(system):
         return _in_general(system)
-    roots, complete = search(field)
+    roots, complete = find_endemic_states(field)
     if not complete:
         warn(
             f"Model {system.name!r} is too large, or has too many independent parts, for a wide search for endemic "
@@ -77,7 +77,7 @@ def _rank(equilibrium: Equilibrium) -> tuple[bool, int, float]:
     return not stable, -sum(level > 0 for level in equilibrium.values.values()), -infected
 
 
-def _notes(field: RightHandSide, root: Root) -> list[str]:
+def _notes(field: RightHandSide, root: EndemicState) -> list[str]:
     structure = field.system.structure
     notes = []
     if filling := field.names(~field.active):
@@ -100,7 +100,7 @@ def _in_general(system: System) -> Equilibria:
             break
         field = RightHandSide(with_arbitrary_values(system, seed), _PURPOSE)
         faces = []
-        for root in search(field, starts=12)[0]:
+        for root in find_endemic_states(field, starts=12)[0]:
             faces.append((root.state > 0).tobytes())
             if (key := (faces[-1], faces.count(faces[-1]))) not in found:
                 exprs = closed_form(field, root.state) if root.isolated else None

@@ -20,7 +20,7 @@ _FLAT = 1e-11  # a singular value below this is a direction in which the equatio
 
 
 @dataclass(frozen=True)
-class Balance:
+class LogBalance:
     """The equations of a steady state on one face, with the conserved totals of the initial state."""
 
     field: RightHandSide
@@ -57,14 +57,14 @@ class Balance:
 
 
 @dataclass(frozen=True)
-class Root:
+class EndemicState:
     """A steady state. One that is not isolated stands for a whole family."""
 
     state: np.ndarray
     isolated: bool
 
 
-def search(field: RightHandSide, *, starts: int = _STARTS) -> tuple[list[Root], bool]:
+def find_endemic_states(field: RightHandSide, *, starts: int = _STARTS) -> tuple[list[EndemicState], bool]:
     """The endemic states that were found, and whether the search was as wide as usual."""
     laws = field.laws(field.initial)
     faces, complete = endemic_faces(field, laws)
@@ -73,11 +73,11 @@ def search(field: RightHandSide, *, starts: int = _STARTS) -> tuple[list[Root], 
         cost = face.sum() * (field.terms.tape.size + face.sum() ** 2 / 30) * max(1, len(faces) / 8)
         count = int(np.clip(_WORK / cost, 1, starts))
         complete &= count >= min(starts, 12)
-        roots += _roots(Balance(field, face, laws, laws @ field.initial), count)
+        roots += _roots(LogBalance(field, face, laws, laws @ field.initial), count)
     return roots, complete
 
 
-def _roots(balance: Balance, count: int) -> list[Root]:
+def _roots(balance: LogBalance, count: int) -> list[EndemicState]:
     field = balance.field
     centre = np.log(field.scales(field.initial)[balance.face])
     infected = field.infected[balance.face]
@@ -105,7 +105,7 @@ def _roots(balance: Balance, count: int) -> list[Root]:
         logs, reach = logs[~done], reach[~done]
         if not len(logs):
             break
-    roots: list[Root] = []
+    roots: list[EndemicState] = []
     seen: list[np.ndarray] = []
     for end in ends:
         if any(np.abs(end - other).max() < 1e-4 for other in seen):
@@ -118,11 +118,11 @@ def _roots(balance: Balance, count: int) -> list[Root]:
         isolated = bool(np.linalg.svd(slopes[0], compute_uv=False)[-1] > _FLAT)
         # The equations also go flat towards no infection at R0 = 1, and towards an infinite population.
         if isolated or (np.abs(end - centre).max() < 16 and all(root.isolated for root in roots)):
-            roots.append(Root(balance.states(end), isolated))
+            roots.append(EndemicState(balance.states(end), isolated))
     return roots
 
 
-def _by_level_of_infection(balance: Balance, centre: np.ndarray, count: int) -> np.ndarray:
+def _by_level_of_infection(balance: LogBalance, centre: np.ndarray, count: int) -> np.ndarray:
     """Starts from much infection down to very little, each with the other levels settled around it.
 
     The unstable state of a backward bifurcation can lie so near the disease-free one that few other starts reach it.
@@ -148,3 +148,6 @@ def _steps(slopes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     joined = np.concatenate([np.concatenate([slopes, residuals[:, :, None]], axis=2), damping], axis=1)
     triangle = np.asarray(np.linalg.qr(joined, mode="r"))
     return np.linalg.solve(triangle[:, :size, :size], triangle[:, :size, size:])[:, :, 0]
+
+
+Balance, search = LogBalance, find_endemic_states  # TRANSITION

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from compartments.analysis.equilibria.routh_hurwitz import RouthHurwitz
-    from compartments.analysis.equilibria.stability import Spectrum
+    from compartments.analysis.equilibria.stability import LinearStability
 
 T = TypeVar("T")
 _MOST_TO_JUDGE_UNASKED = 120  # compartments; printing a larger state does not wait for its eigenvalues
@@ -68,12 +68,12 @@ class Equilibrium(Captioned):
         self.notes = tuple(notes)
 
     @cached_property
-    def _spectrum(self) -> Spectrum:
-        from compartments.analysis.equilibria.stability import spectrum
+    def _spectrum(self) -> LinearStability:
+        from compartments.analysis.equilibria.stability import linear_stability
         from compartments.equations.right_hand_side import RightHandSide
 
         field = RightHandSide(self._system, "The stability of an equilibrium")
-        return spectrum(field, field.state([self.values[name] for name in self.exprs], self.exprs))
+        return linear_stability(field, field.state([self.values[name] for name in self.exprs], self.exprs))
 
     @property
     def eigenvalues(self) -> np.ndarray:

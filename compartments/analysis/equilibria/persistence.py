@@ -40,7 +40,7 @@ def _fed(field: RightHandSide, face: np.ndarray) -> np.ndarray:
         face = face & ~starved
 
 
-def one_way(field: RightHandSide, face: np.ndarray) -> np.ndarray:
+def irreversible(field: RightHandSide, face: np.ndarray) -> np.ndarray:
     """For each term, whether it flows on this face and nothing leads back. At a steady state it must be zero."""
     terms = field.terms
     fluxes = field.fluxes(_inside(field, face[:, None]))[:, 0]
@@ -52,19 +52,19 @@ def one_way(field: RightHandSide, face: np.ndarray) -> np.ndarray:
     return (fluxes != 0) & ~reachable(links)[target, source]
 
 
-def lasting(field: RightHandSide) -> np.ndarray:
+def persistent(field: RightHandSide) -> np.ndarray:
     """The compartments that some steady state might occupy. The others surely empty."""
     alone = field.fluxes(_inside(field, np.eye(field.size, dtype=bool))) != 0
     own = alone & (field.terms.source[:, None] == np.arange(field.size))
     face = field.active.copy()
-    while (drained := face & own[one_way(field, face)].any(axis=0)).any():
+    while (drained := face & own[irreversible(field, face)].any(axis=0)).any():
         face &= ~drained
     return face
 
 
 def endemic_faces(field: RightHandSide, laws: np.ndarray) -> tuple[list[np.ndarray], bool]:
     """The faces that might hold an endemic state, the largest first, and whether the list is complete."""
-    possible = lasting(field)
+    possible = persistent(field)
     if not (possible & field.infected).any():
         return [], True
     totals = laws @ field.initial
@@ -102,3 +102,6 @@ def endemic_faces(field: RightHandSide, laws: np.ndarray) -> tuple[list[np.ndarr
     undefined = field.divides_by_zero(_inside(field, possible[:, None]))
     fit &= ~(field.divides_by_zero(_inside(field, faces)) & ~undefined).any(axis=0)
     return sorted(faces.T[fit], key=lambda face: -face.sum())[:most], complete
+
+
+lasting, one_way = persistent, irreversible  # TRANSITION

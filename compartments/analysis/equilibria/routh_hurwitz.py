@@ -14,7 +14,7 @@ import sympy
 from compartments.algebra.signs import Signs
 from compartments.algebra.simplify import Part, size, starred, tidy
 from compartments.analysis.equilibria.jacobian import Entries, entries_at, is_manageable
-from compartments.analysis.equilibria.stability import Spectrum, spectrum
+from compartments.analysis.equilibria.stability import LinearStability, linear_stability
 from compartments.analysis.wording import Captioned, latex_terms, unused_symbol
 from compartments.display.formulas import latex, latex_number, number, text
 from compartments.display.printing import aligned
@@ -139,7 +139,7 @@ def routh_hurwitz(equilibrium: Equilibrium) -> RouthHurwitz:
         state = [evaluated(structure.expand(level, totals=False), numbers) for level in levels.values()]
         if not np.isfinite(state).all():
             system.require_values("The characteristic polynomial at this equilibrium")
-        found = spectrum(field, field.state(state, equilibrium.exprs))
+        found = linear_stability(field, field.state(state, equilibrium.exprs))
     closed = field.closed()
     point, meanings = _abbreviated(structure, levels, closed)
     entries = entries_at(structure, point) if field.size <= 60 and is_manageable(structure) else None
@@ -203,7 +203,7 @@ def _reduced(entries: Entries, block: list[int], closed: dict[Any, list[int]]) -
     return {position: entry for position, entry in entries.items() if entry != 0}, block
 
 
-def _at_threshold(field: RightHandSide, found: Spectrum, point: dict[Any, sympy.Expr]) -> bool:
+def _at_threshold(field: RightHandSide, found: LinearStability, point: dict[Any, sympy.Expr]) -> bool:
     """Whether a block of infected compartments has an eigenvalue 0 where there is no infection."""
     free = all(level.is_zero for c, level in point.items() if c.infected)
     return free and any((roots == 0).any() and (field.infected & field.active)[b].any() for b, roots in found.blocks)

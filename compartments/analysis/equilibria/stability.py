@@ -15,7 +15,7 @@ _ZERO = 1e-11  # of the fastest rate in an eigenvalue's block
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class LinearStability:
     """The eigenvalues, also block by block. `stable` is None where they cannot decide."""
 
     eigenvalues: np.ndarray
@@ -47,7 +47,7 @@ def blocks_of(links: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(first == leader) for leader in np.unique(first)]
 
 
-def spectrum(field: RightHandSide, state: np.ndarray) -> Spectrum:
+def linear_stability(field: RightHandSide, state: np.ndarray) -> LinearStability:
     """The eigenvalues of the Jacobian at a steady state, and the verdict."""
     require_smooth(field, state)
     matrix, gross = field.jacobian(state)
@@ -66,7 +66,7 @@ def spectrum(field: RightHandSide, state: np.ndarray) -> Spectrum:
     elif stable and zeros and zeros > len(field.laws(state)):
         on_a_line = _on_a_manifold(field, state, zeros)
         stable = True if on_a_line else None
-    return Spectrum(roots if roots.imag.any() else roots.real, tuple(blocks), stable, on_a_line)
+    return LinearStability(roots if roots.imag.any() else roots.real, tuple(blocks), stable, on_a_line)
 
 
 def require_smooth(field: RightHandSide, state: np.ndarray) -> None:
@@ -111,3 +111,6 @@ def _on_a_manifold(field: RightHandSide, state: np.ndarray, dimension: int) -> b
         slope = field.jacobian(moved)[0][np.ix_(active, active)] * scale / rows[:, None]
         moved[active] -= scale * (np.linalg.lstsq(slope @ across.T, residual)[0] @ across)
     return False
+
+
+spectrum = linear_stability  # TRANSITION

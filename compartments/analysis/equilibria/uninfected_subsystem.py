@@ -9,14 +9,14 @@ import numpy as np
 import sympy
 
 from compartments.algebra.digraph import adjacency, joined_groups, reachable, strong_components
-from compartments.analysis.equilibria.newton import Block, Kept
+from compartments.analysis.equilibria.uninfected_block import ConservedSum, UninfectedBlock
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.structure.symbols import Compartment, Derived, Total
 from compartments.structure.system import Structure, Transfer
 
 
 @dataclass(frozen=True)
-class Uninfected:
+class UninfectedSubsystem:
     """The uninfected part of a model. `fixed` is what the user's at= gives compartments and totals.
 
     If `general`, a flow counts even where these values switch it off, so that formulas keep its parameters.
@@ -134,7 +134,7 @@ class Uninfected:
         return [c for g in self._groups if born.intersection(g) for c in g if c in filling and c not in acting]
 
     @cached_property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[UninfectedBlock]:
         """The blocks, each after those that it depends on."""
         groups = [kept for g in self._groups if (kept := tuple(c for c in g if c not in self.tallies))]
         home: dict[Any, int] = {c: i for i, group in enumerate(groups) for c in group}
@@ -145,7 +145,7 @@ class Uninfected:
             members = tuple(c for i in part for c in groups[i])
             transfers: tuple[Any, ...] = tuple(t for i in part for t in moves.get(i, ()))
             linear = all(_degree(self.structure, t.flux, set(members), {}) <= 1 for t in transfers)
-            blocks.append(Block(members, tuple(groups[i] for i in part), transfers, linear=linear))
+            blocks.append(UninfectedBlock(members, tuple(groups[i] for i in part), transfers, linear=linear))
         return blocks
 
     @cached_property
@@ -187,30 +187,30 @@ class Uninfected:
                     rest[max(spare, key=self.initial.__getitem__)] = amount
         return rest
 
-    def kept(self, members: tuple[Compartment, ...]) -> Kept:
+    def kept(self, members: tuple[Compartment, ...]) -> ConservedSum:
         """What fixes the size of a group that could rest at any size."""
         chosen = [c for c in members if c in self.fixed and (self.fixed[c] != 0 or len(members) == 1)]
         if chosen:
-            return Kept((chosen[0],), self.fixed[chosen[0]], self.fixed[chosen[0]])
+            return ConservedSum((chosen[0],), self.fixed[chosen[0]], self.fixed[chosen[0]])
         amount = sympy.Add(*(self._amounts[c] for c in members))
         populations = list(dict.fromkeys(self.structure.population_of[c] for c in members))
         formulas = self.structure.initial_formulas
         inside = set(members)
         others = [c for p in populations for c in self._occupied[p.name] if c not in inside]
         if len(members) == 1 and members[0] not in formulas and not self._is_sized(amount):
-            return Kept(members, amount, sympy.S.Zero)
+            return ConservedSum(members, amount, sympy.S.Zero)
         if all(c in self.fixed for c in others):
             taken = sympy.Add(*(self.fixed[c] for c in others))
             shown = sympy.Add(*(p.total for p in populations)) - taken
             if any(p.total in self.fixed for p in populations):
-                return Kept(members, shown.xreplace(self.fixed), shown)
+                return ConservedSum(members, shown.xreplace(self.fixed), shown)
             if others:
-                return Kept(members, shown, shown)
+                return ConservedSum(members, shown, shown)
         elif frozenset(members) in self._subtotals:
             shown = self._subtotals[frozenset(members)]
         else:
             shown = members[0] if len(members) == 1 else Total(f"{populations[0].total.name}_{members[0].name}")
-        return Kept(members, amount, self._in_parameters(amount) or shown)
+        return ConservedSum(members, amount, self._in_parameters(amount) or shown)
 
     @cached_property
     def _occupied(self) -> dict[str, list[Compartment]]:

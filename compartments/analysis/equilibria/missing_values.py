@@ -1,0 +1,86 @@
+"""Numbers that stand in where a model has none, so that formulas can be found and checked all the same."""
+
+import math
+
+import numpy as np
+
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, FixedLevels, solve_disease_free
+from compartments.analysis.r0.linearisation import linearise
+from compartments.equations.evaluation import Evaluator, Values, combined
+from compartments.errors import AnalysisError, listed
+from compartments.structure.symbols import Compartment, Parameter
+from compartments.structure.system import System
+
+_TRIALS = 24
+
+
+def disease_free_state(system: System, fixed: FixedLevels, admissible=None) -> DiseaseFreeState:
+    """The disease-free state of a model. Where values are missing, it is one in which every population lives."""
+    structure = system.structure
+    missing = [p for p in structure.inputs if p.name not in system.values]
+    rng = np.random.default_rng(0)
+    values = dict(system.values) | {c.name: rng.uniform(50, 100) for c in unsized(system) if c not in fixed}
+    if not missing:
+        return solve_disease_free(structure, values, fixed)
+    leaning = _leaning(system, values | {p.name: _trial(p, rng, 0) for p in missing}, missing)
+    found: list[DiseaseFreeState] = []
+    unfit: list[DiseaseFreeState] = []
+    errors = []
+    for attempt in range(_TRIALS):
+        # Leaning can go too far, as where the infected multiply too, so later trials are at random.
+        lean = {p: leaning[p] * (1 + attempt % 3) if attempt < 6 else rng.uniform(-2, 4) for p in missing}
+        trial = {p.name: _trial(p, rng, lean[p]) for p in missing}
+        try:
+            rest = solve_disease_free(structure, values | trial, fixed)
+            (found if (admissible or _meets_conditions)(rest) else unfit).append(rest)
+        except AnalysisError as error:
+            errors.append(error)
+        if found and _lifeless(found[-1]) == (0, 0) and (attempt < 6 or not errors):
+            return found[-1]
+    if errors:
+        raise AnalysisError(f"{errors[0]} (Trial numbers stood in for {listed(missing)}, which have no values.)")
+    return min(found or unfit, key=_lifeless)
+
+
+def unsized(system: System) -> list[Compartment]:
+    """The susceptible classes of populations that were declared with no initial values, for symbolic work.
+
+    In a model that has all its other numbers, an empty population is taken to be meant.
+    """
+    structure = system.structure
+    empty = [p for p in structure.populations if all(system.values.get(c.name) == 0 for c in p)]
+    if len(empty) < len(structure.populations) and all(p.name in system.values for p in structure.inputs):
+        return []
+    exposed = {transfer.source for transfer in structure.transfers if transfer.is_infection}
+    return [c for population in empty for c in population if c in exposed and not c.infected]
+
+
+def _meets_conditions(rest: DiseaseFreeState) -> bool:
+    if not any(transfer.is_infection for transfer in rest.structure.transfers):
+        return True
+    return not np.isnan(linearise(rest.structure, rest.values, rest.levels, 1).radius()[0])
+
+
+def _lifeless(rest: DiseaseFreeState) -> tuple[int, int]:
+    return len(rest.doubts), sum(not rest.levels[c] for b, _ in rest.blocks if b.transfers for c in b.members)
+
+
+def _leaning(system: System, values: Values, missing: list[Parameter]) -> dict[Parameter, float]:
+    """1 for a parameter that makes the uninfected multiply, or else clears the infected; -1 for the opposite."""
+    structure = system.structure
+    evaluate = Evaluator(structure, values, dict.fromkeys(structure.compartments, 1e-3), missing)
+    ends = [(t, t.target if t.source is None else t.source) for t in structure.transfers if not t.is_infection]
+    edge = [(1 if t.source is None else -1, t, end) for t, end in ends if None in (t.source, t.target)]
+    healthy, infected = (
+        combined((sign, evaluate.dual(t.flux)[1]) for sign, t, end in edge if getattr(end, "infected", None) == kind)
+        for kind in (False, True)
+    )
+    return {p: float(np.sign(np.nan_to_num(healthy.get(p, -infected.get(p, 0))))) for p in missing}
+
+
+def _trial(parameter: Parameter, rng: np.random.Generator, leaning: float) -> float:
+    """A number within the bounds. It is below 1/2 at first, in case it is a share that has no bounds."""
+    low, high = parameter.bounds
+    start = max(low, min(0, high - 1))
+    size = rng.uniform(0.2, 0.45) * (3.0 ** (leaning - 1) if leaning > 0 else 4.0**leaning)
+    return start + (size if math.isinf(high) else (high - start) * size / (1 + size))
