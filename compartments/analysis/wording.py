@@ -1,11 +1,10 @@
 """What the results here share in print: sentences around a block of mathematics."""
 
 from abc import abstractmethod
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
-import sympy
-
-from compartments.display.formulas import joined, latex, signed_terms
+from compartments.display.formulas import latex_terms as latex_terms  # TRANSITION
+from compartments.display.formulas import unused_symbol as unused_symbol  # TRANSITION
 from compartments.display.printing import Symbolic, as_markdown
 
 
@@ -26,15 +25,3 @@ class Captioned(Symbolic):
 
     def _repr_markdown_(self) -> str:
         return "\n\n".join([as_markdown(self._heading()), self._repr_latex_(), *map(as_markdown, self._remarks())])
-
-
-def latex_terms(expression: sympy.Expr) -> list[str]:
-    """The terms of a sum with their signs, between which `aligned` may break a line."""
-    return joined([(minus, latex(term)) for minus, term in signed_terms(expression)])
-
-
-def unused_symbol(name: str, taken: Container[str]) -> sympy.Symbol:
-    """A plain symbol called `name`, or by a variant of it if the model has that name already."""
-    while name in taken:
-        name = f"{name[0]}{name}" if len(name.partition("_")[0]) < 3 else f"{name}_0"
-    return sympy.Symbol(name)

@@ -1,6 +1,7 @@
 """Expressions as an author would write them, in Unicode text and in LaTeX."""
 
 import re
+from collections.abc import Container
 from functools import lru_cache
 from typing import Any
 
@@ -103,6 +104,18 @@ def joined(terms: list[tuple[bool, str]]) -> list[str]:
     """Written terms, each with its sign before it: ["a", "- b", "+ c"]."""
     signs = [("- " if minus else "+ ") if i else "-" * minus for i, (minus, _) in enumerate(terms)]
     return [sign + term for sign, (_, term) in zip(signs, terms, strict=True)] or ["0"]
+
+
+def latex_terms(expression: sympy.Expr) -> list[str]:
+    """The terms of a sum with their signs, between which a line may break."""
+    return joined([(minus, latex(term)) for minus, term in signed_terms(expression)])
+
+
+def unused_symbol(name: str, taken: Container[str]) -> sympy.Symbol:
+    """A plain symbol called `name`, or by a variant of it if the model has that name already."""
+    while name in taken:
+        name = f"{name[0]}{name}" if len(name.partition("_")[0]) < 3 else f"{name}_0"
+    return sympy.Symbol(name)
 
 
 class _Text(StrPrinter):

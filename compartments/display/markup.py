@@ -3,9 +3,6 @@
 import base64
 import html
 import re
-from xml.etree import ElementTree
-
-from latex2mathml.converter import convert_to_element
 
 _ALIGNMENT = {"left": "text-align:left;", "right": "text-align:right;text-align:-webkit-right;"}
 _FONTS = "font-family:'Latin Modern Math','Cambria Math','STIX Two Math',math"
@@ -13,6 +10,10 @@ _FONTS = "font-family:'Latin Modern Math','Cambria Math','STIX Two Math',math"
 
 def mathml(latex: str, *, block: bool = False) -> str:
     """A formula as MathML, which every current browser sets by itself."""
+    from xml.etree import ElementTree
+
+    from latex2mathml.converter import convert_to_element
+
     latex = re.sub(r"\\(begin|end)\{(aligned|gathered)\}", r"\\\1{align*}", latex)
     root = convert_to_element(latex, display="block" if block else "inline")
     for node in root.iter():
@@ -25,6 +26,12 @@ def mathml(latex: str, *, block: bool = False) -> str:
             node.set("style", f"{alignment}padding:0.2em 0.1em")
     root.set("style", _FONTS)
     return ElementTree.tostring(root, encoding="unicode", short_empty_elements=False)
+
+
+def as_markdown(words: str) -> str:
+    """Text that stays text. A dollar sign gets an element of its own, in which no formula can start."""
+    escaped = re.sub(r"[\\`*_{}\[\]<>&#|~!]", lambda sign: f"&#{ord(sign[0])};", " ".join(words.split()))
+    return escaped.replace("$", "<span>&#36;</span>")
 
 
 def image(svg: str, description: str) -> str:

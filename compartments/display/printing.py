@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import sympy
 
 from compartments.display.formulas import latex, text
+from compartments.display.markup import as_markdown as as_markdown  # TRANSITION
 from compartments.structure.names import spelt_out
 
 _ASCII = {"·": "*", "×": "x", "→": "->", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "√": "sqrt", "∞": "inf", "≈": "~"}
@@ -16,7 +17,7 @@ _POWER = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 PAGE_WIDTH = 62  # what `latex_width` allows on a line of the article class
 
 
-class Printable(ABC):
+class Printable(ABC):  # TRANSITION
     """A result whose str and repr are readable text."""
 
     @abstractmethod
@@ -26,7 +27,7 @@ class Printable(ABC):
         return printable(self._text())
 
 
-class Symbolic(Printable):
+class Symbolic(Printable):  # TRANSITION
     """A result that is also mathematics."""
 
     @abstractmethod
@@ -45,9 +46,7 @@ class Matrix(sympy.MutableDenseMatrix):
         return latex(self)
 
     def __str__(self) -> str:
-        rows = table([[text(entry) for entry in row] for row in self.tolist()], gap=3).split("\n")
-        width = max(map(len, rows))
-        return printable("\n".join(f"[ {row.ljust(width)} ]" for row in rows))
+        return printable(bracketed_rows([[text(entry) for entry in row] for row in self.tolist()]))
 
     __repr__ = __str__
 
@@ -65,12 +64,6 @@ def printable(words: str) -> str:
     return words
 
 
-def as_markdown(words: str) -> str:
-    """Text that stays text. A dollar sign gets an element of its own, in which no formula can start."""
-    escaped = re.sub(r"[\\`*_{}\[\]<>&#|~!]", lambda sign: f"&#{ord(sign[0])};", " ".join(words.split()))
-    return escaped.replace("$", "<span>&#36;</span>")
-
-
 def table(rows: Iterable[Sequence[str]], gap: int = 2, indent: int = 0) -> str:
     """Rows of cells in left-aligned columns."""
     rows = list(rows)
@@ -79,19 +72,29 @@ def table(rows: Iterable[Sequence[str]], gap: int = 2, indent: int = 0) -> str:
     return "\n".join((" " * indent + line).rstrip() for line in lines)
 
 
-def aligned(rows: Iterable[tuple[str, Sequence[str]]]) -> str:
-    """LaTeX equations lined up on their = signs. Each is a left side and its signed terms, which wrap."""
+def bracketed_rows(cells: Iterable[Sequence[str]]) -> str:
+    """A matrix as text, with each row in square brackets."""
+    rows = table(cells, gap=3).split("\n")
+    width = max(map(len, rows))
+    return "\n".join(f"[ {row.ljust(width)} ]" for row in rows)
+
+
+def aligned_row(left: str, relation: str, terms: Sequence[str], left_width: float) -> str:
+    """One equation of LaTeX's `aligned`, broken between its terms to fit beside left sides of `left_width`."""
+    room = PAGE_WIDTH - left_width - 3  # the relation and the space around it
+    lines, line, used = [], f"{left} &{relation}", 0.0
+    for term in terms:
+        if used and used + latex_width(term) > room:
+            lines.append(line)
+            line, used = r"&\quad {}", 2.0
+        line, used = f"{line} {term}", used + latex_width(term)
+    return " \\\\\n".join([*lines, line])
+
+
+def aligned(rows: Iterable[tuple[str, Sequence[str]]]) -> str:  # TRANSITION
     rows = list(rows)
-    room = PAGE_WIDTH - max((latex_width(left) for left, _ in rows), default=0) - 3
-    lines = []
-    for left, terms in rows:
-        line, used = f"{left} &=", 0.0
-        for term in terms:
-            if used and used + latex_width(term) > room:
-                lines.append(line)
-                line, used = r"&\quad {}", 2.0
-            line, used = f"{line} {term}", used + latex_width(term)
-        lines.append(line)
+    width = max((latex_width(left) for left, _ in rows), default=0)
+    lines = [aligned_row(left, "=", terms, width) for left, terms in rows]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 

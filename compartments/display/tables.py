@@ -8,7 +8,7 @@ import io
 import math
 import textwrap
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _SYMBOL_COLUMNS = ("parameter", "other")
 
 
-class Tabular(Printable):
+class Tabular(Printable):  # TRANSITION
     """A result that is a table, with a title and notes."""
 
     table: pd.DataFrame
@@ -89,14 +89,24 @@ def latex_table(frame: pd.DataFrame) -> str:
         [_latex_cell(cell, column in _SYMBOL_COLUMNS) for column, cell in zip(flat.columns, row, strict=True)]
         for row in flat.itertuples(index=False)
     ]
-    head = [escape_latex(str(column)) for column in flat.columns]
-    first, *rest = (" & ".join(row) + r" \\" for row in (head, *rows))
-    # After \\, LaTeX would read a leading [ or * as an option.
-    rest = ["{}" * line.lstrip().startswith(("[", "*")) + line for line in rest]
-    columns = "l" * frame.index.nlevels + "r" * frame.shape[1]
-    return "\n".join(
-        [rf"\begin{{tabular}}{{{columns}}}", r"\hline", first, r"\hline", *rest, r"\hline", r"\end{tabular}"]
-    )
+    return tabular([str(column) for column in flat.columns], rows, "l" * frame.index.nlevels + "r" * frame.shape[1])
+
+
+def tabular(header: Sequence[str], rows: Iterable[Sequence[str]], alignment: str) -> str:
+    """A LaTeX tabular. The header is plain text, and the cells are LaTeX."""
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\hline"]
+    if header:
+        lines += [" & ".join(map(escape_latex, header)) + r" \\", r"\hline"]
+    for row in rows:
+        line = " & ".join(row) + r" \\"
+        # After \\, LaTeX would read a leading [ or * as an option.
+        lines.append("{}" + line if line.lstrip().startswith(("[", "*")) else line)
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+
+
+def formatted(frame: pd.DataFrame) -> pd.DataFrame:
+    """`frame` with each number written for a reader, and a dash for one that is missing."""
+    return frame.map(_cell)
 
 
 def _inert(cell: Any) -> Any:
