@@ -1,162 +1,267 @@
-"""Values and first derivatives of a model's expressions, for many rows of numbers at once.
+"""Values and sparse first derivatives of any of a model's expressions at a point, for many rows of numbers at once."""
 
-Each distinct subexpression is visited once and derivatives are sparse, so the cost is linear in a model's terms.
-"""
-
-import operator
+import threading
 from collections.abc import Iterable, Mapping
-from functools import reduce
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import sympy
 
-from compartments.errors import AnalysisError
+from compartments.equations.differentiation import FLAT, OneSided, partial_derivative
+from compartments.equations.lowering import POINTWISE, Lowering
+from compartments.equations.numpy_backend import Numbers, apply, with_infinities
+from compartments.equations.stacks import eigenvalues, solved  # noqa: F401  # TRANSITION
 from compartments.structure.schedules import Seasonal
-from compartments.structure.symbols import Compartment, Parameter, Time
+from compartments.structure.symbols import Compartment, Parameter, Time, time
 from compartments.structure.system import Structure
 
-Values = Mapping[str, Any]  # by name: a float, or an array with one entry for each row
-Slopes = dict[Any, Any]
-Dual = tuple[Any, Slopes]
+Values = Mapping[str, Numbers]  # by name
+Slopes = dict[sympy.Symbol, Numbers]  # the derivatives that are not plainly zero
+Dual = tuple[Numbers, Slopes]
+Key = TypeVar("Key")
 
 _ZERO, _ONE = np.float64(0), np.float64(1)
-_SMOOTH: dict[Any, tuple[Any, Any]] = {
-    sympy.exp: (np.exp, np.exp),
-    sympy.log: (np.log, np.reciprocal),
-    sympy.sin: (np.sin, np.cos),
-    sympy.cos: (np.cos, lambda x: -np.sin(x)),
-    sympy.tan: (np.tan, lambda x: np.cos(x) ** -2),
-    sympy.sinh: (np.sinh, np.cosh),
-    sympy.cosh: (np.cosh, np.sinh),
-    sympy.tanh: (np.tanh, lambda x: 1 - np.tanh(x) ** 2),
-    sympy.atan: (np.arctan, lambda x: 1 / (1 + x**2)),
-    sympy.floor: (np.floor, np.zeros_like),
-    sympy.ceiling: (np.ceil, np.zeros_like),
-}
-_COMPARE = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal, "==": np.equal}
+_SEASON = sympy.Dummy("season")
+_KINKED = (sympy.Piecewise, sympy.Min, sympy.Max, sympy.Abs, sympy.Heaviside, sympy.sign)
+
+
+class _PointLowering(Lowering):
+    """A lowering in which any symbol can be an input. Evaluators share it, on any thread, and it grows as they ask.
+
+    `overridden` holds the symbols that are inputs although they have a formula.
+    """
+
+    def __init__(self, structure: Structure, overridden: frozenset[sympy.Symbol], follows_seasons: bool) -> None:
+        super().__init__(structure)
+        self.lock = threading.Lock()
+        self._overridden, self._follows_seasons = overridden, follows_seasons
+        self._inputs = self.values | dict(zip(structure.compartments, self.state, strict=True))
+        self.symbol_at = {node: symbol for symbol, node in self._inputs.items()} | {self.time: time, self.clock: time}
+        self._one_sided: dict[frozenset[sympy.Symbol], OneSided] = {}
+        self._nodes: dict[tuple[sympy.Basic, frozenset[sympy.Symbol]], int] = {}
+
+    def node_for(self, expression: sympy.Basic, rising: frozenset[sympy.Symbol]) -> int:
+        """The node for an expression, as its limit as the symbols `rising` rise."""
+        node = self._nodes.get((expression, rising))
+        if node is None:
+            with self.lock:
+                node = self(expression, POINTWISE)
+                if rising:
+                    if rising not in self._one_sided:
+                        self._one_sided[rising] = OneSided(self.graph, map(self._input, rising), self.uninfected)
+                    node = self._one_sided[rising](node)
+                self._nodes[expression, rising] = node
+        return node
+
+    def _input(self, symbol: sympy.Symbol) -> int:
+        if symbol not in self._inputs:
+            is_total = symbol in self.structure.totals
+            node = self._inputs[symbol] = self.graph.input("state" if is_total else "value", len(self.graph.nodes))
+            self.symbol_at[node] = symbol
+            if is_total and is_headcount(self.structure, symbol):
+                self.uninfected.add(node)
+        return self._inputs[symbol]
+
+    def _symbol(self, symbol: sympy.Symbol, mode: int) -> int:
+        schedule = self.structure.schedules.get(symbol)
+        if isinstance(schedule, Seasonal):  # a value given to it moves its mean
+            mean = self._input(symbol) if symbol in self._overridden else self(schedule.mean, mode)
+            if not self._follows_seasons:
+                return mean
+            amplitude, period, peak = schedule.terms[1:]
+            wave = 1 + amplitude * sympy.cos(2 * sympy.pi * (_SEASON - peak) / period)
+            return self.graph.mul(mean, self(wave, mode))
+        is_own = isinstance(symbol, Time) or symbol in self.structure.index or symbol in _defined(self.structure)
+        if is_own and symbol not in self._overridden:
+            return super()._symbol(symbol, mode)
+        return self._input(symbol)
+
+
+def _defined(structure: Structure) -> frozenset[sympy.Symbol]:
+    """The symbols that stand for a formula."""
+    tables = (structure.totals, structure.derived, structure.definitions, structure.schedules)
+    return structure.cached("defined symbols", lambda: frozenset().union(*tables))
 
 
 class Evaluator:
-    """Evaluates expressions at one state, with derivatives by the symbols in `by`.
+    """Evaluates expressions at one point, with derivatives by the symbols in `by`, by the rules of `differentiation`.
 
-    `known` gives compartments and any other symbols their values. Time is `clock`, or else 0. Seasonal parameters
-    follow `season`, or else `clock`, or else stand at their means. At a kink the derivative is the one met as
-    all of `by` rise.
+    `known` gives compartments and any other symbols their values. `values` gives, by name, parameters and the
+    compartments that `known` leaves out. Time is `clock`, or else 0. Seasonal parameters follow `season`, or else
+    `clock`, or else stand at their means. If there are symbols in `by`, a value is the limit as they rise.
     """
 
     def __init__(
         self,
         structure: Structure,
         values: Values,
-        known: Mapping[Any, Any],
-        by: Iterable[Any] = (),
+        known: Mapping[sympy.Symbol, Numbers],
+        by: Iterable[sympy.Symbol] = (),
         *,
-        clock: Any = None,
-        season: Any = None,
+        clock: Numbers | None = None,
+        season: Numbers | None = None,
     ) -> None:
-        self.structure, self.values, self.known, self.by = structure, values, known, set(by)
+        self.structure, self.values, self.known, self.by = structure, values, known, frozenset(by)
         self.clock, self.season = clock, clock if season is None else season
-        self.seen: dict[Any, Dual] = {}
+        given = (p for p in (*structure.definitions, *structure.schedules) if p.name in values)
+        key = _defined(structure).intersection((*known, *self.by, *given)), self.season is not None
+        self._lowering = structure.cached(("point lowering", *key), lambda: _PointLowering(structure, *key))
+        self._graph = self._lowering.graph
+        self._node_values: dict[int, Numbers] = {}
+        self._node_slopes: dict[int, Slopes] = {}
+        self._met_zero_divisor = False
+        self._coefficients: Evaluator | None = None
 
-    def __call__(self, expression: Any) -> Any:
-        return self.dual(expression)[0]
+    def with_coefficients_at(self, state: Mapping[sympy.Symbol, Numbers]) -> "Evaluator":
+        """The same, but whatever multiplies a vanishing factor (S/N, a saturation) takes its value at `state`.
 
-    def dual(self, expression: Any) -> Dual:
-        """The value, and the derivatives that are not plainly zero."""
+        At the state with the infected cleared, this gives the F and V of the effective reproduction number.
+        """
+        times = {"clock": self.clock, "season": self.season}
+        other = Evaluator(self.structure, self.values, self.known, self.by, **times)
+        other._coefficients = Evaluator(self.structure, self.values, {**self.known, **state}, self.by, **times)
+        return other
+
+    def __call__(self, expression: sympy.Basic) -> Numbers:
+        """The value of an expression."""
         with np.errstate(all="ignore"):
-            return self._visit(expression)
+            value = self._value(self._lowering.node_for(expression, self.by))
+        return with_infinities(value) if self._met_zero_divisor else value
 
-    def _visit(self, node: Any) -> Dual:
-        found = self.seen.get(node)
-        if found is None:
-            found = self.seen[node] = self._work_out(node)
-        return found
+    def dual(self, expression: sympy.Basic) -> Dual:
+        """The value of an expression, and its derivatives."""
+        node = self._lowering.node_for(expression, self.by)
+        with np.errstate(all="ignore"):
+            value, slopes = self._value(node), self._slopes(node)
+        if self._met_zero_divisor:
+            return with_infinities(value), {symbol: with_infinities(slope) for symbol, slope in slopes.items()}
+        return value, slopes
 
-    def _work_out(self, node: Any) -> Dual:
-        if node.is_Symbol:
-            value, slopes = self._symbol(node)
-            return value, {node: _ONE} if node in self.by else slopes
-        if node.is_Mul:
-            return product(self._factors(node))
-        if node.is_Add:
-            terms = [self._visit(term) for term in node.args]
-            return sum(value for value, _ in terms), combined((_ONE, slopes) for _, slopes in terms)
-        if node.is_Pow:
-            return self._power(node)
-        if node.is_Atom:
-            return np.float64(float(node) if node.is_extended_real else np.nan), {}
-        if node.func in _SMOOTH:
-            (value, slopes), (function, derivative) = self._visit(node.args[0]), _SMOOTH[node.func]
-            return function(value), combined([(derivative(value), slopes)]) if slopes else {}
-        return self._kinked(node)
-
-    def _factors(self, node: Any) -> list[Dual]:
-        return [self._visit(factor) for factor in node.args]
-
-    def _symbol(self, symbol: Any) -> Dual:
-        structure = self.structure
-        if symbol in self.known:
-            return self.known[symbol] + _ZERO, {}
-        if isinstance(symbol, Time):
-            return _ZERO if self.clock is None else self.clock + _ZERO, {}
-        schedule = structure.schedules.get(symbol)
-        given = self.values.get(symbol.name) if isinstance(symbol, Parameter | Compartment) else None
-        if isinstance(schedule, Seasonal):  # a value given to it moves its mean
-            mean = self._visit(schedule.mean) if given is None else (given + _ZERO, {})
-            if self.season is None:
-                return mean
-            amplitude, period, peak = (self._visit(term)[0] for term in schedule.terms[1:])
-            return mean[0] * (1 + amplitude * np.cos(2 * np.pi * (self.season - peak) / period)), {}
-        if given is not None:
-            return given + _ZERO, {}
-        for table in (structure.derived, structure.definitions, structure.totals, structure.initial_formulas):
-            if symbol in table:
-                return self._visit(table[symbol])
-        return self._visit(structure.cached(("schedule formula", symbol), structure.schedules[symbol].formula))
-
-    def _power(self, node: Any) -> Dual:
-        (base, inner), (exponent, outer) = self._visit(node.base), self._visit(node.exp)
-        value = base**exponent
-        slope = exponent * base ** (exponent - 1) if inner else _ZERO
-        if np.isinf(value).any() and is_headcount(self.structure, node.base):
-            # An empty population gives no infections.
-            value, slope = (np.where((base == 0) & (exponent < 0), 0.0, x)[()] for x in (value, slope))
-        return value, combined([(slope, inner), (value * np.log(base + (base == 0)) if outer else _ZERO, outer)])
-
-    def _kinked(self, node: Any) -> Dual:
-        if isinstance(node, sympy.Piecewise):
-            result = self._visit(node.args[-1].expr)
-            for piece, condition in reversed(node.args[:-1]):
-                result = _chosen(self.holds(condition), self._visit(piece), result)
-            return result
-        parts = [self._visit(argument) for argument in node.args]
-        if isinstance(node, sympy.Min | sympy.Max):
-            sign = 1 if isinstance(node, sympy.Max) else -1
-            return reduce(lambda a, b: _chosen(sign * _side(a, b) >= 0, a, b), parts)
-        side = _side(parts[0], (_ZERO, {}))
-        if isinstance(node, sympy.Abs):
-            return abs(parts[0][0]), combined([(side, parts[0][1])])
-        if isinstance(node, sympy.sign):
-            return side, {}
-        if isinstance(node, sympy.Heaviside):
-            return np.heaviside(side, parts[1][0]), {}
-        if isinstance(node, sympy.Mod):
-            (a, above), (b, below) = parts
-            return np.mod(a, b), combined([(_ONE, above), (-np.floor(a / b), below)])
-        raise AnalysisError(f"{node.func.__name__} cannot be evaluated. Write the formula without it.")
-
-    def holds(self, condition: Any) -> Any:
+    def holds(self, condition: sympy.Basic) -> Numbers:
         """Whether a condition of a Piecewise is true."""
-        if condition.is_Relational:
-            side = _side(self._visit(condition.lhs), self._visit(condition.rhs))
-            return _COMPARE.get(condition.rel_op, np.not_equal)(side, 0)
-        if isinstance(condition, sympy.Not):
-            return np.logical_not(self.holds(condition.args[0]))
-        if isinstance(condition, sympy.And | sympy.Or):
-            join = np.logical_and if isinstance(condition, sympy.And) else np.logical_or
-            return reduce(join, map(self.holds, condition.args))
-        return bool(condition)
+        return self(condition) != 0
+
+    def active_piece(self, expression: sympy.Expr) -> sympy.Expr | None:
+        """The smooth piece that holds at this one point, if `expression` is itself a kink or a jump."""
+        if not isinstance(expression, _KINKED):
+            return None
+        if isinstance(expression, sympy.Piecewise):
+            return next(piece for piece, condition in expression.args if self.holds(condition))
+        if isinstance(expression, sympy.Heaviside | sympy.sign):
+            return sympy.Rational(float(self(expression)))
+        first = expression.args[0]
+        pieces = (first, -first) if isinstance(expression, sympy.Abs) else expression.args
+
+        def signature(part: sympy.Expr) -> Dual:
+            value, slopes = self.dual(part)
+            return value, {symbol: slope for symbol, slope in slopes.items() if slope}
+
+        return next((piece for piece in pieces if signature(piece) == signature(expression)), first)
+
+    def active_branch(self, expression: sympy.Expr) -> sympy.Expr:
+        """`expression`, with each kink and jump that depends on the state replaced by the piece that holds here."""
+        if not expression.has(*_KINKED):
+            return expression
+        if isinstance(expression, _KINKED) and self.structure.expand(expression).has(Compartment):
+            return self.active_branch(self.active_piece(expression))
+        return expression.func(*map(self.active_branch, expression.args))
+
+    def _value(self, output: int) -> Numbers:
+        found, nodes = self._node_values, self._graph.nodes
+        if output not in found:
+            for position in self._graph.needed([output], found):
+                if position in found:
+                    continue
+                node = nodes[position]
+                if node.op == "input":
+                    found[position] = self._input_value(self._lowering.symbol_at[position]) + _ZERO
+                    continue
+                found[position] = apply(node, [found[arg] for arg in node.args])
+                if node.op in ("recip", "log", "pow") and not found[node.args[0]].all():
+                    self._met_zero_divisor = True
+        return found[output]
+
+    def _input_value(self, symbol: sympy.Symbol) -> Numbers:
+        if symbol in self.known:
+            return self.known[symbol]
+        if symbol is _SEASON:
+            return self.season
+        if isinstance(symbol, Time):
+            return 0.0 if self.clock is None else self.clock
+        if isinstance(symbol, Parameter | Compartment) and symbol.name in self.values:
+            return self.values[symbol.name]
+        if symbol in self.by and symbol in _defined(self.structure):
+            return Evaluator(self.structure, self.values, self.known, clock=self.clock, season=self.season)(symbol)
+        return self(self.structure.initial_formulas[symbol])
+
+    def _slopes(self, output: int) -> Slopes:
+        found = self._node_slopes
+        if not self.by:
+            return {}
+        if output not in found:
+            for position in self._graph.needed([output], found):
+                if position not in found:
+                    found[position] = self._chain_rule(position)
+        return found[output]
+
+    def _chain_rule(self, position: int) -> Slopes:
+        op, args, data = self._graph.nodes[position]
+        if op == "input":
+            return self._input_slopes(self._lowering.symbol_at[position])
+        inner = [self._node_slopes[arg] for arg in args]
+        if op in FLAT or not any(inner):
+            return {}
+        if op == "linear":
+            return combined(zip(data, inner, strict=True))
+        if op == "select":
+            return _selected(self._node_values[args[0]], inner[1], inner[2])
+        if op == "mul":
+            return self._product_rule(position, inner)
+        with self._lowering.lock:
+            partials = {k: partial_derivative(self._graph, position, k) for k in range(len(args)) if inner[k]}
+        return combined((self._value(partial), inner[k]) for k, partial in partials.items())
+
+    def _input_slopes(self, symbol: sympy.Symbol) -> Slopes:
+        if symbol in self.by:
+            return {symbol: _ONE}
+        if symbol in self.structure.initial_formulas and symbol not in self.known and symbol.name not in self.values:
+            return self.dual(self.structure.initial_formulas[symbol])[1]
+        return {}
+
+    def _product_rule(self, position: int, inner: list[Slopes]) -> Slopes:
+        args = self._graph.nodes[position].args
+        factors = [self._node_values[arg] for arg in args]
+        if self._coefficients is not None:
+            vanishing = [bool(slopes) and not factor.any() for factor, slopes in zip(factors, inner, strict=True)]
+            if vanishing[0] != vanishing[1]:
+                small = vanishing.index(True)
+                return combined([(self._coefficients._value(args[1 - small]), inner[small])])
+        terms = [(factors[1], inner[0]), (factors[0], inner[1])]
+        if self._coefficients is None:
+            # Leaving out what is multiplied by 0 keeps F and V sparse. An undefined product must stay undefined.
+            kept = [(weight, slopes) for weight, slopes in terms if weight.ndim or weight]
+            if len(kept) < 2 and not self._node_values[position].any():
+                terms = kept
+        return combined(terms)
+
+
+def _selected(condition: Numbers, yes: Slopes, no: Slopes) -> Slopes:
+    if condition.ndim == 0:
+        return yes if condition else no
+    if not condition.any():
+        return no
+    return {symbol: np.where(condition, yes.get(symbol, 0.0), no.get(symbol, 0.0)) for symbol in yes | no}
+
+
+def combined(terms: Iterable[tuple[Numbers, Slopes]]) -> Slopes:
+    """A weighted sum of sparse derivatives."""
+    total: Slopes = {}
+    for weight, slopes in terms:
+        is_one = type(weight) is float and weight == 1
+        for symbol, slope in slopes.items():
+            term = slope if is_one else weight * slope
+            total[symbol] = total[symbol] + term if symbol in total else term
+    return total
 
 
 def numerical_parameters(structure: Structure) -> list[Parameter]:
@@ -174,60 +279,6 @@ def is_headcount(structure: Structure, expression: sympy.Expr) -> bool:
     )
 
 
-def combined(terms: Iterable[tuple[Any, Slopes]]) -> Slopes:
-    """A weighted sum of sparse derivatives."""
-    total: Slopes = {}
-    for weight, slopes in terms:
-        for key, slope in slopes.items():
-            term = slope if weight is _ONE else weight * slope
-            total[key] = total[key] + term if key in total else term
-    return total
-
-
-def product(factors: list[Dual]) -> Dual:
-    """The product rule."""
-    values = [value for value, _ in factors]
-    value = reduce(operator.mul, values)
-    zeros = [i for i, factor in enumerate(values) if factor.ndim == 0 and factor == 0]
-    if zeros and (value == 0 if value.ndim == 0 else not value.any()):  # and not 0 times infinity
-        value, varying = _ZERO, zeros[: len(zeros) == 1]
-    else:
-        varying = list(range(len(factors)))
-    return value, combined(
-        (reduce(operator.mul, values[:i] + values[i + 1 :], _ONE), factors[i][1]) for i in varying if factors[i][1]
-    )
-
-
-def _side(a: Dual, b: Dual) -> Any:
-    """The sign of a - b, or where they are equal, the sign that it is about to take."""
-    return np.sign(np.where(a[0] == b[0], sum(a[1].values()) - sum(b[1].values()), a[0] - b[0]))[()]
-
-
-def _chosen(condition: Any, a: Dual, b: Dual) -> Dual:
-    if np.ndim(condition) == 0:
-        return a if condition else b
-    slopes = {key: np.where(condition, a[1].get(key, 0.0), b[1].get(key, 0.0)) for key in a[1] | b[1]}
-    return np.where(condition, a[0], b[0]), slopes
-
-
-def rows_of(values: Mapping[Any, Any], chosen: Any) -> dict[Any, Any]:
+def rows_of(values: Mapping[Key, Numbers], chosen: np.ndarray | slice) -> dict[Key, Numbers]:
     """`values` for some of the rows."""
     return {key: value[chosen] if np.ndim(value) else value for key, value in values.items()}
-
-
-def solved(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """np.linalg.solve for a stack, with NaN for each matrix that is singular or not finite."""
-    try:
-        return np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        with np.errstate(all="ignore"):
-            bad = ~np.isfinite(np.linalg.slogdet(matrices)[1])[:, None, None]
-        return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(matrices.shape[-1]), matrices), sides))
-
-
-def eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """np.linalg.eigvals for a stack, with NaN for each matrix that is not finite."""
-    if matrices.shape[-1] == 1:
-        return matrices[:, 0]
-    good = np.isfinite(matrices).all(axis=(1, 2))
-    return np.where(good[:, None], np.linalg.eigvals(np.where(good[:, None, None], matrices, 0.0)), np.nan)

@@ -1,14 +1,17 @@
-"""Formulas as a list of simple operations, in which each distinct result is worked out once.
+"""The expression graph: formulas as a list of simple operations, each distinct result worked out once.
 
-Both solvers are generated from a graph, and derivatives are taken on it, so their cost is linear in a model's terms.
-A node is a position in the list, and comes after its arguments.
+R0, equilibria, both solvers and the likelihood all take their numbers and derivatives from such a graph, so they
+cannot disagree, and their cost is linear in a model's terms. A node is a position in the list, and comes after its
+arguments (a Wengert list: Griewank and Walther 2008, Evaluating Derivatives, chapter 2).
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-# 1/0 is HUGE and log(0) is -HUGE, not infinite. Times an empty compartment they give 0, so an empty population
-# has no infections. Left on their own they give a result past LARGEST, which counts as infinite.
+from compartments.structure.functions import Smoothness, function_classes
+
+# The rule for 0/0. 1/0 is HUGE and log(0) is -HUGE, not infinite. Times an empty compartment they give 0, so an
+# empty population has no infections. Left on their own they give a result past LARGEST, which counts as infinite.
 TINY, HUGE, LARGEST = 1e-100, 1e100, 1e75
 
 # What a node depends on. CURVED is any dependence on time but a straight line between two stops.
@@ -16,7 +19,7 @@ STATE, TIME, CLOCK, VALUE, CURVED = 1, 2, 4, 8, 16
 # `clock` is a time just inside the stretch between two stops, and `before` is the clock of the stretch before.
 _BANKS = {"state": STATE, "time": TIME, "clock": CLOCK, "before": CLOCK, "value": VALUE}
 JUMPS = ("lt", "le", "eq", "floor")
-LIBRARY = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "atan")
+LIBRARY = tuple(function.__name__ for function in function_classes(Smoothness.SMOOTH))  # named as in C's math library
 
 
 class Node(NamedTuple):
@@ -37,15 +40,17 @@ class Node(NamedTuple):
 
 
 class ExpressionGraph:
-    """A growing list of operations."""
+    """A growing list of operations, with flags that say what each depends on."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.flags: list[int] = []
+        self.clamps: set[int] = set()
         self._known: dict[Node, int] = {}
         self.zero, self.one = self.const(0), self.const(1)
 
     def op(self, op: str, *args: int, data: Any = None) -> int:
+        """The node for an operation, which is added unless the graph has it already."""
         node = Node(op, args, data)
         position = self._known.get(node)
         if position is None:
@@ -63,7 +68,8 @@ class ExpressionGraph:
         if flags & TIME and node.op not in ("linear", "min", "max", "abs"):
             timed = [bool(self.flags[arg] & TIME) for arg in node.args]
             straight = {"mul": not all(timed), "div": not timed[-1], "select": not timed[0]}
-            flags |= 0 if straight.get(node.op) else CURVED
+            if not straight.get(node.op):
+                flags |= CURVED
         return flags
 
     def const(self, number: float) -> int:
@@ -101,13 +107,22 @@ class ExpressionGraph:
         for node in sorted(nodes, key=lambda node: (self.flags[node] & STATE, self.flags[node] & TIME, node)):
             if self.zero in (product, node):
                 return self.zero
-            product = node if product == self.one else product if node == self.one else self.op("mul", product, node)
+            if product == self.one:
+                product = node
+            elif node != self.one:
+                product = self.op("mul", product, node)
         return product
+
+    def clamp(self, node: int, floor: int) -> int:
+        """The greater of two nodes, as a guard against round-off. Where they are equal it is no kink, but `node`."""
+        guarded = self.op("max", node, floor)
+        self.clamps.add(guarded)
+        return guarded
 
     def select(self, condition: int, yes: int, no: int) -> int:
         return yes if yes == no else self.op("select", condition, yes, no)
 
-    def needed(self, outputs: Iterable[int], given: Any = ()) -> list[int]:
+    def needed(self, outputs: Iterable[int], given: Container[int] = ()) -> list[int]:
         """The nodes that `outputs` need, in order, without looking behind those in `given`."""
         seen, waiting = set(), list(outputs)
         while waiting:
@@ -118,7 +133,7 @@ class ExpressionGraph:
                     waiting.extend(self.nodes[node].args)
         return sorted(seen)
 
-    def moves(self, node: int) -> bool:
+    def varies(self, node: int) -> bool:
         """Whether a node changes between one stop and the next."""
         return bool(self.flags[node] & (STATE | TIME))
 
@@ -131,56 +146,9 @@ class ExpressionGraph:
                 changed[position] = self.op(op, *(changed.get(arg, arg) for arg in args), data=data)
         return changed.get(output, output)
 
-    def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
-        """The derivatives of `outputs` along a direction. `seeds` gives those of the inputs that change."""
-        found = dict(seeds)
-        for position in self.needed(outputs):
-            changes = [found.get(arg, self.zero) for arg in self.nodes[position].args]
-            if any(change != self.zero for change in changes):
-                found[position] = self._tangent(position, changes)
-        return [found.get(output, self.zero) for output in outputs]
+    moves = varies  # TRANSITION
 
-    def _tangent(self, result: int, changes: list[int]) -> int:
-        op, args, data = self.nodes[result]
-        a, b, da, db = args[0], args[-1], changes[0], changes[-1]
-        match op:
-            case "linear":
-                return self.linear(zip(data, changes, strict=True))
-            case "mul":
-                return self.add(self.mul(da, b), self.mul(a, db))
-            case "div":
-                return self.op("div", self.sub(da, self.mul(result, db)), b)
-            case "pow":
-                slope = self.op("pow", self.add(a, self.const(TINY)), self.sub(b, self.one))
-                return self.add(self.mul(b, slope, da), self.mul(result, self.op("log", a), db))
-            case "min":
-                return self.select(self.op("lt", b, a), db, da)
-            case "max":
-                return self.select(self.op("lt", a, b), db, da)
-            case "abs":
-                return self.select(self.op("lt", a, self.zero), self.scale(-1, da), da)
-            case "select":
-                return self.select(a, changes[1], db)
-            case "lt" | "le" | "eq" | "floor" | "search" | "table":
-                return self.zero
-        return self.mul(self._slope(op, a, result), da)
+    def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:  # TRANSITION
+        from compartments.equations.differentiation import tangents
 
-    def _slope(self, op: str, x: int, result: int) -> int:
-        match op:
-            case "recip":
-                return self.scale(-1, self.mul(result, result))
-            case "sqrt":
-                return self.scale(0.5, self.op("recip", result))
-            case "exp":
-                return result
-            case "log":
-                return self.op("recip", x)
-            case "cos":
-                return self.scale(-1, self.op("sin", x))
-            case "tan":
-                return self.add(self.one, self.mul(result, result))
-            case "tanh":
-                return self.sub(self.one, self.mul(result, result))
-            case "atan":
-                return self.op("recip", self.add(self.one, self.mul(x, x)))
-        return self.op({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], x)
+        return tangents(self, outputs, seeds)

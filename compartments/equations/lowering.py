@@ -1,13 +1,14 @@
-"""From a model's SymPy expressions to a graph."""
+"""From a model's SymPy expressions to its expression graph."""
 
 import math
 from collections.abc import Iterable
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
 from typing import Any
 
 import sympy
 
+from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import CURVED, LIBRARY, STATE, TIME, ExpressionGraph
 from compartments.errors import ModelError
 from compartments.structure.schedules import Interpolated, Schedule, Steps
@@ -22,7 +23,7 @@ _COMPARISONS = {"<": ("lt", 1), "<=": ("le", 1), ">": ("lt", -1), ">=": ("le", -
 
 
 class Lowering:
-    """Writes one model's expressions on a graph, and notes where they jump or bend in time.
+    """Writes one model's expressions on a graph, and notes where they jump or have a kink in time.
 
     The graph's "state" inputs are the compartments, and its "value" inputs are those named in `names`.
     `freed` names parameters and compartments that take a plain number in place of their formula.
@@ -39,23 +40,26 @@ class Lowering:
         self.time, self.clock = self.graph.input("time"), self.graph.input("clock")
         self.breaks: set[float] = set()
         self._zeros: set[int] = set()  # straight lines in time: stop where one is zero
-        self._wholes: set[int] = set()  # stop where one is a whole number
+        self._integers: set[int] = set()  # stop where one is a whole number
         self._angles: set[int] = set()
         self._has_curved_switch = False
-        self._done: dict[tuple[Any, int], int] = {}
+        self._done: dict[tuple[sympy.Basic, int], int] = {}
 
-    def __call__(self, expression: Any, mode: int = 0) -> int:
+    def __call__(self, expression: sympy.Basic, mode: int = 0) -> int:
+        """The node for an expression or a condition."""
         node = self._done.get((expression, mode))
         if node is None:
             node = self._done[expression, mode] = self._lower(expression, mode)
         return node
 
-    def _lower(self, expression: Any, mode: int) -> int:
+    def _lower(self, expression: sympy.Basic, mode: int) -> int:
         graph = self.graph
         if expression.is_Symbol:
             return self._symbol(expression, mode)
         if expression.is_Number or expression.is_NumberSymbol:
             return graph.const(float(expression))
+        if expression.is_Atom and isinstance(expression, sympy.Expr):  # not a real number
+            return graph.const(math.nan)
         if expression.is_Add or expression.is_Mul:
             return graph.linear(self._term(term, mode) for term in sympy.Add.make_args(expression))
         if expression.is_Pow:
@@ -73,13 +77,18 @@ class Lowering:
             return graph.sub(graph.one, holds) if expression.rel_op == "!=" else holds
         return self._function(type(expression).__name__, [self(arg, mode) for arg in expression.args], mode)
 
-    def _symbol(self, symbol: Any, mode: int) -> int:
+    @cached_property
+    def uninfected(self) -> set[int]:
+        """The inputs that count uninfected individuals. A divisor that holds one is the size of a population."""
+        return {node for node, c in zip(self.state, self.structure.compartments, strict=True) if not c.infected}
+
+    def _symbol(self, symbol: sympy.Symbol, mode: int) -> int:
         structure = self.structure
         if isinstance(symbol, Time):
             return self.time
         if symbol in structure.index:
             node = self.state[structure.index[symbol]]
-            return self.graph.op("max", node, self.graph.zero) if mode & CLAMPED else node
+            return self.graph.clamp(node, self.graph.zero) if mode & CLAMPED else node
         if symbol in self.values:
             return self.values[symbol]
         if symbol in structure.schedules:
@@ -87,7 +96,7 @@ class Lowering:
         tables: Any = (structure.totals, structure.derived, structure.definitions)
         return self(next(table[symbol] for table in tables if symbol in table), mode)
 
-    def _term(self, term: Any, mode: int) -> tuple[float, int]:
+    def _term(self, term: sympy.Expr, mode: int) -> tuple[float, int]:
         weight, factors = 1.0, []
         for factor in sympy.Mul.make_args(term):
             if factor.is_Number:
@@ -96,10 +105,10 @@ class Lowering:
                 factors.append(self(factor, mode))
         return weight, self.graph.mul(*factors)
 
-    def _power(self, base: Any, exponent: Any, mode: int) -> int:
+    def _power(self, base: sympy.Expr, exponent: sympy.Expr, mode: int) -> int:
         graph = self.graph
         power = float(exponent) if exponent.is_Number else math.nan
-        self._sharpen(self(base, mode), self(exponent, mode))
+        self._note_spike(self(base, mode), self(exponent, mode))
         if power.is_integer():
             node = self(base, mode)
             if power > 1:
@@ -115,7 +124,7 @@ class Lowering:
             node = graph.op("pow", self.not_below_zero(base, mode), raised)
         return graph.op("recip", node) if power < 0 else node
 
-    def not_below_zero(self, expression: Any, mode: int = 0) -> int:
+    def not_below_zero(self, expression: sympy.Basic, mode: int = 0) -> int:
         """An expression that is zero where only round-off would make it negative."""
         graph = self.graph
         node = self(expression, mode | CLAMPED)
@@ -123,7 +132,7 @@ class Lowering:
         if op != "linear" or min(weights) > 0:
             return node
         slack = graph.linear((_ROUND_OFF * abs(w), graph.op("abs", arg)) for w, arg in zip(weights, args, strict=True))
-        return graph.op("max", node, graph.op("min", graph.add(node, slack), graph.zero))
+        return graph.clamp(node, graph.op("min", graph.add(node, slack), graph.zero))
 
     def _function(self, name: str, args: list[int], mode: int) -> int:
         graph = self.graph
@@ -140,9 +149,9 @@ class Lowering:
                 return graph.select(*args)
             case "Min" | "Max":
                 # NaN passes through the first argument, and SymPy puts numbers first.
-                return reduce(lambda a, b: self._bend(name.lower(), graph.sub(a, b), b, a), args)
+                return reduce(lambda a, b: self._kink(name.lower(), graph.sub(a, b), b, a), args)
             case "Abs":
-                return self._bend("abs", args[0], args[0])
+                return self._kink("abs", args[0], args[0])
             case "sign" | "Heaviside":
                 above = self._compare("lt", graph.zero, args[0], mode=mode)
                 below = self._compare("lt", args[0], graph.zero, mode=mode)
@@ -158,10 +167,10 @@ class Lowering:
         if name not in LIBRARY:
             raise ModelError(f"The solver cannot evaluate {name}. Write the formula with other functions.")
         self._note(self._angles if name in ("sin", "cos") else self._zeros, args[0])
-        self._sharpen(args[0])
+        self._note_spike(args[0])
         return graph.op(name, *args)
 
-    def _sharpen(self, *args: int) -> None:
+    def _note_spike(self, *args: int) -> None:
         """A function of a wave may be a narrow spike at its crest or its middle, as a birth pulse is."""
         self._has_curved_switch |= any(self.graph.flags[arg] & CURVED for arg in args)
 
@@ -176,7 +185,7 @@ class Lowering:
         self._has_curved_switch |= bool(self.graph.flags[node] & CURVED)
         return self._note(kind, node)
 
-    def _bend(self, op: str, gap: int, *args: int) -> int:
+    def _kink(self, op: str, gap: int, *args: int) -> int:
         self._switch(self._zeros, gap)
         return self.graph.op(op, *args)
 
@@ -186,7 +195,7 @@ class Lowering:
         return self.graph.op(op, a, b)
 
     def _floor(self, node: int, mode: int) -> int:
-        frozen = not mode & POINTWISE and self._switch(self._wholes, node)
+        frozen = not mode & POINTWISE and self._switch(self._integers, node)
         return self.graph.op("floor", self._on_clock(node) if frozen else node)
 
     def _on_clock(self, node: int) -> int:
@@ -220,7 +229,7 @@ class Lowering:
         return node
 
     def next_stop(self) -> int:
-        """The first time after the clock at which anything written so far jumps or bends. It may be infinite."""
+        """The first time after the clock at which anything written so far jumps or has a kink. It may be infinite."""
         graph = self.graph
         never = stop = graph.const(math.inf)
         if self.breaks:
@@ -228,10 +237,10 @@ class Lowering:
             stop = graph.op("table", graph.op("search", self.clock, data=breaks), data=(*breaks, math.inf))
         # A condition on a wave has no simple root. Between quarter turns, though, the wave cannot go and come back.
         quarters = {graph.scale(2 / math.pi, angle) for angle in self._angles if self._has_curved_switch}
-        lines = [(line, False) for line in sorted(self._zeros)] + [(w, True) for w in sorted(self._wholes | quarters)]
-        for line, whole in lines:
-            gap, slope = map(self._on_clock, (line, *graph.tangents([line], {self.time: graph.one})))
-            if whole:
+        lines = [(line, False) for line in sorted(self._zeros)] + [(w, True) for w in sorted(self._integers | quarters)]
+        for line, at_integers in lines:
+            gap, slope = map(self._on_clock, (line, *tangents(graph, [line], {self.time: graph.one})))
+            if at_integers:
                 gap = graph.sub(gap, graph.add(graph.op("floor", gap), graph.op("lt", graph.zero, slope)))
             wait = graph.scale(-1, graph.op("div", gap, slope))
             stop = graph.op(

@@ -1,4 +1,4 @@
-"""Part of a graph as a Python function. It is ready at once, and takes numbers or NumPy arrays.
+"""Part of an expression graph as a Python function. It is ready at once, and takes numbers or NumPy arrays.
 
 The source is made of numbered nodes and numbers alone: no name or text of a user's reaches it.
 """
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from compartments.equations.expression_graph import HUGE, LIBRARY, TINY, ExpressionGraph
+from compartments.equations.expression_graph import HUGE, LARGEST, LIBRARY, TINY, ExpressionGraph, Node
 
 _DEEPEST = 12
 _LONGEST_SUM = 24
@@ -33,6 +33,37 @@ _ARRAYS = {name: getattr(np, name) for name in (*LIBRARY, "sqrt", "pow", "floor"
     "search": lambda entries, x: np.searchsorted(entries, x, side="right"),
     "table": np.take,
 }
+_OPERATORS = {
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "recip": lambda x: 1.0 / (x + TINY),
+    "lt": lambda a, b: 1.0 * (a < b),
+    "le": lambda a, b: 1.0 * (a <= b),
+    "eq": lambda a, b: 1.0 * (a == b),
+} | _ARRAYS
+
+Numbers = Any  # a NumPy float, or an array with one entry for each row; NumPy's types cannot say this
+
+
+def apply(node: Node, arguments: Sequence[Numbers]) -> Numbers:
+    """One operation on numbers, for a graph that is read too seldom to be worth making a function of."""
+    if node.op == "linear":
+        total = node.data[0] * arguments[0]
+        for weight, argument in zip(node.data[1:], arguments[1:], strict=True):
+            total = total + (argument if weight == 1 else weight * argument)
+        return total
+    if node.op == "const":
+        return np.float64(node.data)
+    if node.op == "select" and arguments[0].ndim == 0:
+        return arguments[1] if arguments[0] else arguments[2]
+    if node.data is not None:
+        return _OPERATORS[node.op](node.data, *arguments)
+    return _OPERATORS[node.op](*arguments)
+
+
+def with_infinities(numbers: Numbers) -> Numbers:
+    """`numbers`, with what the graph gives for a division by zero made infinite."""
+    return np.where(np.abs(numbers) > LARGEST, np.copysign(np.inf, numbers), numbers)[()]
 
 
 class NumpyFunction:
@@ -92,11 +123,11 @@ def _source(graph: ExpressionGraph, outputs: Sequence[int]) -> tuple[str, dict[s
         else:
             formula = _FORMS[op].format(*words) if op in _FORMS else f"{op}({', '.join(words)})"
         depth[node] = 1 + max((depth[arg] for arg in args), default=0)
-        if uses[node] == 1 and graph.moves(node) and depth[node] < _DEEPEST:
+        if uses[node] == 1 and graph.varies(node) and depth[node] < _DEEPEST:
             text[node] = formula
         else:
             text[node], depth[node] = f"v{node}", 0
-            lines, indent = (moving, 8) if graph.moves(node) else (still, 4)
+            lines, indent = (moving, 8) if graph.varies(node) else (still, 4)
             lines.append(f"{' ' * indent}v{node} = {formula}")
     ending = [f"        return [{', '.join(text[output] for output in outputs)}]", "    return evaluate"]
     return "\n".join([*still, *moving, *ending]), tables

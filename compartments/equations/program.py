@@ -1,4 +1,4 @@
-"""A model's equations on a graph: how a run starts, changes, jumps at a stop, and is observed."""
+"""A model's equations on the expression graph: how a run starts, changes, jumps at a stop, and is observed."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -6,9 +6,11 @@ from math import isfinite
 
 import sympy
 
+from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import CLOCK, JUMPS, STATE, TIME, ExpressionGraph
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
 from compartments.structure.quantities import Count, Level
+from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure
 
 
@@ -37,7 +39,7 @@ class Program:
         return {name for position, name in enumerate(self.names) if position not in read}
 
     def has_moving_jump(self, varied: Iterable[str]) -> bool:
-        """Whether a rate jumps at a time that depends on these values, which the tangent system cannot see."""
+        """Whether a rate jumps at a time that depends on these values, which forward sensitivities miss."""
         graph = self.graph
         reached = {graph.input("value", self.names.index(name)) for name in varied}
         for node in graph.needed((*self.rates, *self.peaked)):
@@ -108,28 +110,29 @@ def _pulses(lower: Lowering) -> tuple[list[int], list[int]]:
 
 
 def _validity(lower: Lowering, initial: list[int]) -> int:
-    structure, graph = lower.structure, lower.graph
-    levels = [(formula, p.bounds) for p, formula in structure.definitions.items() if p not in lower.values]
-    levels += [(level, p.bounds) for p, schedule in structure.schedules.items() for level in schedule.extremes]
-    levels += [(pulse.fraction, (0, 1)) for pulse in structure.pulses]
-    bounded = [(lower(formula), bounds) for formula, bounds in levels if not formula.is_Number]
+    """Whether every constraint holds, of those that do not change with time."""
+    graph = lower.graph
+    constraints = [c for c in lower.structure.constraints if not isinstance(c.subject, Compartment)]
+    bounded = [(lower(c.formula), (c.low, c.high)) for c in constraints if c.subject not in lower.values]
     bounded += [(node, (0, float("inf"))) for node in initial if graph.nodes[node].op != "input"]
     checks = []
     for node, (low, high) in bounded:
         if not graph.flags[node] & (TIME | CLOCK):
-            checks += [graph.op("le", graph.const(low), node)] if isfinite(low) else []
-            checks += [graph.op("le", node, graph.const(high))] if isfinite(high) else []
+            if isfinite(low):
+                checks.append(graph.op("le", graph.const(low), node))
+            if isfinite(high):
+                checks.append(graph.op("le", node, graph.const(high)))
     return graph.mul(*checks)
 
 
 def with_tangents(program: Program) -> Program:
-    """The program followed by its derivative along one direction: twice the values, the state and the outputs."""
+    """The program with its forward sensitivity equations along one direction: twice the values, state and outputs."""
     graph, size = program.graph, len(program.rates)
     banks = {"state": size, "value": len(program.names)}
     seeds = {graph.input(bank, i): graph.input(bank, count + i) for bank, count in banks.items() for i in range(count)}
 
     def doubled(nodes: tuple[int, ...]) -> tuple[int, ...]:
-        return (*nodes, *graph.tangents(nodes, seeds))
+        return (*nodes, *tangents(graph, nodes, seeds))
 
     return replace(
         program,

@@ -1,82 +1,114 @@
-"""The right-hand side in numbers: its gains and losses, its Jacobian, and what it conserves."""
+"""The right-hand side of a model with constant rates: fluxes, gains and losses, derivatives, conservation laws."""
 
 import copy
 import itertools
 import math
+import threading
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import sympy
 
-from compartments.equations.complex_step import Tape
-from compartments.errors import AnalysisError, listed
-from compartments.structure.symbols import time
+from compartments.equations.conservation_laws import left_null_space
+from compartments.equations.differentiation import OneSided, tangents
+from compartments.equations.expression_graph import LARGEST, STATE
+from compartments.equations.lowering import Lowering
+from compartments.equations.numpy_backend import NumpyFunction, with_infinities
+from compartments.structure.features import Feature
+from compartments.structure.symbols import Compartment, Total
 from compartments.structure.system import Structure, System
 
-STEP = 1e-100  # of the complex step
+STEP = 1e-100  # TRANSITION
 _MOST_TERMS = 16  # that one flux is multiplied out to
+_CANCELLED = 1e-14  # an entry of the Jacobian this small beside its terms is 0
 
 
-@dataclass(frozen=True)
-class _Terms:
-    """The fluxes, split into terms that each keep one sign: r·S·(1 - N/K) is r·S and -r·S·N/K."""
+class FluxTerms:
+    """The fluxes on the expression graph, in terms that each keep one sign: r·S·(1 - N/K) is r·S and -r·S·N/K.
 
-    tape: Tape
-    transfer: np.ndarray  # the position of each term's transfer
-    source: np.ndarray  # positions of compartments; one past the last is the outside
-    target: np.ndarray
-    into: np.ndarray  # compartments by terms: 1 where the term enters
-    out_of: np.ndarray
+    For each term, `transfer` is the position of its transfer, and `source` and `target` are those of compartments,
+    where one past the last is the outside. `into`, `out_of` and `stoichiometry` are compartments by terms.
+    """
 
+    def __init__(self, structure: Structure) -> None:
+        size, splitter = len(structure.compartments), _Splitter(structure)
+        rows = [(i, t, term) for i, t in enumerate(structure.transfers) for term in splitter.terms(t.flux)]
+        place: dict[Compartment | None, int] = {None: size, **structure.index}
+        self.transfer = np.array([position for position, _, _ in rows], int)
+        self.source = np.array([place[transfer.source] for _, transfer, _ in rows], int)
+        self.target = np.array([place[transfer.target] for _, transfer, _ in rows], int)
+        self.into = (np.arange(size)[:, None] == self.target).astype(float)
+        self.out_of = (np.arange(size)[:, None] == self.source).astype(float)
+        self.stoichiometry = self.into - self.out_of
 
-def _terms(structure: Structure) -> _Terms:
-    known: dict[Any, list[sympy.Expr]] = {}
-    state = {*structure.compartments, *structure.totals, *structure.derived}
+        self._lower = lower = Lowering(structure)
+        self._nodes = [lower(term) for _, _, term in rows]
+        self._derivatives: dict[int, NumpyFunction] = {}
+        self._lock = threading.Lock()
+        graph, needed = lower.graph, lower.graph.needed(self._nodes)
+        inputs = {node: symbol for symbol, node in lower.values.items()}
+        inputs.update(zip(lower.state, structure.compartments, strict=True))
+        varying = [graph.nodes[node] for node in needed if graph.flags[node] & STATE]
+        self.names = lower.names  # of the values that the functions take
+        self.symbols = {inputs[node] for node in needed if node in inputs}  # the compartments and parameters read
+        self.operations = sum(len(node.args) for node in varying) + len(rows) + size  # the cost of one state
+        self.tape = np.empty(self.operations)  # TRANSITION
+        self.values = NumpyFunction(graph, self._nodes)
+        self.divisors = NumpyFunction(graph, [node.args[0] for node in varying if node.op == "recip"])
 
-    def split(part: sympy.Expr) -> list[sympy.Expr]:
-        if part not in known:
-            terms = [part]
-            if part in structure.derived and len(inner := split(structure.derived[part])) > 1:
-                terms = inner
-            elif part.is_Add and not state.isdisjoint(part.free_symbols):
-                inner = [term for summand in part.args for term in split(summand)]
-                terms = inner if any(term.as_coeff_Mul()[0].is_negative for term in inner) else terms
-            elif part.is_Mul:
-                factors = [split(factor) for factor in part.args]
-                if 1 < math.prod(map(len, factors)) <= _MOST_TERMS:
-                    terms = [sympy.Mul(*choice) for choice in itertools.product(*factors)]
-            known[part] = terms
-        return known[part]
+    def derivatives(self, order: int) -> NumpyFunction:
+        """The terms' derivatives along a direction. Its state is the compartments, followed by the direction."""
+        with self._lock:
+            if order not in self._derivatives:
+                graph, state = self._lower.graph, self._lower.state
+                seeds = {node: graph.input("state", len(state) + row) for row, node in enumerate(state)}
+                nodes = list(map(OneSided(graph, state, self._lower.uninfected), self._nodes))
+                for _ in range(order):
+                    nodes = tangents(graph, nodes, seeds)
+                self._derivatives[order] = NumpyFunction(graph, nodes)
+        return self._derivatives[order]
 
-    size = len(structure.compartments)
-    rows = [(i, t, term) for i, t in enumerate(structure.transfers) for term in split(t.flux)]
-    place: dict[Any, int] = {None: size, **structure.index}
-    source = np.array([place[t.source] for _, t, _ in rows], int)
-    target = np.array([place[t.target] for _, t, _ in rows], int)
-    meanings = {**structure.totals, **structure.derived, **structure.definitions}
-    tape = Tape([term for *_, term in rows], structure.compartments, structure.inputs, meanings)
-    into, out_of = ((np.arange(size)[:, None] == end).astype(float) for end in (target, source))
-    return _Terms(tape, np.array([i for i, *_ in rows], int), source, target, into, out_of)
-
-
-def require_constant_rates(system: System, purpose: str) -> None:
-    """Refuse `purpose` for a model whose rates change with time."""
-    structure = system.structure
-    if not structure.is_autonomous:
-        used = set().union(*(structure.expand(t.flux, totals=False).free_symbols for t in structure.transfers))
-        varying = [p.name for p in structure.schedules if p in used]
-        varying += [p.name for p, meaning in structure.definitions.items() if meaning.has(time)]
-        mend = f"Fix it with model.with_values({varying[0]}=...)." if varying else "Write the flows without time."
-        raise AnalysisError(
-            f"{purpose} needs rates that do not change with time, but {listed(varying) or 'a flow'} "
-            f"{'do' if len(varying) > 1 else 'does'}. {mend}"
-        )
+    def reads(self, term: int) -> np.ndarray:
+        """For each compartment, whether a term depends on it."""
+        return np.isin(self._lower.state, self._lower.graph.needed([self._nodes[term]]))
 
 
-def with_arbitrary_values(system: System, seed: int = 0) -> System:
+class _Splitter:
+    """Multiplies out those sums in a flux that hold both the state and a minus sign."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._derived = structure.derived
+        self._state = {*structure.compartments, *structure.totals, *structure.derived}
+        self._known: dict[sympy.Expr, list[sympy.Expr]] = {}
+
+    def terms(self, part: sympy.Expr) -> list[sympy.Expr]:
+        if part not in self._known:
+            terms = self._split(part)
+            self._known[part] = terms if len(terms) > 1 else [part]
+        return self._known[part]
+
+    def _split(self, part: sympy.Expr) -> list[sympy.Expr]:
+        if part in self._derived:
+            return self.terms(self._derived[part])
+        if part.is_Add and not self._state.isdisjoint(part.free_symbols):
+            terms = [term for summand in part.args for term in self.terms(summand)]
+            if any(term.as_coeff_Mul()[0].is_negative for term in terms):
+                return terms
+        if part.is_Mul:
+            factors = [self.terms(factor) for factor in part.args]
+            if 1 < math.prod(map(len, factors)) <= _MOST_TERMS:
+                return [sympy.Mul(*choice) for choice in itertools.product(*factors)]
+        return [part]
+
+
+def require_constant_rates(system: System, purpose: str) -> None:  # TRANSITION
+    system.require_support(purpose, Feature.PULSES)
+
+
+def with_arbitrary_values(system: System, seed: int = 0) -> System:  # TRANSITION
     """`system` with a number for each parameter that has none, for reading off what holds at almost any values."""
     rng = np.random.default_rng(seed)
     values = {}
@@ -87,37 +119,45 @@ def with_arbitrary_values(system: System, seed: int = 0) -> System:
     return replace(system, values={**values, **system.values})
 
 
-def has_values(system: System) -> bool:
+def has_values(system: System) -> bool:  # TRANSITION
     """Whether every parameter has a value."""
     return all(parameter.name in system.values for parameter in system.structure.inputs)
 
 
 class RightHandSide:
-    """dx/dt of a model with constant rates. A state has the compartments along its first axis."""
+    """dx/dt of a model with constant rates. One state, or an array of many, has the compartments along its first axis.
+
+    Derivatives are exact. At a kink they are those met as every compartment rises, and where a term has none they
+    are infinite or NaN.
+    """
 
     def __init__(self, system: System, purpose: str) -> None:
-        require_constant_rates(system, purpose)
+        system.require_support(purpose, Feature.PULSES)  # these are the equations between pulses
         structure = system.structure
-        self.system = system
-        self.terms = structure.cached("dynamics terms", lambda: _terms(structure))
-        system.require_values(purpose, self.terms.tape.used)
+        self.terms = structure.cached("flux terms", lambda: FluxTerms(structure))
+        system.require_values(purpose, self.terms.symbols)
         self.size = len(structure.compartments)
         self.infected = np.array([c.infected for c in structure.compartments])
-        # No flux reads the others, which only accumulate: the dead, or a running count of cases.
-        self.active = np.array([c in self.terms.tape.used for c in structure.compartments])
-        self._bind(system.values)
+        # No flux reads the others, which are accumulators: the dead, or a running count of cases.
+        self.active = np.array([c in self.terms.symbols for c in structure.compartments])
+        self._take_values(system)
 
-    def _bind(self, values: Mapping[str, float]) -> None:
-        self._bound = self.terms.tape.bind([values.get(p.name, math.nan) for p in self.system.structure.inputs])
+    def _take_values(self, system: System) -> None:
+        self.system = system
+        self._values = np.array([system.values.get(name, math.nan) for name in self.terms.names], float)
+        self._laws: np.ndarray | None = None
+        self.__dict__.pop("initial", None)
 
-    def changed(self, values: Mapping[str, float]) -> Self:
-        """The same field with other values of parameters."""
+    def with_values(self, values: Mapping[str, float]) -> Self:
+        """The same equations with other values of parameters."""
         other = copy.copy(self)
-        for found in ("_laws", "initial"):
-            other.__dict__.pop(found, None)
-        other.system = replace(self.system, values={**self.system.values, **values})
-        other._bind(other.system.values)
+        other._take_values(replace(self.system, values={**self.system.values, **values}))
         return other
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        """The initial state."""
+        return np.array(self.system.initial_state())
 
     def state(self, levels: Sequence[float], names: Iterable[str]) -> np.ndarray:
         """A state with these compartments at these levels, and the rest empty."""
@@ -128,104 +168,107 @@ class RightHandSide:
         """The compartments that a mask picks."""
         return [c.name for c, wanted in zip(self.system.structure.compartments, chosen, strict=True) if wanted]
 
-    def fluxes(self, states: np.ndarray) -> np.ndarray:
-        """The value of each term."""
-        return self.terms.tape.run(self._bound, states)
-
-    def divides_by_zero(self, state: np.ndarray) -> np.ndarray:
-        """For each divisor in the fluxes, whether it is zero."""
-        return self.terms.tape.run(self._bound, state, divisors=True) == 0
-
-    def rates(self, states: np.ndarray) -> np.ndarray:
-        """dx/dt."""
-        return _summed(self.terms.into - self.terms.out_of, self.fluxes(states))
-
-    def gains_and_losses(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All that enters and all that leaves each compartment. Neither is negative."""
-        fluxes = self.fluxes(states)
-        into, out_of = self.terms.into, self.terms.out_of
-        reverse = fluxes.real < 0
-        if not reverse.any():
-            return _summed(into, fluxes), _summed(out_of, fluxes)
-        forward, back = np.where(reverse, 0, fluxes), np.where(reverse, -fluxes, 0)
-        return _summed(into, forward) + _summed(out_of, back), _summed(out_of, forward) + _summed(into, back)
-
-    def slopes(self, state: np.ndarray, step: float = STEP) -> np.ndarray:
-        """The derivative of each term by each compartment."""
-        return self.fluxes(state[:, None] + 1j * step * np.eye(self.size)).imag / step
-
-    def jacobian(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Jacobian, and the size that each entry would have if none of its terms cancelled."""
-        slopes = self.slopes(state)
-        matrix = (self.terms.into - self.terms.out_of) @ slopes
-        gross = (self.terms.into + self.terms.out_of) @ np.abs(slopes)
-        return np.where(np.abs(matrix) <= 1e-14 * gross, 0, matrix), gross
-
     def scales(self, state: np.ndarray) -> np.ndarray:
         """For each compartment the size of its population in `state`, or 1 if that is empty."""
         counts = [len(population.compartments) for population in self.system.structure.populations]
         totals = np.add.reduceat(np.abs(state), np.cumsum([0, *counts[:-1]]))
         return np.repeat(np.where(totals > 0, totals, 1.0), counts)
 
-    def laws(self, near: np.ndarray) -> np.ndarray:
-        """Rows c, in reduced echelon form, for which c·x never changes. They hold only active compartments.
+    def _evaluate(self, function: NumpyFunction, inputs: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        outputs = function(self._values, 0.0, 0.0, inputs)
+        result = np.empty((len(outputs), *shape))
+        for row, output in enumerate(outputs):
+            result[row] = output
+        return with_infinities(result) if (np.abs(result) > LARGEST).any() else result
+
+    def fluxes(self, states: np.ndarray) -> np.ndarray:
+        """The value of each term."""
+        if np.iscomplexobj(states):  # TRANSITION
+            return self.fluxes(states.real) + 1j * STEP * self.flux_derivatives(states.real, states.imag / STEP)
+        return self._evaluate(self.terms.values, list(states), states.shape[1:])
+
+    def divides_by_zero(self, states: np.ndarray) -> np.ndarray:
+        """For each divisor in the fluxes, whether it is zero."""
+        return self._evaluate(self.terms.divisors, list(states), states.shape[1:]) == 0
+
+    def rates(self, states: np.ndarray) -> np.ndarray:
+        """dx/dt."""
+        return _summed(self.terms.stoichiometry, self.fluxes(states))
+
+    def gains_and_losses(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """All that enters and all that leaves each compartment. Neither is negative."""
+        fluxes = self.fluxes(states)
+        return self._by_direction(fluxes, fluxes.real < 0)
+
+    def gain_and_loss_derivatives(self, states: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of `gains_and_losses` along `directions`, which broadcast against `states`."""
+        return self._by_direction(self.flux_derivatives(states, directions), self.fluxes(states) < 0)
+
+    def _by_direction(self, terms: np.ndarray, reversed_: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        into, out_of = self.terms.into, self.terms.out_of
+        if not reversed_.any():
+            return _summed(into, terms), _summed(out_of, terms)
+        forward, back = np.where(reversed_, 0, terms), np.where(reversed_, -terms, 0)
+        return _summed(into, forward) + _summed(out_of, back), _summed(out_of, forward) + _summed(into, back)
+
+    def flux_derivatives(self, states: np.ndarray, directions: np.ndarray, order: int = 1) -> np.ndarray:
+        """The first or second derivative of each term along `directions`, which broadcast against `states`."""
+        shape = np.broadcast_shapes(states.shape[1:], directions.shape[1:])
+        return self._evaluate(self.terms.derivatives(order), [*states, *directions], shape)
+
+    def flux_jacobian(self, state: np.ndarray) -> np.ndarray:
+        """The derivative of each term by each compartment."""
+        matrix = self.flux_derivatives(state, np.eye(self.size))
+        for term in np.flatnonzero(np.isnan(matrix).any(axis=1)):
+            matrix[term, ~self.terms.reads(term)] = 0
+        return matrix
+
+    def jacobian(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian, and the size that each entry would have if none of its terms cancelled."""
+        slopes = self.flux_jacobian(state)
+        matrix = _summed(self.terms.stoichiometry, slopes)
+        gross = _summed(self.terms.into + self.terms.out_of, np.abs(slopes))
+        return np.where(np.abs(matrix) < _CANCELLED * gross, 0, matrix), gross
+
+    def conservation_laws(self, near: np.ndarray) -> np.ndarray:
+        """Rows c, in reduced row echelon form, for which c·x never changes. They hold only active compartments.
 
         They are found from the rates at arbitrary states of about the size of `near`. So births that balance
         deaths count, and so do weighted sums such as that of adults and the larvae that will survive.
         """
-        if "_laws" not in self.__dict__:
-            scale = self.scales(near)
-            rng = np.random.default_rng(0)
-            count = 2 * self.size + 20
-            states = scale[:, None] * 10 ** (rng.uniform(-2, 0, (self.size, count)) + rng.uniform(-2, 2, count))
-            gains, losses = (side[self.active] for side in self.gains_and_losses(states))
-            usable = np.isfinite(gains + losses).all(axis=0)
+        if self._laws is None:
+            rng, count = np.random.default_rng(0), 2 * self.size + 20
+            exponents = rng.uniform(-2, 0, (self.size, count)) + rng.uniform(-2, 2, count)
+            gains, losses = self.gains_and_losses(self.scales(near)[:, None] * 10**exponents)
+            net, gross = (gains - losses)[self.active], (gains + losses)[self.active]
+            usable = np.isfinite(gross).all(axis=0)
             self._laws = np.zeros((0, self.size))
             if usable.sum() > self.size and self.active.any():
-                found = _left_null_space((gains - losses)[:, usable], (gains + losses)[:, usable])
+                found = left_null_space(net[:, usable], gross[:, usable])
                 self._laws = np.zeros((len(found), self.size))
                 self._laws[:, self.active] = found
         return self._laws
 
-    def closed(self) -> dict[Any, list[int]]:
-        """By total, the positions of the active members of each population whose size is one of the laws."""
-        structure, laws = (
-            self.system.structure,
-            [list(np.flatnonzero(c)) for c in self.laws(self.initial) if {*c} <= {0, 1}],
-        )
-        members = {
-            p.total: [i for i in (structure.index[c] for c in p) if self.active[i]] for p in structure.populations
-        }
-        return {total: positions for total, positions in members.items() if positions in laws}
+    def closed_populations(self) -> dict[Total, list[int]]:
+        """By total, the positions of the active members of each population whose size is conserved."""
+        structure = self.system.structure
+        sums = [list(np.flatnonzero(law)) for law in self.conservation_laws(self.initial) if set(law) <= {0, 1}]
+        closed = {}
+        for population in structure.populations:
+            members = [structure.index[c] for c in population if self.active[structure.index[c]]]
+            if members in sums:
+                closed[population.total] = members
+        return closed
 
-    @cached_property
-    def initial(self) -> np.ndarray:
-        """The initial state."""
-        return np.array(self.system.initial_state())
+    changed, laws, closed = with_values, conservation_laws, closed_populations  # TRANSITION
 
-
-def _summed(matrix: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
-    flat = np.ascontiguousarray(fluxes.reshape(len(fluxes), math.prod(fluxes.shape[1:])))
-    with np.errstate(all="ignore"):  # real and imaginary parts go through one real product
-        return (matrix @ flat.view(float)).view(flat.dtype).reshape(len(matrix), *fluxes.shape[1:])
+    def slopes(self, state: np.ndarray, step: float = 0) -> np.ndarray:  # TRANSITION
+        matrix = self.flux_jacobian(state)
+        return np.where(np.isfinite(matrix), matrix, np.nan)
 
 
-def _left_null_space(net: np.ndarray, gross: np.ndarray) -> np.ndarray:
-    rows = np.median(gross, axis=1)
-    rows = np.where(rows > 0, rows, 1.0)
-    columns = np.maximum((gross / rows[:, None]).max(axis=0), 1e-300)
-    vectors, sizes, _ = np.linalg.svd(net / rows[:, None] / columns, full_matrices=False)
-    basis = vectors[:, sizes < 1e-13 * math.sqrt(net.size)].T.copy()
-    done = 0
-    for column in range(basis.shape[1]):
-        if done < len(basis) and np.abs(basis[done:, column]).max() > 1e-7:
-            best = done + int(np.abs(basis[done:, column]).argmax())
-            basis[[done, best]] = basis[[best, done]]
-            pivot = basis[done] / basis[done, column]
-            basis -= np.outer(basis[:, column], pivot)
-            basis[done] = pivot
-            done += 1
-    basis = np.where(np.abs(basis) < 1e-8 * np.abs(basis).max(axis=1, keepdims=True, initial=0), 0, basis) / rows
-    basis /= basis[np.arange(len(basis)), (basis != 0).argmax(axis=1)][:, None]
-    whole = np.round(basis)
-    return np.where((whole != 0) & (np.abs(basis - whole) < 1e-7), whole, basis)
+def _summed(matrix: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """A matrix times the first axis of `terms`."""
+    flat = terms.reshape(len(terms), math.prod(terms.shape[1:]))
+    with np.errstate(all="ignore"):
+        return (matrix @ flat).reshape(len(matrix), *terms.shape[1:])
