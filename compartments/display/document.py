@@ -1,7 +1,7 @@
 """The one layout of a result: a Document of blocks, written as text, LaTeX, Markdown or HTML.
 
 A result inherits from `Displayable` and implements `document()`. Words given to a block are plain text, which every
-writer escapes. Only the `latex` of a `Formula` or a `Display` is taken as markup.
+writer escapes. Only the `latex` of a `Notation` or a `Display` is taken as markup.
 """
 
 from __future__ import annotations
@@ -31,23 +31,24 @@ _LATEX_RELATIONS = {"≤": r"\le", "≥": r"\ge"}
 
 
 @dataclass(frozen=True)
-class Formula:
+class Notation:
     """Mathematics already written in both forms. A list in `latex` holds terms between which a line may break."""
 
     text: str
     latex: str | Sequence[str]
 
 
-Math = Formula | sympy.Expr | float
+Formula = Notation  # TRANSITION
+Math = Notation | sympy.Expr | float
 """An expression or a number is written only in the form that is asked for. A float gets four digits."""
 
 
-def numeral(value: float, digits: int) -> Formula:
+def numeral(value: float, digits: int) -> Notation:
     """A number with a chosen count of significant digits."""
-    return Formula(formulas.number(value, digits), formulas.latex_number(value, digits))
+    return Notation(formulas.number(value, digits), formulas.latex_number(value, digits))
 
 
-def matrix(cells: Sequence[Sequence[Math]]) -> Formula | None:
+def matrix(cells: Sequence[Sequence[Math]]) -> Notation | None:
     """A matrix in brackets, for the right side of an Equation, or None if it is too wide for a page."""
     written = [[_latex(cell) for cell in row] for row in cells]
     widths = [max(map(latex_width, column)) + 2 for column in zip(*written, strict=True)]
@@ -55,17 +56,17 @@ def matrix(cells: Sequence[Sequence[Math]]) -> Formula | None:
         return None
     body = r" \\ ".join(" & ".join(row) for row in written)
     text = bracketed_rows([[_text(cell) for cell in row] for row in cells])
-    return Formula(text, rf"\begin{{pmatrix}} {body} \end{{pmatrix}}")
+    return Notation(text, rf"\begin{{pmatrix}} {body} \end{{pmatrix}}")
 
 
 def _text(math: Math) -> str:
-    if isinstance(math, Formula):
+    if isinstance(math, Notation):
         return math.text
     return formulas.text(math) if isinstance(math, sympy.Basic) else formulas.number(math)
 
 
 def _latex(math: Math) -> str:
-    if isinstance(math, Formula):
+    if isinstance(math, Notation):
         return math.latex if isinstance(math.latex, str) else " ".join(math.latex)
     return formulas.latex(math) if isinstance(math, sympy.Basic) else formulas.latex_number(math)
 
@@ -73,7 +74,7 @@ def _latex(math: Math) -> str:
 def _latex_terms(math: Math) -> list[str]:
     if isinstance(math, sympy.Basic):
         return formulas.latex_terms(math)
-    if isinstance(math, Formula) and not isinstance(math.latex, str):
+    if isinstance(math, Notation) and not isinstance(math.latex, str):
         return list(math.latex)
     return [written] if (written := _latex(math)) else []
 

@@ -8,8 +8,8 @@ from compartments.display.document import (
     Displayable,
     Document,
     Equation,
-    Formula,
     Heading,
+    Notation,
     Note,
     Paragraph,
     Table,
@@ -30,7 +30,7 @@ class Shown(Displayable):
 
 def test_equations_are_one_block_in_latex_and_keep_their_prose_in_text():
     result = Shown(
-        Aligned([Equation(Formula("R0", "R_0"), beta / gamma, 2.5)]),
+        Aligned([Equation(Notation("R0", "R_0"), beta / gamma, 2.5)]),
         Paragraph("where"),
         None,
         Aligned(
@@ -47,7 +47,7 @@ def test_equations_are_one_block_in_latex_and_keep_their_prose_in_text():
 
 
 def test_a_matrix_lines_up_under_its_name_and_a_wide_one_is_refused():
-    equation = Equation(Formula("F", "F"), matrix([[beta, 0.5], [0.0, gamma]]))
+    equation = Equation(Notation("F", "F"), matrix([[beta, 0.5], [0.0, gamma]]))
     assert equation.text() == "F = [ β   0.5 ]\n    [ 0   γ   ]"
     assert equation.latex_terms() == [r"\begin{pmatrix} \beta & 0.5 \\ 0 & \gamma \end{pmatrix}"]
     assert matrix([[beta] * 11]) is None
