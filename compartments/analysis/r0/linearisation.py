@@ -11,7 +11,8 @@ from compartments.algebra.digraph import adjacency, reachable, strong_components
 from compartments.analysis.equilibria.disease_free_state import Rest
 from compartments.analysis.r0.perron import edges_of, irreducible_blocks, perron_root, perron_roots
 from compartments.display.formulas import text
-from compartments.equations.evaluation import Dual, Evaluator, Values, solved
+from compartments.equations.evaluation import Evaluator, Values
+from compartments.equations.stacks import solved
 from compartments.errors import AnalysisError, listed
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, Transfer
@@ -36,19 +37,6 @@ def contributions(transfer: Transfer) -> list[tuple[str, Compartment, int]]:
         if transfer.is_infection and source is None:
             places.append(("births", target, 1))
     return places
-
-
-class _Effective(Evaluator):
-    """Linearises in the infected, but takes what multiplies them (S/N, a saturation) at its present value."""
-
-    present: Evaluator
-
-    def _factors(self, node: Any) -> list[Dual]:
-        factors = super()._factors(node)
-        vanishing = [bool(slopes) and not np.any(value) for value, slopes in factors]
-        if not any(vanishing):
-            return factors
-        return [f if v else self.present.dual(part) for f, v, part in zip(factors, vanishing, node.args, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -166,8 +154,7 @@ def flux_slopes(
     cleared = {**state, **dict.fromkeys(infected, 0.0)}
     evaluate = Evaluator(structure, values, cleared, infected, **times)
     if any(np.any(state[c]) for c in infected):
-        evaluate = _Effective(structure, values, cleared, infected, **times)
-        evaluate.present = Evaluator(structure, values, state, **times)
+        evaluate = evaluate.with_coefficients_at(state)
     return [(transfer, evaluate.dual(transfer.flux)[1]) for transfer in infected_transfers(structure)]
 
 
