@@ -13,7 +13,7 @@ import sympy
 
 from compartments.algebra.digraph import strong_components
 from compartments.algebra.polynomials import TooLarge
-from compartments.algebra.simplify import ONE, ZERO, gathered, size, tidy, within
+from compartments.algebra.simplify import ONE, ZERO, factor_out, leaf_count, simplify, within_budget
 from compartments.analysis.r0.cycles import Cycle, Link, cycles_of, kinds_of, links_of, probe
 from compartments.analysis.r0.symbolic_matrices import LARGEST, SymbolicMatrices
 from compartments.structure.symbols import Compartment
@@ -51,7 +51,7 @@ def closed_form(matrices: SymbolicMatrices, targets: Collection[Compartment] | N
                 return ClosedForm(cycles)
             roots += [root] * (root != 0)
         meanings = {cycle.symbol: cycle.formula for cycle in cycles or ()}
-        formula = _largest([within(LARGEST, _written(root, meanings)) for root in roots])
+        formula = _largest([within_budget(LARGEST, _written(root, meanings)) for root in roots])
         return ClosedForm(cycles, _largest(roots), formula)
     except TooLarge:
         return ClosedForm(cycles)
@@ -68,7 +68,7 @@ def _written(outline: sympy.Expr, meanings: dict[sympy.Symbol, sympy.Expr]) -> s
     if outline.is_Symbol:
         return meanings[outline]
     parts = [_written(part, meanings) for part in outline.args]
-    return gathered(parts) if outline.is_Add else outline.func(*parts)
+    return factor_out(parts) if outline.is_Add else outline.func(*parts)
 
 
 def _root(matrices: SymbolicMatrices, cycles: list[Cycle], counted: set[int]) -> sympy.Expr | None:
@@ -115,8 +115,8 @@ def _value(term: sympy.Expr, numbers: dict[sympy.Symbol, np.ndarray]) -> np.ndar
 def _common_sum(matrices: SymbolicMatrices, links: list[Link], nodes: set[int]) -> sympy.Expr | None:
     """If all rows or all columns have one sum, as with patches that are alike, that is the spectral radius."""
     for side in ("start", "end"):
-        sums = [gathered(link.formula for link in links if getattr(link, side) == node) for node in sorted(nodes)]
+        sums = [factor_out(link.formula for link in links if getattr(link, side) == node) for node in sorted(nodes)]
         numbers = np.array(probe(matrices, sums))
         if np.allclose(numbers, numbers[0], rtol=1e-11, atol=0):
-            return tidy(min(sums, key=size))
+            return simplify(min(sums, key=leaf_count))
     return None

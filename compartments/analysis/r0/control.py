@@ -25,7 +25,7 @@ def threshold(r0: "ReproductionNumber", key: Any) -> float:
 
     structure = r0._system.structure
     symbol = structure.find(key, (Parameter, Compartment), "parameter")
-    present = float(Evaluator(structure, r0._free.rest.values, {})(symbol))
+    present = float(Evaluator(structure, r0._free.state.values, {})(symbol))
     dear = r0._periodic or len(structure.compartments) > 60
     grid = _grid(present, getattr(symbol, "bounds", (0, math.inf)), dear)
     numbers = r0.values_over({symbol.name: grid})
@@ -126,8 +126,8 @@ def maintained_by(r0: "ReproductionNumber") -> tuple[tuple[str, ...], ...]:
             return bool(perron_roots(linear.K[:, inside][:, :, inside])[0] >= 1)
         from compartments.analysis.r0.periodic import Seasons
 
-        rest = r0._free.rest
-        return Seasons(rest, rest.values, rest.state).persists_in([c for c in home if home[c].name in group])
+        rest = r0._free.state
+        return Seasons(rest, rest.values, rest.levels).persists_in([c for c in home if home[c].name in group])
 
     found: list[tuple[str, ...]] = []
     for count in range(1, len(populations) + 1) if sustains(populations) else ():

@@ -12,8 +12,8 @@ import sympy
 
 from compartments.algebra.digraph import reachable, simple_cycles
 from compartments.algebra.polynomials import TooLarge
-from compartments.algebra.simplify import ONE, ZERO, Part, common_factor, gathered, size, tidy
-from compartments.analysis.r0.symbolic_matrices import SymbolicMatrices, Row
+from compartments.algebra.simplify import ONE, ZERO, Shorthand, common_factor, factor_out, leaf_count, simplify
+from compartments.analysis.r0.symbolic_matrices import Row, SymbolicMatrices
 from compartments.equations.evaluation import Evaluator
 from compartments.structure.names import as_name
 from compartments.structure.symbols import Compartment
@@ -49,7 +49,7 @@ class Cycle:
     """Links that return to their start."""
 
     links: tuple[Link, ...]
-    symbol: Part
+    symbol: Shorthand
 
     @cached_property
     def formula(self) -> sympy.Expr:
@@ -68,10 +68,10 @@ class Cycle:
 
 def probe(matrices: SymbolicMatrices, expressions: Collection[sympy.Expr]) -> list[np.ndarray]:
     """Each expression at a few arbitrary values of its symbols: enough to tell identities from coincidences."""
-    written = [matrices.formulas.written(expression) for expression in expressions]
+    written = [matrices.formulas.expand(expression) for expression in expressions]
     rng = np.random.default_rng(0)
     symbols = sorted({s for expression in written for s in expression.free_symbols}, key=str)
-    evaluate = Evaluator(matrices.formulas.rest.structure, {}, {s: rng.uniform(0.2, 0.9, 3) for s in symbols})
+    evaluate = Evaluator(matrices.formulas.state.structure, {}, {s: rng.uniform(0.2, 0.9, 3) for s in symbols})
     return [np.broadcast_to(evaluate(expression), 3) for expression in written]
 
 
@@ -96,21 +96,21 @@ def kinds_of(matrices: SymbolicMatrices, targets: Collection[Compartment] | None
     kinds = []
     for members in classes:
         first, row = members[0], matrices.F[members[0]]
-        column = min(row, key=lambda j: size(row[j]))
+        column = min(row, key=lambda j: leaf_count(row[j]))
         shared = common_factor(matrices.F[c][column] for c in members)
         weights = {c: ONE if len(members) == 1 else matrices.F[c][column] / shared for c in members}
         born = matrices.births.get(first, {})
-        parts = {True: born, False: {j: tidy(a - born[j]) if j in born else a for j, a in row.items()}}
+        parts = {True: born, False: {j: simplify(a - born[j]) if j in born else a for j, a in row.items()}}
         scaled = {way: {j: a / weights[first] for j, a in part.items() if a != 0} for way, part in parts.items()}
         if len(members) > 1:
-            scaled = {way: {j: tidy(a) for j, a in part.items()} for way, part in scaled.items()}
+            scaled = {way: {j: simplify(a) for j, a in part.items()} for way, part in scaled.items()}
         kinds.append(Kind(weights, scaled))
     return kinds
 
 
 def links_of(matrices: SymbolicMatrices, kinds: list[Kind]) -> list[Link]:
     """Every way in which one kind of infection leads to another."""
-    home = matrices.formulas.rest.structure.population_of
+    home = matrices.formulas.state.structure.population_of
     links: list[Link] = []
     for end, kind in enumerate(kinds):
         for vertical in (False, True):
@@ -141,10 +141,14 @@ def _path(matrices: SymbolicMatrices, entries: Row, rates: Row, expected: Row) -
 
 def _factors(matrices: SymbolicMatrices, entries: Row, rates: Row, expected: Row) -> tuple[sympy.Expr, ...]:
     def shortest(formula: sympy.Expr) -> sympy.Expr:
-        return min(formula, tidy(formula), key=size) if size(formula) < (60 if matrices.looping else 30) else formula
+        return (
+            min(formula, simplify(formula), key=leaf_count)
+            if leaf_count(formula) < (60 if matrices.looping else 30)
+            else formula
+        )
 
     if len(entries) > 1:
-        return ONE, shortest(gathered(weight * expected[c] for c, weight in entries.items()))
+        return ONE, shortest(factor_out(weight * expected[c] for c, weight in entries.items()))
     [(stage, weight)] = entries.items()
     chances = []
     while stage not in rates and stage not in matrices.looping:
@@ -167,8 +171,8 @@ def cycles_of(matrices: SymbolicMatrices, links: list[Link]) -> list[Cycle]:
     if sum(math.prod(map(len, options)) for options in choices) > _MOST_CYCLES:
         raise TooLarge
     found = sorted((chosen for options in choices for chosen in product(*options)), key=len)
-    names = _names(found, set(matrices.formulas.rest.structure.symbols))
-    return [Cycle(chosen, Part(name)) for chosen, name in zip(found, names, strict=True)]
+    names = _names(found, set(matrices.formulas.state.structure.symbols))
+    return [Cycle(chosen, Shorthand(name)) for chosen, name in zip(found, names, strict=True)]
 
 
 def _names(found: list[tuple[Link, ...]], taken: set[str]) -> list[str]:

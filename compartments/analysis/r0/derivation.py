@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import sympy
 
+from compartments.algebra.matrices import solve_linear
 from compartments.algebra.polynomials import TooLarge
-from compartments.algebra.simplify import ONE, size, solve_linear, starred
+from compartments.algebra.simplify import ONE, leaf_count, starred
 from compartments.analysis.r0.next_generation import NextGeneration
 from compartments.analysis.r0.sheet import MOST_SYMBOLS, Sheet, wrapped
 from compartments.analysis.r0.summary import reduced, result_sheet
@@ -107,15 +108,15 @@ def explain(whole: "ReproductionNumber") -> Explanation:
 def _equilibrium(generation: NextGeneration, sheet: Sheet) -> str:
     free = generation._free
     prose = "With the infected compartments empty, the others settle where their inflows and outflows balance."
-    present = [c for block, _ in free.rest.blocks for c in block.members]
+    present = [c for block, _ in free.state.blocks for c in block.members]
     if len(present) > _MOST_SHOWN:
         return f"{prose} They are too many to show."
     for c in present:
-        short = free.formulas.short[c]
-        formula = free.formulas.parts.get(short, short) if short == starred(c) else short
+        short = free.formulas.levels[c]
+        formula = free.formulas.definitions.get(short, short) if short == starred(c) else short
         if formula != 0:
             sheet.add(starred(c), [] if formula == starred(c) else [formula], sheet.value(short))
-    totals = [total for total in free.formulas.amounts if not isinstance(total, Compartment)]
+    totals = [total for total in free.formulas.closed_totals if not isinstance(total, Compartment)]
     return (
         f"{prose} Any that is not shown is empty."
         + f" A closed population keeps its total: {listed(totals)}." * bool(totals)
@@ -130,7 +131,7 @@ def _inverse(generation: NextGeneration, sheet: Sheet) -> str:
     named = sheet.following()
     named.names = dict(sheet.names)
     V = {
-        (i, j): named.name(entry, "k") if i == j and entry.is_Add and size(entry) > 1 else entry
+        (i, j): named.name(entry, "k") if i == j and entry.is_Add and leaf_count(entry) > 1 else entry
         for i in infected
         for j, entry in matrices.V[i].items()
         if j in infected
@@ -140,7 +141,7 @@ def _inverse(generation: NextGeneration, sheet: Sheet) -> str:
         stays = [solve_linear(V, {c: ONE}, infected, LARGEST // 10) for c in columns]
     except TooLarge:
         return f"{prose} It is too large to show."
-    if sum(size(entry) for x in stays for entry in x.values()) > MOST_SYMBOLS:
+    if sum(leaf_count(entry) for x in stays for entry in x.values()) > MOST_SYMBOLS:
         return f"{prose} It is too large to show."
     sheet.names.update(named.names)
     entries = {(i, j): x[c] for j, x in enumerate(stays) for i, c in enumerate(infected) if x[c] != 0}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.algebra.simplify import size, tidy
+from compartments.algebra.simplify import leaf_count, simplify
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator, numerical_parameters
 from compartments.errors import AnalysisError, listed
@@ -43,14 +43,16 @@ def elasticities(r0: "ReproductionNumber", symbolic: bool) -> pd.Series:
 
 
 def _derivatives(r0: "ReproductionNumber", parameters: list[Parameter]) -> np.ndarray:
-    formulas, structure, values = r0._free.formulas, r0._system.structure, r0._free.rest.values
-    evaluate = Evaluator(structure, values, {total: formulas.numbers[total] for total in formulas.amounts}, parameters)
+    formulas, structure, values = r0._free.formulas, r0._system.structure, r0._free.state.values
+    evaluate = Evaluator(
+        structure, values, {total: formulas.numbers[total] for total in formulas.closed_totals}, parameters
+    )
     value, slopes = evaluate.dual(r0.expr)
     return np.array([evaluate(p) * slopes.get(p, 0.0) / value if evaluate(p) else 0.0 for p in parameters])
 
 
 def _differences(r0: "ReproductionNumber", parameters: list[Parameter]) -> np.ndarray:
-    evaluate = Evaluator(r0._system.structure, r0._free.rest.values, {})
+    evaluate = Evaluator(r0._system.structure, r0._free.state.values, {})
     steps = np.exp(_STEP * np.array([-2, -1, 1, 2]))
     rows = np.repeat(np.arange(len(parameters)), len(steps))
     factors = np.tile(steps, len(parameters))
@@ -72,7 +74,7 @@ def _formula(expression: Any, p: Parameter) -> sympy.Expr:
         return sympy.S.Zero
     if expression.is_Mul:
         total = sympy.Add(*(_formula(factor, p) for factor in expression.args))
-        return tidy(total) if size(total) < 30 else total
+        return simplify(total) if leaf_count(total) < 30 else total
     if expression.is_Pow and not expression.exp.has(p):
         return expression.exp * _formula(expression.base, p)
     if expression.is_Add:

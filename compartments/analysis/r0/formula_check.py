@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from compartments.algebra.simplify import ONE, Part, Writer, size, tidy
+from compartments.algebra.simplify import ONE, Shorthand, leaf_count, simplify
+from compartments.algebra.substitution import Substitution
 from compartments.analysis.r0.sheet import wrapped
 from compartments.display.formulas import latex, number, text
 from compartments.display.printing import Symbolic
@@ -52,7 +53,7 @@ class _Trial:
 
     def __init__(self, r0: "ReproductionNumber", formula: sympy.Expr, varied: list[Any]) -> None:
         self.r0, self.formula, self.varied = r0, formula, varied
-        evaluate = Evaluator(r0._system.structure, r0._free.rest.values, {})
+        evaluate = Evaluator(r0._system.structure, r0._free.state.values, {})
         self.present = {symbol: float(evaluate(symbol)) for symbol in varied}
 
     def _scales(self) -> list[tuple[float, float, float]]:
@@ -81,7 +82,7 @@ class _Trial:
 
     def at(self, changed: dict[str, np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
         """Both are NaN where the model has another kind of disease-free state, since a formula speaks of one."""
-        rest = self.r0._free.rest
+        rest = self.r0._free.state
         values = {**rest.values, **changed}
         state, good = rest.follow(values, rows)
         own = np.where(good, self.r0._measure(rest, values, state, rows), np.nan)
@@ -111,8 +112,8 @@ class _Trial:
 
 def _trial_for(r0: "ReproductionNumber", formula: sympy.Expr) -> _Trial:
     """A trial that varies the parameters and the sizes of closed populations."""
-    structure, rest = r0._system.structure, r0._free.rest
-    amounts = [structure.expand(kept.amount) for block, _ in rest.blocks for kept in block.kept]
+    structure, rest = r0._system.structure, r0._free.state
+    amounts = [structure.expand(kept.amount) for block, _ in rest.blocks for kept in block.conserved]
     sized = {symbol for amount in amounts for symbol in amount.free_symbols}
     sizes = [c for c in structure.compartments if c in sized and rest.values.get(c.name)]
     trial = _Trial(r0, formula, [*numerical_parameters(structure), *sizes])
@@ -176,15 +177,15 @@ def _missing_factor(r0: "ReproductionNumber", formula: sympy.Expr) -> tuple[symp
     """A short factor that makes the formula the number, or its square, and which of the two."""
     if r0.expr is None:
         return None, 1
-    formulas, rest = r0._free.formulas, r0._free.rest
-    write = Writer(rest.structure, formulas.short, Evaluator(rest.structure, rest.values, rest.state))
-    theirs = formulas.written(write(formula))
-    if theirs == 0 or theirs.has(Part, sympy.zoo, sympy.nan):
+    formulas, rest = r0._free.formulas, r0._free.state
+    write = Substitution(rest.structure, formulas.levels, Evaluator(rest.structure, rest.values, rest.levels))
+    theirs = formulas.expand(write(formula))
+    if theirs == 0 or theirs.has(Shorthand, sympy.zoo, sympy.nan):
         return None, 1
     rooted = r0.expr.is_Pow and r0.expr.exp.is_Rational and r0.expr.exp.p == 1
     order = r0.expr.exp.q if rooted else 1
-    found = [(tidy(r0.expr**order / theirs**order) ** (ONE / order), 1)]
+    found = [(simplify(r0.expr**order / theirs**order) ** (ONE / order), 1)]
     if order == 2:
-        found.append((tidy(r0.expr**2 / theirs), 2))
-    factor, power = min(found, key=lambda entry: size(entry[0]))
-    return (factor, power) if size(factor) <= min(_SIMPLE, size(r0.expr) + 2) else (None, 1)
+        found.append((simplify(r0.expr**2 / theirs), 2))
+    factor, power = min(found, key=lambda entry: leaf_count(entry[0]))
+    return (factor, power) if leaf_count(factor) <= min(_SIMPLE, leaf_count(r0.expr) + 2) else (None, 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from compartments.algebra.digraph import adjacency, reachable, strong_components
-from compartments.analysis.equilibria.disease_free_state import Rest
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
 from compartments.analysis.r0.perron import edges_of, irreducible_blocks, perron_root, perron_roots
 from compartments.display.formulas import text
 from compartments.equations.evaluation import Evaluator, Values
@@ -180,8 +180,8 @@ def linearise(
     return NumericalMatrices(structure.infected, stacks["F"], stacks["V"], stacks.get("births"))
 
 
-def meets_conditions(rest: Rest) -> bool:
+def meets_conditions(rest: DiseaseFreeState) -> bool:
     """Whether R0 is defined at a disease-free state, as it should be where trial values stand in for missing ones."""
     if not any(transfer.is_infection for transfer in rest.structure.transfers):
         return True
-    return not np.isnan(linearise(rest.structure, rest.values, rest.state).reproduction_number()[0])
+    return not np.isnan(linearise(rest.structure, rest.values, rest.levels).reproduction_number()[0])

@@ -8,11 +8,11 @@ import numpy as np
 import sympy
 
 from compartments.algebra.polynomials import TooLarge
-from compartments.algebra.simplify import Part
-from compartments.analysis.equilibria.disease_free import DiseaseFree, disease_free
+from compartments.algebra.simplify import Shorthand
+from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution, disease_free
 from compartments.analysis.r0.linearisation import linearise
 from compartments.analysis.r0.sheet import Sheet
-from compartments.analysis.r0.symbolic_matrices import SymbolicMatrices, Row, matrices_of
+from compartments.analysis.r0.symbolic_matrices import Row, SymbolicMatrices, matrices_of
 from compartments.display.printing import Matrix, Symbolic
 from compartments.errors import AnalysisError, listed
 from compartments.structure.symbols import Compartment
@@ -24,9 +24,9 @@ _TOO_LARGE = "The model is too large for formulas of any use, so numbers are giv
 class NextGeneration(Symbolic):
     """F (new infections), V (transitions) and K = F V⁻¹, with a row and a column for each of `.infected`."""
 
-    def __init__(self, free: DiseaseFree) -> None:
+    def __init__(self, free: DiseaseFreeSolution) -> None:
         self._free, self._system = free, free.system
-        self._linear = linear = linearise(free.system.structure, free.rest.values, free.rest.state, 1)
+        self._linear = linear = linearise(free.system.structure, free.state.values, free.state.levels, 1)
         try:
             linear.require_conditions(free.system.structure)
         except AnalysisError as error:
@@ -53,7 +53,7 @@ class NextGeneration(Symbolic):
         if self._free.missing:
             found = self._matrices
             rows = [*found.F.values(), *found.V.values()] if found else []
-            lacking = {p for row in rows for entry in row.values() for p in self._free.lacks(entry)}
+            lacking = {p for row in rows for entry in row.values() for p in self._free.missing_from(entry)}
             self._free.require("The next-generation matrix", lacking if found else None)
         kept = np.ix_(self._places, self._places)
         return self._linear.F[0][kept], self._linear.V[0][kept]
@@ -85,10 +85,10 @@ class NextGeneration(Symbolic):
     def _written(self, entry: sympy.Expr) -> sympy.Expr:
         """An entry in the model's own symbols, with numbers for any part of the equilibrium that has no formula."""
         formulas = self._free.formulas
-        entry = formulas.written(entry)
-        if entry.has(Part):
+        entry = formulas.expand(entry)
+        if entry.has(Shorthand):
             self._free.require("The disease-free equilibrium has no closed form, so the matrix")
-        return entry.xreplace({part: sympy.Float(formulas.numbers[part]) for part in entry.atoms(Part)})
+        return entry.xreplace({part: sympy.Float(formulas.numbers[part]) for part in entry.atoms(Shorthand)})
 
     def _matrix(self, name: str) -> Matrix:
         matrix = Matrix.zeros(len(self.infected))

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from compartments.analysis.equilibria.disease_free import DiseaseFree
-from compartments.analysis.equilibria.disease_free_state import Rest, settle
+from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, solve_disease_free
 from compartments.equations.evaluation import Values, rows_of
 from compartments.errors import AnalysisError, ModelError
 from compartments.structure.symbols import Compartment, Parameter
 
 # From a kind of disease-free state, the values, the state in each row and the count of rows, to the numbers.
-Measure = Callable[[Rest, Values, dict[Compartment, Any], int], np.ndarray]
+Measure = Callable[[DiseaseFreeState, Values, dict[Compartment, Any], int], np.ndarray]
 _MOST_ENTRIES = 4_000_000  # of the matrices that are held at one time
 
 
@@ -22,7 +22,7 @@ def chunks(rows: int, size: int) -> list[np.ndarray]:
     return [np.arange(start, min(start + step, rows)) for start in range(0, rows, step)]
 
 
-def changed_values(free: DiseaseFree, changes: Mapping[Any, Any]) -> dict[str, np.ndarray]:
+def changed_values(free: DiseaseFreeSolution, changes: Mapping[Any, Any]) -> dict[str, np.ndarray]:
     """`changes` as arrays of one shape, by the model's own names."""
     find = free.system.structure.find
     names = [find(key, (Parameter, Compartment), "parameter or compartment").name for key in changes]
@@ -33,18 +33,18 @@ def changed_values(free: DiseaseFree, changes: Mapping[Any, Any]) -> dict[str, n
     return dict(zip(names, arrays, strict=True))
 
 
-def over(free: DiseaseFree, changes: Mapping[str, np.ndarray], measure: Measure) -> np.ndarray:
+def over(free: DiseaseFreeSolution, changes: Mapping[str, np.ndarray], measure: Measure) -> np.ndarray:
     """`measure` for each row of `changes`. It is NaN where there is no single disease-free state."""
     shape = next(iter(changes.values())).shape if changes else (1,)
-    values = {**free.rest.values, **{name: array.ravel() for name, array in changes.items()}}
+    values = {**free.state.values, **{name: array.ravel() for name, array in changes.items()}}
     result = np.full(int(np.prod(shape)), np.nan)
     usable = np.ones(len(result), bool)
     for array in changes.values():
         usable &= np.isfinite(array.ravel())
-    kinds = [free.rest]
-    largest = max([len(free.rest.structure.infected), *(len(block.members) for block, _ in free.rest.blocks)])
+    kinds = [free.state]
+    largest = max([len(free.state.structure.infected), *(len(block.members) for block, _ in free.state.blocks)])
 
-    def fill(rest: Rest, rows: np.ndarray) -> np.ndarray:
+    def fill(rest: DiseaseFreeState, rows: np.ndarray) -> np.ndarray:
         """Work out the rows whose state is of this kind, and give the others."""
         if not len(rows):
             return rows
@@ -60,7 +60,7 @@ def over(free: DiseaseFree, changes: Mapping[str, np.ndarray], measure: Measure)
         while len(rows):  # a population has died out, say, or a flow has been switched on
             first, rows = rows[0], rows[1:]
             try:
-                kinds.append(settle(free.rest.structure, rows_of(values, first), free.fixed))
+                kinds.append(solve_disease_free(free.state.structure, rows_of(values, first), free.fixed))
             except AnalysisError:
                 continue
             result[first] = measure(kinds[-1], kinds[-1].values, kinds[-1].state, 1)[0]

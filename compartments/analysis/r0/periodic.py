@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from compartments.analysis.equilibria.disease_free_state import Rest
-from compartments.analysis.equilibria.newton import Problem
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
+from compartments.analysis.equilibria.uninfected_block import BlockEquations
 from compartments.analysis.r0.linearisation import NumericalMatrices, linearise
 from compartments.display.formulas import number
-from compartments.equations.evaluation import Evaluator, Values, rows_of, solved
+from compartments.equations.evaluation import Evaluator, Values, rows_of
+from compartments.equations.stacks import solved
 from compartments.errors import AnalysisError, listed
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment
@@ -33,7 +34,7 @@ _MOST_UNKNOWNS = 2500
 class Seasons:
     """One seasonal model, with one set of numbers."""
 
-    def __init__(self, rest: Rest, values: Values, state: Mapping[Compartment, Any]) -> None:
+    def __init__(self, rest: DiseaseFreeState, values: Values, state: Mapping[Compartment, Any]) -> None:
         self.rest, self.values, self.state, self.structure = rest, values, state, rest.structure
         self._linear: dict[int, NumericalMatrices] = {}
 
@@ -59,7 +60,7 @@ class Seasons:
             state = dict(self.state)
             found: dict[Compartment, np.ndarray] = {}
             for block, _ in self.rest.blocks:
-                problem = Problem(self.structure, block, self.values, state)
+                problem = BlockEquations(self.structure, block, self.values, state)
                 x = self._orbit(problem, times)
                 if x is not None:
                     state |= dict(zip(block.members, x.T, strict=True))
@@ -68,12 +69,12 @@ class Seasons:
                 return found
         raise self._no_orbit(found)
 
-    def _orbit(self, problem: Problem, times: np.ndarray) -> np.ndarray | None:
+    def _orbit(self, problem: BlockEquations, times: np.ndarray) -> np.ndarray | None:
         """A block's periodic solution by Fourier collocation, or None if the seasons leave it at rest."""
         members, points = problem.block.members, len(times)
         x, size = np.tile([float(self.state[c]) for c in members], (points, 1)), len(members)
         rates, jacobian, turnover = problem.rates(x, times)
-        if any(kept.forced for kept in problem.block.kept) or (abs(rates) <= 1e-12 * turnover).all():
+        if any(kept.forced for kept in problem.block.conserved) or (abs(rates) <= 1e-12 * turnover).all():
             if not x.any() and growth(np.repeat(jacobian, 2, axis=0), self.period) > 0:
                 raise self._no_orbit(members)
             return None
@@ -132,7 +133,7 @@ class Seasons:
         return self.growth(1024, np.array([c in compartments for c in self.structure.infected], float)) >= 0
 
     def number(self, targets: Collection[Compartment] | None) -> float:
-        """The periodic R0, or type reproduction number, with steps halved until it settles."""
+        """The periodic R0, or type reproduction number, with steps factor_out_half until it settles."""
         infected = self.structure.infected
         aimed = np.array([targets is None or c in targets for c in infected])
         linear = self.linear(64)
@@ -197,7 +198,11 @@ def growth(matrices: np.ndarray, period: float) -> float:
 
 
 def periodic_numbers(
-    rest: Rest, values: Values, state: Mapping[Compartment, Any], rows: int, targets: Collection[Compartment] | None
+    rest: DiseaseFreeState,
+    values: Values,
+    state: Mapping[Compartment, Any],
+    rows: int,
+    targets: Collection[Compartment] | None,
 ) -> np.ndarray:
     """The periodic number for each row. It is NaN where there is none."""
     result = linearise(rest.structure, values, state, rows).reproduction_number()

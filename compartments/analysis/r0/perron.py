@@ -3,7 +3,7 @@
 import numpy as np
 
 from compartments.algebra.digraph import strong_components
-from compartments.equations.evaluation import eigenvalues
+from compartments.equations.stacks import eigenvalues
 
 _LARGEST_FOR_LAPACK = 24  # rows; for a larger matrix the power method is far quicker
 _POWER_STEPS = 200

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import sympy
 
-from compartments.algebra.simplify import Part, halved, regathered, size
-from compartments.analysis.equilibria.disease_free import DiseaseFree, disease_free
-from compartments.analysis.equilibria.disease_free_state import Fixed, Rest
-from compartments.analysis.equilibria.generic_values import rest_of
+from compartments.algebra.simplify import Shorthand, factor_out_half, factor_out_nested, leaf_count
+from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution, disease_free
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, FixedLevels
+from compartments.analysis.equilibria.missing_values import disease_free_state
 from compartments.analysis.r0 import parameter_sets as many
 from compartments.analysis.r0.closed_form import ClosedForm, closed_form
 from compartments.analysis.r0.linearisation import linearise
@@ -37,7 +37,9 @@ if TYPE_CHECKING:
 class ReproductionNumber(Symbolic, Reproduction):
     """R0, or a type reproduction number. As a quantity of a run, it is the effective reproduction number."""
 
-    def __init__(self, free: DiseaseFree, aimed_at: tuple[str, ...] | None = None, at_mean: bool = False) -> None:
+    def __init__(
+        self, free: DiseaseFreeSolution, aimed_at: tuple[str, ...] | None = None, at_mean: bool = False
+    ) -> None:
         self._free, self._system, self._aimed_at, self._is_mean = free, free.system, aimed_at, at_mean
         self._generation = NextGeneration(free)
         schedules = free.system.structure.schedules.values()
@@ -60,7 +62,7 @@ class ReproductionNumber(Symbolic, Reproduction):
         if self._periodic:
             from compartments.analysis.r0.periodic import Seasons
 
-            return Seasons(self._free.rest, self._free.rest.values, self._free.rest.state).number(self._targets)
+            return Seasons(self._free.state, self._free.state.values, self._free.state.levels).number(self._targets)
         return float(self._generation._linear.reproduction_number(self._targets)[0])
 
     @cached_property
@@ -68,7 +70,7 @@ class ReproductionNumber(Symbolic, Reproduction):
         """The parameters that it needs and that have no value."""
         if not self._free.missing or self._periodic or self._form.formula is None:
             return self._free.missing
-        return self._free.lacks(self._form.formula)
+        return self._free.missing_from(self._form.formula)
 
     @property
     def value(self) -> float:
@@ -117,11 +119,11 @@ class ReproductionNumber(Symbolic, Reproduction):
         formula = self._form.formula
         if formula is None or (self._periodic and self._swings):
             return None
-        written = self._free.formulas.written
+        written = self._free.formulas.expand
         pieces = [written(piece) for piece in (formula.args if isinstance(formula, sympy.Max) else [formula])]
-        if any(piece.has(Part) or size(piece) > LARGEST for piece in pieces):
+        if any(piece.has(Shorthand) or leaf_count(piece) > LARGEST for piece in pieces):
             return None
-        pieces = [halved(regathered(piece)) for piece in pieces]
+        pieces = [factor_out_half(factor_out_nested(piece)) for piece in pieces]
         # Comparing the arguments of a maximum would be slow, and could not succeed.
         return sympy.Max(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0]
 
@@ -231,7 +233,7 @@ class ReproductionNumber(Symbolic, Reproduction):
             return self
         return type(self)(disease_free(system, self._free.fixed), self._aimed_at, self._is_mean)
 
-    def _measure(self, rest: Rest, values: Values, state: dict[Compartment, Any], rows: int) -> np.ndarray:
+    def _measure(self, rest: DiseaseFreeState, values: Values, state: dict[Compartment, Any], rows: int) -> np.ndarray:
         if self._periodic:
             from compartments.analysis.r0.periodic import periodic_numbers
 
@@ -260,8 +262,8 @@ class ReproductionNumber(Symbolic, Reproduction):
         return np.where(np.isfinite(states).all(axis=1), result, np.nan)
 
 
-def _rebuilt(system: System, fixed: Fixed, aimed_at: tuple[str, ...] | None, at_mean: bool) -> ReproductionNumber:
-    return ReproductionNumber(DiseaseFree(system, fixed, rest_of(system, fixed)), aimed_at, at_mean)
+def _rebuilt(system: System, fixed: FixedLevels, aimed_at: tuple[str, ...] | None, at_mean: bool) -> ReproductionNumber:
+    return ReproductionNumber(DiseaseFreeSolution(system, fixed, disease_free_state(system, fixed)), aimed_at, at_mean)
 
 
 def _targets(system: System, names: tuple[str, ...]) -> frozenset[Compartment]:

@@ -6,7 +6,7 @@ from itertools import groupby
 
 import sympy
 
-from compartments.algebra.simplify import Part
+from compartments.algebra.simplify import Shorthand
 from compartments.analysis.r0.cycles import Cycle
 from compartments.analysis.r0.next_generation import NextGeneration
 from compartments.analysis.r0.sheet import Sheet
@@ -75,7 +75,7 @@ def routes_of(generation: NextGeneration, cycles: Iterable[Cycle]) -> Routes:
         return Routes()
     formulas, radius = free.formulas, float(generation._linear.reproduction_number()[0])
     evaluate = formulas.evaluator()
-    values = [None if free.lacks(cycle.formula) else float(evaluate(cycle.formula)) for cycle in found]
+    values = [None if free.missing_from(cycle.formula) else float(evaluate(cycle.formula)) for cycle in found]
     leading = generation._linear.dominant()
     weights = [
         value / radius ** len(cycle.links) * any(link.path[0] in leading for link in cycle.links)
@@ -89,9 +89,9 @@ def routes_of(generation: NextGeneration, cycles: Iterable[Cycle]) -> Routes:
     routes = []
     for cycle, value, share in zip(found, values, shares, strict=True):
         path = [c for link in cycle.links for c in link.path]
-        formula = formulas.written(cycle.formula)
+        formula = formulas.expand(cycle.formula)
         if not free.missing:
-            formula = formula.xreplace({part: sympy.Float(formulas.numbers[part]) for part in formula.atoms(Part)})
+            formula = formula.xreplace({part: sympy.Float(formulas.numbers[part]) for part in formula.atoms(Shorthand)})
         names, populations = tuple(c.name for c in (*path, path[0])), tuple(dict.fromkeys(home[c].name for c in path))
         shown = _arrows(generation, cycle), cycle
         routes.append(Route(cycle.symbol.name, names, populations, len(cycle.links), formula, value, share, *shown))

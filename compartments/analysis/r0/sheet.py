@@ -8,8 +8,8 @@ from typing import Any
 
 import sympy
 
-from compartments.algebra.simplify import Part, depth, halved, size
-from compartments.analysis.equilibria.disease_free import DiseaseFree
+from compartments.algebra.simplify import Shorthand, depth, factor_out_half, leaf_count
+from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
 from compartments.display.formulas import joined, latex, latex_number, number, signed_terms, text
 from compartments.display.printing import PAGE_WIDTH, aligned, latex_width, table
 
@@ -29,15 +29,15 @@ def wrapped(prose: str) -> str:
 @lru_cache(maxsize=4096)
 def fits(expression: sympy.Expr) -> bool:
     """Whether a formula fits on one line."""
-    return size(expression) < 60 and depth(expression) < 10 and latex_width(latex(expression)) <= _ROOM
+    return leaf_count(expression) < 60 and depth(expression) < 10 and latex_width(latex(expression)) <= _ROOM
 
 
 @dataclass
 class Sheet:
     """Equations, each kept both as text and as LaTeX."""
 
-    free: DiseaseFree
-    names: dict[sympy.Expr, Part] = field(default_factory=dict)  # for what would be too wide
+    free: DiseaseFreeSolution
+    names: dict[sympy.Expr, Shorthand] = field(default_factory=dict)  # for what would be too wide
     defined: set[Any] = field(default_factory=set)
     _rows: list[tuple[str, tuple[str, list[str]]]] = field(default_factory=list)
     _used: list[Any] = field(default_factory=list)
@@ -46,14 +46,14 @@ class Sheet:
         """An empty sheet that knows the names on this one."""
         return Sheet(self.free, self.names, self.defined)
 
-    def name(self, expression: sympy.Expr, letter: str) -> Part:
+    def name(self, expression: sympy.Expr, letter: str) -> Shorthand:
         """A short name for an expression, unlike any of the model's."""
         if expression not in self.names:
             symbols = self.free.system.structure.symbols
             stems = {name.split("_")[0].rstrip("0123456789") for name in symbols}
             letter = next((other for other in _LETTERS[letter] if other not in stems), letter)
             taken = {*symbols, *(part.name for part in self.names.values())}
-            self.names[expression] = Part(
+            self.names[expression] = Shorthand(
                 next(n for i in range(1, len(taken) + 2) if (n := f"{letter}_{i}") not in taken)
             )
         return self.names[expression]
@@ -61,21 +61,21 @@ class Sheet:
     def _shortened(self, expression: sympy.Expr) -> sympy.Expr:
         while wide := next((term for term in sympy.Add.make_args(expression) if not fits(term)), None):
             inner = dict.fromkeys(node for node in sympy.preorder_traversal(wide) if node.is_Add)
-            sums = sorted(inner, key=size, reverse=True)
+            sums = sorted(inner, key=leaf_count, reverse=True)
             if not sums:
                 break
             below = {power.base for power in wide.atoms(sympy.Pow) if power.exp.is_negative}
-            rates = [s for s in sums if s in below and len(s.args) > 2 and size(s) <= 2 * len(s.args)]
+            rates = [s for s in sums if s in below and len(s.args) > 2 and leaf_count(s) <= 2 * len(s.args)]
             if rates:
                 expression = expression.xreplace({s: self.name(s, "k") for s in rates})
             else:
-                chosen = next((s for s in sums if 8 < size(s) < 30 and fits(s)), sums[0])
+                chosen = next((s for s in sums if 8 < leaf_count(s) < 30 and fits(s)), sums[0])
                 expression = expression.xreplace({chosen: self.name(chosen, "A")})
         return expression
 
     def readable(self, entries: Mapping[Any, sympy.Expr]) -> dict[Any, sympy.Expr] | None:
         """A matrix's entries, or their values if the formulas would fill pages, or None if they have none."""
-        if sum(map(size, entries.values())) <= MOST_SYMBOLS:
+        if sum(map(leaf_count, entries.values())) <= MOST_SYMBOLS:
             return dict(entries)
         if self.free.missing:
             return None
@@ -88,7 +88,7 @@ class Sheet:
         self._add(text(left), latex(left), factors, value, words)
 
     def _add(self, left: str, tex: str, factors: Sequence[sympy.Expr], value: float | None, words: str = "") -> None:
-        factors = [halved(self._shortened(factor)) for factor in factors if factor != 1 or len(factors) == 1]
+        factors = [factor_out_half(self._shortened(factor)) for factor in factors if factor != 1 or len(factors) == 1]
         if len(factors) > 1:
             factors = [f if fits(f) or not f.is_Add else self.name(f, "A") for f in factors]
             plain = " · ".join(f"({text(f)})" if f.is_Add else text(f).replace(" / ", "/") for f in factors)
@@ -100,12 +100,12 @@ class Sheet:
         if value is not None and not (len(factors) == 1 and factors[0].is_number):
             plain += " = " * bool(factors) + number(value)
             terms.append("= " * bool(factors) + latex_number(value))
-        self._used += [part for factor in factors for part in sorted(factor.atoms(Part), key=str)]
+        self._used += [part for factor in factors for part in sorted(factor.atoms(Shorthand), key=str)]
         self._rows.append((f"{left} = {plain or 1}" + f"   ({words})" * bool(words), (tex, terms or ["1"])))
 
     def value(self, expression: sympy.Expr) -> float | None:
         """The value of a formula, if the model's values decide it."""
-        return None if self.free.lacks(expression) else float(self.free.formulas.evaluator()(expression))
+        return None if self.free.missing_from(expression) else float(self.free.formulas.evaluator()(expression))
 
     def matrix(self, name: Any, rows: Sequence[Any], columns: Sequence[Any], entries: Mapping[Any, Any]) -> None:
         """A matrix, or a list of its entries if it is too wide. `name` is a letter, or text and LaTeX."""
@@ -125,7 +125,7 @@ class Sheet:
                 body = r" \\ ".join(" & ".join(row) for row in written)
                 block = f"{plain} = " + indent.join(f"[ {line.ljust(width)} ]" for line in lines)
                 self._rows.append((block, (tex, [rf"\begin{{pmatrix}} {body} \end{{pmatrix}}"])))
-                self._used += [part for entry in shown.values() for part in sorted(entry.atoms(Part), key=str)]
+                self._used += [part for entry in shown.values() for part in sorted(entry.atoms(Shorthand), key=str)]
                 return
         for (i, j), entry in sorted(entries.items())[:_MOST_ENTRIES]:
             left = f"{plain}[{text(rows[i])}, {text(columns[j])}]", f"{tex}_{{{latex(rows[i])},{latex(columns[j])}}}"
@@ -138,7 +138,7 @@ class Sheet:
         """Add a line for each name that has been used and not defined."""
         for part in self._used:
             formulas = self.free.formulas
-            meanings = formulas.parts | {name: expression for expression, name in self.names.items()}
+            meanings = formulas.definitions | {name: expression for expression, name in self.names.items()}
             if part not in self.defined and (part in meanings or part in formulas.numbers):
                 words = "without infection" * part.name.endswith("*")
                 value = self.value(part) if part in formulas.numbers else None

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import sympy
 
-from compartments.algebra.simplify import Part, size
+from compartments.algebra.simplify import Shorthand, leaf_count
 from compartments.analysis.r0.next_generation import NextGeneration
 from compartments.analysis.r0.sheet import Sheet, fits, wrapped
 from compartments.display.formulas import number, text
@@ -22,19 +22,19 @@ _LONG = 400  # symbols in a formula that is not worth printing
 _SHORT = 24  # symbols in a formula that needs no named parts
 
 
-class _R0(Part):
+class _R0(Shorthand):
     """R0 in text, and with a subscript in LaTeX."""
 
     def _sympystr(self, printer: Any) -> str:
         return self.name
 
 
-def symbol_for(r0: "ReproductionNumber") -> Part:
+def symbol_for(r0: "ReproductionNumber") -> Shorthand:
     """R0, or T_humans."""
     if r0._aimed_at is None:
         return _R0("R0")
     name = as_name("_".join(r0._aimed_at), "T_")
-    return Part(name if len(name) < 22 else "T")
+    return Shorthand(name if len(name) < 22 else "T")
 
 
 def reduced(generation: NextGeneration) -> tuple[list[Compartment], dict[tuple[int, int], sympy.Expr]]:
@@ -50,14 +50,14 @@ def reduced(generation: NextGeneration) -> tuple[list[Compartment], dict[tuple[i
     return names, {(i, j): entry for i, j, entry in pairs if entry != 0}
 
 
-def polynomial(generation: NextGeneration) -> tuple[sympy.Expr, dict[Part, sympy.Expr]] | None:
+def polynomial(generation: NextGeneration) -> tuple[sympy.Expr, dict[Shorthand, sympy.Expr]] | None:
     """det(λ - K) in names for the entries of the reduced K, and what they stand for."""
     if len(generation._linear.receiving) > _LARGEST_POLYNOMIAL or generation._rows["K"] is None:
         return None
     names, entries = reduced(generation)
     taken = generation._system.structure.symbols
     letter = next(c for c in ("K", "G", "KK") if not any(f"{c}_{i + 1}{j + 1}" in taken for i, j in entries))
-    parts = {(i, j): Part(f"{letter}_{i + 1}{j + 1}") for i, j in entries}
+    parts = {(i, j): Shorthand(f"{letter}_{i + 1}{j + 1}") for i, j in entries}
     x = sympy.Symbol(next(name for name in ("lambda", "x", "z", "lambda_K") if name not in taken))
     matrix = sympy.Matrix(len(names), len(names), lambda i, j: parts.get((i, j), 0))
     coefficients = matrix.charpoly().all_coeffs()[::-1] if names else [1]
@@ -71,14 +71,14 @@ def result_sheet(r0: "ReproductionNumber", sheet: Sheet | None = None) -> Sheet:
     if mean is not r0:
         if not r0._lacking:
             sheet.add(left, [], r0.value, "periodic")
-        left = Part("R_mean" if r0._aimed_at is None else "T_mean")
+        left = Shorthand("R_mean" if r0._aimed_at is None else "T_mean")
     value = None if mean._lacking else mean.value
     if form.formula is None or form.outline is None:
         _without_formula(mean, sheet, left, value)
-    elif size(form.formula) > _LONG:
+    elif leaf_count(form.formula) > _LONG:
         sheet.add(left, [] if value is not None else [_radius(r0)], value)
         return sheet
-    elif len(r0.routes) < 2 and size(form.formula) <= _SHORT and fits(form.formula):
+    elif len(r0.routes) < 2 and leaf_count(form.formula) <= _SHORT and fits(form.formula):
         sheet.add(left, [form.formula], value)
     elif len(r0.routes) == 1 and form.outline.is_Symbol:
         sheet.add(left, r0.routes[0]._cycle.factors, value)
@@ -100,12 +100,12 @@ def _radius(r0: "ReproductionNumber") -> sympy.Expr:
 
 def _closed_totals(sheet: Sheet, formula: sympy.Expr) -> None:
     formulas = sheet.free.formulas
-    for total in sorted(formulas.written(formula).free_symbols & formulas.amounts.keys(), key=str):
+    for total in sorted(formulas.expand(formula).free_symbols & formulas.closed_totals.keys(), key=str):
         if total not in sheet.defined and (value := sheet.value(total)) is not None:
             sheet.add(total, [], value, "its size without infection")
 
 
-def _without_formula(r0: "ReproductionNumber", sheet: Sheet, left: Part, value: float | None) -> None:
+def _without_formula(r0: "ReproductionNumber", sheet: Sheet, left: Shorthand, value: float | None) -> None:
     generation = r0._generation
     sheet.add(left, [] if value is not None else [_radius(r0)], value)
     if r0._aimed_at is not None:
@@ -143,7 +143,7 @@ def notes(r0: "ReproductionNumber") -> list[str]:
         said.append(f"No usable closed form was found. It comes from the next-generation matrix K among {entered}.")
     elif form.formula is not None and mean.expr is None:
         said.append("The disease-free equilibrium has no short closed form, so the formula is in its starred values.")
-    elif form.formula is not None and size(form.formula) > _LONG:
+    elif form.formula is not None and leaf_count(form.formula) > _LONG:
         said.append("Its formula is too long to print. It is in .expr.")
     general = r0._generation._notes
     return [*said, *(note for note in general if mean is r0 or not note.startswith("Seasonal"))]
@@ -195,8 +195,8 @@ def graph(r0: "ReproductionNumber") -> tuple[list[Any], list[Any], str]:
             formula = None
             value: float | None = float(entry)
         else:
-            formula, value = r0._free.formulas.written(entry), Sheet(r0._free).value(entry)
-        usable = formula is not None and not formula.has(Part) and size(formula) < 80
+            formula, value = r0._free.formulas.expand(entry), Sheet(r0._free).value(entry)
+        usable = formula is not None and not formula.has(Shorthand) and leaf_count(formula) < 80
         edges.append((names[j].name, names[i].name, formula if usable else None, value))
     title = text(symbol_for(r0)) + ("" if r0._lacking else f" = {number(r0.value)}")
     return [(c, home[c].name) for c in names], edges, title + " (weights at the seasonal mean)" * r0._periodic

@@ -8,10 +8,12 @@ from typing import Any
 import sympy
 
 from compartments.algebra.digraph import adjacency, reachable, strong_components
+from compartments.algebra.matrices import solve_linear
 from compartments.algebra.polynomials import TooLarge
-from compartments.algebra.simplify import ONE, ZERO, Part, Writer, gathered, size, solve_linear, tidy, within
-from compartments.analysis.equilibria.disease_free import DiseaseFree
-from compartments.analysis.equilibria.disease_free_formulas import Formulas
+from compartments.algebra.simplify import ONE, ZERO, Shorthand, factor_out, leaf_count, simplify, within_budget
+from compartments.algebra.substitution import Substitution
+from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
+from compartments.analysis.equilibria.disease_free_formulas import DiseaseFreeFormulas
 from compartments.analysis.r0.linearisation import contributions, infected_transfers
 from compartments.equations.evaluation import Evaluator
 from compartments.structure.symbols import Compartment
@@ -29,7 +31,7 @@ _SHORTEST_RUN = 4  # of equal stages that is summed as a geometric series
 class _Slopes:
     """Derivatives by the infected compartments, where they are all zero."""
 
-    def __init__(self, write: Writer) -> None:
+    def __init__(self, write: Substitution) -> None:
         self.write = write
         self.seen: dict[Any, Row] = {c: {c: ONE} for c in write.structure.infected}
 
@@ -38,7 +40,7 @@ class _Slopes:
             if len(self.seen) > _MOST_NODES:
                 raise TooLarge
             terms = adjacency((c, weight * slope) for weight, row in self._terms(node) for c, slope in row.items())
-            self.seen[node] = {c: total for c, parts in terms.items() if (total := gathered(parts)) != 0}
+            self.seen[node] = {c: total for c, parts in terms.items() if (total := factor_out(parts)) != 0}
         return self.seen[node]
 
     def _terms(self, node: Any) -> list[tuple[sympy.Expr, Row]]:
@@ -67,12 +69,12 @@ class _Slopes:
 class SymbolicMatrices:
     """The rows of F and V, with no zero entries. They may use the named parts of `formulas`."""
 
-    formulas: Formulas
+    formulas: DiseaseFreeFormulas
     infected: tuple[Compartment, ...]
     F: dict[Compartment, Row]
     V: dict[Compartment, Row]
     births: dict[Compartment, Row]  # the part of F that is infected births
-    _stages: dict[sympy.Expr, Part] = field(default_factory=dict)
+    _stages: dict[sympy.Expr, Shorthand] = field(default_factory=dict)
 
     @cached_property
     def onward(self) -> dict[Compartment, list[Compartment]]:
@@ -89,14 +91,14 @@ class SymbolicMatrices:
         """`targets`, and the compartments from which they can be reached."""
         return set(reachable(targets, self.V))
 
-    def stage(self, chance: sympy.Expr) -> Part:
+    def stage(self, chance: sympy.Expr) -> Shorthand:
         """A name for the chance of passing one of several equal stages."""
         if chance not in self._stages:
             name = f"q_{len(self._stages) + 1}"
-            while name in self.formulas.rest.structure.symbols:
+            while name in self.formulas.state.structure.symbols:
                 name = f"q{name}"
-            part = self._stages[chance] = Part(name)
-            self.formulas.parts[part] = chance
+            part = self._stages[chance] = Shorthand(name)
+            self.formulas.definitions[part] = chance
             self.formulas.numbers[part] = float(self.formulas.evaluator()(chance))
         return self._stages[chance]
 
@@ -111,7 +113,7 @@ class SymbolicMatrices:
             if len(run) >= _SHORTEST_RUN:
                 summed.update(run)
                 leave, move = rows[first][first], -rows[first][run[1]]
-                loss = tidy(leave - move)
+                loss = simplify(leave - move)
                 if loss != 0 and self.formulas.evaluator()(loss) < 1e-7 * self.formulas.evaluator()(leave):
                     continue  # the series would be 0/0, or nearly
                 survive = ONE if loss == 0 else self.stage(move / leave) ** len(run)
@@ -139,39 +141,39 @@ class SymbolicMatrices:
         rows, work = {}, 0
         for i, rates in self.F.items():
             rows[i] = self.expected(rates)
-            work += sum(map(size, rows[i].values()))
+            work += sum(map(leaf_count, rows[i].values()))
             if work > _MOST_IN_K:
                 raise TooLarge
         return rows
 
 
-def matrices_of(free: DiseaseFree, entries: int) -> SymbolicMatrices:
+def matrices_of(free: DiseaseFreeSolution, entries: int) -> SymbolicMatrices:
     """F and V at the disease-free equilibrium. It raises TooLarge past its budget, to which F's `entries` count."""
     structure = free.system.structure
     if len(structure.infected) > _MOST_INFECTED or entries > _MOST_ENTRIES:
         raise TooLarge
     formulas = free.formulas
-    numbers = Evaluator(structure, free.rest.values, free.rest.state, structure.infected)
-    slopes = _Slopes(Writer(structure, formulas.short, numbers))
+    numbers = Evaluator(structure, free.state.values, free.state.levels, structure.infected)
+    slopes = _Slopes(Substitution(structure, formulas.levels, numbers))
     terms: dict[tuple[str, Any, Any], list[sympy.Expr]] = {}
     for transfer in infected_transfers(structure):
         for column, slope in slopes(transfer.flux).items():
             for name, row, sign in contributions(transfer):
-                terms.setdefault((name, row, column), []).append(sign * within(LARGEST, slope))
+                terms.setdefault((name, row, column), []).append(sign * within_budget(LARGEST, slope))
     rows: dict[str, dict[Compartment, Row]] = {"F": {}, "V": {}, "births": {}}
     work = 0
     for (name, row, column), parts in sorted(terms.items(), key=lambda t: [structure.index[c] for c in t[0][1:]]):
         entry = sympy.Add(*parts)
-        work += size(entry)
-        entry = _shortest(entry, formulas) if work < _MOST_TIDIED else gathered([entry])
+        work += leaf_count(entry)
+        entry = _shortest(entry, formulas) if work < _MOST_TIDIED else factor_out([entry])
         if entry != ZERO:
             rows[name].setdefault(row, {})[column] = entry
     return SymbolicMatrices(formulas, structure.infected, rows["F"], rows["V"], rows["births"])
 
 
-def _shortest(entry: sympy.Expr, formulas: Formulas) -> sympy.Expr:
+def _shortest(entry: sympy.Expr, formulas: DiseaseFreeFormulas) -> sympy.Expr:
     """An entry, with the equilibrium written into it if that costs little."""
-    entry, written = tidy(entry), formulas.written(entry)
-    if written == entry or size(written) > 80 or any(not p.exp.is_Integer for p in written.atoms(sympy.Pow)):
+    entry, written = simplify(entry), formulas.expand(entry)
+    if written == entry or leaf_count(written) > 80 or any(not p.exp.is_Integer for p in written.atoms(sympy.Pow)):
         return entry
-    return tidy(written) if size(tidy(written)) <= size(entry) + 8 else entry
+    return simplify(written) if leaf_count(simplify(written)) <= leaf_count(entry) + 8 else entry
