@@ -1,315 +1,222 @@
-"""Short formulas for a steady state whose numbers are known.
+"""Short formulas for the solution of a system of equations whose numbers are known.
 
-Unknowns are eliminated one by one from equations that are linear in them, as one would by hand. The numbers pick
-the factor and the root that belong to this state. Every step is refused past a size, so none can take long.
+Unknowns are eliminated one by one from equations that are linear in them, as one would by hand, until at most a
+quadratic is left. The numbers pick the factor and the root that belong to this solution. Every step raises TooLarge
+past a size, so none can take long.
 """
 
+import math
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy
-from sympy.polys.rings import PolyElement, ring
+from sympy.polys.rings import PolyElement
 
-from compartments.algebra.signs import expanded_size
-from compartments.equations.complex_step import evaluated
-from compartments.equations.right_hand_side import RightHandSide
+from compartments.algebra.polynomials import (
+    Factors,
+    TooLarge,
+    as_expression,
+    factor_polynomial,
+    factor_rational,
+    polynomial_ring,
+    variables_of,
+)
 
-_MOST_UNKNOWNS = 16
-_MOST_TERMS = 250  # of any polynomial on the way
-_MOST_TO_FACTOR = 60
-_LONGEST = 110  # operations in one formula
+Evaluate = Callable[[sympy.Expr], float]
+_MAX_TERMS = 250  # of any polynomial on the way
+_MAX_PRODUCTS = 5000  # of terms, in one substitution
+_MAX_TERMS_WRITTEN = 60  # in one sum of a formula
+_ROUNDING = 1e-9  # a sum counts as zero when it is this small beside its terms
 
 
-class _TooLong(Exception):
-    """The formulas would not be worth reading."""
+class _Fraction(NamedTuple):
+    numerator: PolyElement
+    denominator: PolyElement
 
 
-Factors = dict[PolyElement, int]
+def eliminate(
+    equations: Sequence[sympy.Expr], unknowns: Sequence[sympy.Symbol], evaluate: Evaluate
+) -> dict[sympy.Symbol, sympy.Expr]:
+    """A formula for each unknown at one common zero of `equations`, or TooLarge if no short ones are found.
+
+    `evaluate` gives the value of an expression at that zero. The caller checks the formulas against the model.
+    """
+    variables = set().union(*map(variables_of, equations)) - {*unknowns}
+    functions = sorted((v for v in variables if v.has(*unknowns)), key=sympy.default_sort_key)
+    if not functions:
+        return _Elimination(unknowns, sorted(variables, key=str), evaluate).solve(equations)
+    raise TooLarge
 
 
-@dataclass
-class _Algebra:
-    """Polynomials in the unknowns, which are the first generators, and the parameters."""
+class _Elimination:
+    """Elimination in a ring of polynomials. The unknowns are its first variables, and are known by position."""
 
-    unknowns: int
-    point: list[float]
-    known: dict[PolyElement, tuple[int, ...]]  # factors met so far, with their degrees
+    def __init__(self, unknowns: Sequence[sympy.Expr], parameters: Sequence[sympy.Expr], evaluate: Evaluate) -> None:
+        self.count, self.variables, self.evaluate = len(unknowns), [*unknowns, *parameters], evaluate
+        self.ring = polynomial_ring(len(self.variables))
+        self.point = [evaluate(variable) for variable in self.variables]
+        self.known: dict[PolyElement, None] = {}  # the factors met so far
 
-    def vanishes(self, poly: PolyElement) -> bool:
-        terms = [float(c) * np.prod(np.power(self.point, powers)) for powers, c in poly.terms()]
-        return bool(abs(sum(terms)) <= 1e-9 * sum(map(abs, terms)))
+    def solve(self, equations: Sequence[sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
+        generators = dict(zip(self.variables, self.ring.gens, strict=True))
+        products = [factor_rational(equation, self.ring, generators) for equation in equations]
+        self.known |= dict.fromkeys(factor for _, factors in products for factor in factors if len(factor) > 1)
+        steps, left = self.forward([self.zero_factor(factors) for number, factors in products if number != 0])
+        root: dict[sympy.Expr, sympy.Expr] = {}
+        quadratic = min(left, key=len, default=None)
+        if remaining := [i for i in range(self.count) if i not in steps]:
+            if len(remaining) > 1 or quadratic is None or quadratic.degree(remaining[0]) != 2:
+                raise TooLarge
+            root[self.variables[remaining[0]]] = self.quadratic_root(quadratic, remaining[0])
+        solution, finished = dict(root), dict[int, _Fraction]()
+        for i, fraction in reversed(steps.items()):  # back substitution
+            for other, value in finished.items():
+                degree = max(part.degree(other) for part in fraction)
+                fraction = _Fraction(*(_substitute(part, other, value, degree) for part in fraction))
+            if remaining:
+                fraction = _rationalise(fraction, quadratic, remaining[0])
+            number, factors = self.cancel(fraction)
+            finished[i] = _Fraction(
+                math.prod((f**n for f, n in factors.items() if n > 0), start=self.ring(number.p)),
+                math.prod((f**-n for f, n in factors.items() if n < 0), start=self.ring(number.q)),
+            )
+            solution[self.variables[i]] = self.write_product(number, factors).xreplace(root)
+        return solution
 
-    def has_unknowns(self, poly: PolyElement) -> bool:
-        return any(poly.degrees()[: self.unknowns])
+    def forward(self, equations: list[PolyElement]) -> tuple[dict[int, _Fraction], list[PolyElement]]:
+        """Each unknown that can be eliminated, in those after it, and the equations that are left."""
+        steps = {}
+        while pivot := self.pivot(equations):
+            used, i = pivot
+            steps[i] = _Fraction(-used.coeff_wrt(i, 0), used.coeff_wrt(i, 1))
+            self.cancel(steps[i])  # its factors will turn up again
+            others, equations = [equation for equation in equations if equation is not used], []
+            for equation in others:
+                if equation.degree(i) == 0:
+                    equations.append(equation)
+                elif substituted := _substitute(equation, i, steps[i], equation.degree(i)):
+                    equations.append(self.zero_factor(self.factor(substituted)[1]))
+        return steps, equations
 
-    def factors(self, poly: PolyElement) -> Factors:
-        """As far as is cheap: common symbols, factors met before, and the rest if it is small."""
-        if not poly or len(poly) > _MOST_TERMS:
-            raise _TooLong
-        found: Factors = {}
-        common = tuple(map(min, zip(*poly.monoms(), strict=True)))
-        found |= {gen: power for gen, power in zip(poly.ring.gens, common, strict=True) if power}
-        poly = poly.quo_term((common, poly.ring.domain.one))
-        degrees = poly.degrees()
-        for factor, needs in self.known.items():
-            while len(poly) > 1 and all(a >= b for a, b in zip(degrees, needs, strict=True)):
-                if (quotient := _divided(poly, factor)) is None:
-                    break
-                poly, degrees, found[factor] = quotient, quotient.degrees(), found.get(factor, 0) + 1
-        for part in _split(poly) if len(poly) <= _MOST_TO_FACTOR else [poly]:
-            found[part] = found.get(part, 0) + 1
-            if len(part) > 1:
-                self.known[part] = part.degrees()
-        return found
+    def pivot(self, equations: list[PolyElement]) -> tuple[PolyElement, int] | None:
+        """The equation, and the unknown in which it is linear, whose elimination promises the least growth."""
+        choices = []
+        for equation in equations:
+            degrees = equation.degrees()[: self.count]
+            other_unknowns = np.count_nonzero(degrees) - 1
+            total_degree = max(sum(powers[: self.count]) for powers in equation)
+            for i, degree in enumerate(degrees):
+                if degree == 1 and self.sign(coefficient := equation.coeff_wrt(i, 1)):
+                    uses = sum(other.degree(i) for other in equations)
+                    growth = (total_degree, other_unknowns, self.has_unknowns(coefficient), uses, len(equation))
+                    choices.append(((other_unknowns > 0, *growth), equation, i))
+        return min(choices, key=lambda choice: choice[0])[1:] if choices else None
 
-    def essential(self, poly: PolyElement) -> PolyElement:
-        """The factor of an equation that is zero at this state. The others belong to other states."""
-        if not poly:
-            return poly
-        zero = [f for f in self.factors(poly) if self.has_unknowns(f) and self.vanishes(f)]
+    def sign(self, polynomial: PolyElement) -> int:
+        """Its sign at the solution, which is 0 if it vanishes within rounding."""
+        terms = [float(coefficient) * np.prod(np.power(self.point, powers)) for powers, coefficient in polynomial.items()]
+        if abs(sum(terms)) <= _ROUNDING * sum(map(abs, terms)):
+            return 0
+        return 1 if sum(terms) > 0 else -1
+
+    def has_unknowns(self, polynomial: PolyElement) -> bool:
+        return any(polynomial.degrees()[: self.count])
+
+    def factor(self, polynomial: PolyElement) -> tuple[int, Factors]:
+        if len(polynomial) > _MAX_TERMS:
+            raise TooLarge
+        content, factors = factor_polynomial(polynomial, self.known) if polynomial else (0, {})
+        self.known |= dict.fromkeys(factor for factor in factors if len(factor) > 1)
+        return content, factors
+
+    def cancel(self, fraction: _Fraction) -> tuple[sympy.Rational, Factors]:
+        """A fraction in lowest terms, as a number and factors."""
+        (top, above), (bottom, below) = map(self.factor, fraction)
+        if not bottom:
+            raise TooLarge
+        return sympy.Rational(top, bottom), {f: above.get(f, 0) - below.get(f, 0) for f in above | below}
+
+    def zero_factor(self, factors: Factors) -> PolyElement:
+        """The factor of an equation that is zero at this solution. The others belong to other solutions."""
+        zero = [f for f, power in factors.items() if power > 0 and self.has_unknowns(f) and not self.sign(f)]
         if not zero:
-            raise _TooLong
+            raise TooLarge
         return min(zero, key=len)
 
+    def quadratic_root(self, quadratic: PolyElement, i: int) -> sympy.Expr:
+        """The root of a·x² + b·x + c that is this solution, with whatever is a square taken out of the square root."""
+        (a, in_a), (b, in_b), (c, in_c) = (self.factor(quadratic.coeff_wrt(i, power)) for power in (2, 1, 0))
+        if not b:
+            return sympy.sqrt(self.write_product(-c, in_c) / self.write_product(a, in_a))
+        in_ac = Counter(in_a) + Counter(in_c)
+        outside = Counter({factor: min(power, in_ac[factor] // 2) for factor, power in in_b.items()})
+        middle = self.write_product(b, Counter(in_b) - outside)
+        root = sympy.sqrt(middle**2 - 4 * self.write_product(a * c, in_ac - outside - outside))
+        scale = self.write_product(1, outside) / self.write_product(a, in_a) / 2
+        if scale.could_extract_minus_sign():
+            scale, middle = -scale, -middle
+        roots = [scale * (root - middle), scale * (-root - middle)]
+        return min(roots, key=lambda formula: abs(self.evaluate(formula) - self.point[i]))
 
-def _divided(poly: PolyElement, factor: PolyElement) -> PolyElement | None:
-    """The quotient, if it is exact. Unlike SymPy's division, this stops at the first term that is left over."""
-    quotient, (lead, scale) = poly.ring.zero, factor.LT
-    while poly:
-        powers, coefficient = poly.LT
-        if (shift := poly.ring.monomial_div(powers, lead)) is None:
-            return None
-        term = (shift, coefficient / scale)
-        quotient, poly = quotient + poly.ring.term_new(*term), poly - factor.mul_term(term)
-    return quotient
-
-
-@lru_cache(maxsize=2048)
-def _split(poly: PolyElement) -> list[PolyElement]:
-    """Factors that each lack some symbol. One that lacks x divides every coefficient of a power of x.
-
-    SymPy's own factoring is randomised, and now and then takes minutes on a few dozen terms in many symbols.
-    """
-    if len(poly) < 4:
-        return [poly]
-    for position, degree in enumerate(poly.degrees()):
-        if degree:
-            parts = sorted(filter(None, (poly.coeff_wrt(position, k) for k in range(degree + 1))), key=len)
-            if len(parts[0]) > 1:
-                common = tuple(map(min, zip(*parts[0].monoms(), strict=True)))
-                for factor in _split(parts[0].quo_term((common, poly.ring.domain.one)).primitive()[1]):
-                    if (quotient := _divided(poly, factor)) is not None:
-                        return [factor, *_split(quotient)]
-    return [poly]
-
-
-def closed_form(field: RightHandSide, state: np.ndarray) -> dict[str, sympy.Expr] | None:
-    """A formula for each active compartment, in the parameters and the closed totals, if all are short."""
-    structure = field.system.structure
-    occupied = [c for c, level in zip(structure.compartments, state, strict=True) if level]
-    if len(occupied) > _MOST_UNKNOWNS:
-        return None
-    empty = {c: sympy.S.Zero for c in structure.compartments if c not in occupied}
-    numbers: dict[Any, float] = {p: field.system.values.get(p.name, 0.0) for p in structure.inputs}
-    idle = {p: sympy.S.Zero for p, value in numbers.items() if value == 0}
-    numbers |= dict(zip(structure.compartments, state, strict=True))
-    equations = [structure.expand(structure.rates_of_change[c], totals=False) for c in occupied]
-    used = set().union(*(equation.free_symbols for equation in equations))
-    unknowns: list[Any] = list(occupied)
-    closed = field.closed()
-    for population in structure.populations:
-        numbers[population.total] = sum(numbers[c] for c in population)
-        if population.total in used and population.total not in closed:
-            unknowns.append(population.total)
-        if population.total in used or population.total in closed:
-            equations.append(structure.totals[population.total] - population.total)
-    if len(closed) < len(field.laws(field.initial)):
-        return None
-    try:
-        solved = _solve([e.xreplace(empty | idle) for e in equations], unknowns, numbers) | empty
-    except _TooLong:
-        return None
-    exprs = {c.name: solved[c] for c, active in zip(structure.compartments, field.active, strict=True) if active}
-    return exprs if _holds(field, exprs, numbers, state, set(idle)) else None
-
-
-def _solve(equations: list[sympy.Expr], unknowns: list[Any], numbers: Mapping[Any, float]) -> dict[Any, sympy.Expr]:
-    # What is not rational in the parameters, such as exp(-mu·tau), stands as one more symbol.
-    opaque = {
-        part: sympy.Dummy()
-        for equation in equations
-        for part in equation.atoms(sympy.Function, sympy.Pow, sympy.Min, sympy.Max, sympy.NumberSymbol)
-        if not (part.is_Pow and part.exp.is_Integer)
-    }
-    if any(part.has(*unknowns) for part in opaque):
-        raise _TooLong
-    numerators = []
-    for equation in equations:
-        equation = equation.xreplace(opaque)
-        equation = equation.xreplace({f: sympy.Rational(repr(float(f))) for f in equation.atoms(sympy.Float)})
-        numerators.append(sympy.together(equation).as_numer_denom()[0])
-        if expanded_size(numerators[-1]) > _MOST_TERMS:
-            raise _TooLong
-    numbers = {**numbers, **{symbol: evaluated(part, numbers) for part, symbol in opaque.items()}}
-    symbols = [*unknowns, *sorted(set().union(*(n.free_symbols for n in numerators)) - {*unknowns}, key=str)]
-    polynomials = ring([sympy.Symbol(f"x{i}") for i in range(len(symbols))], sympy.QQ)[0]
-    algebra = _Algebra(len(unknowns), [numbers[s] for s in symbols], {})
-    plain = dict(zip(symbols, polynomials.symbols, strict=True))
-    polys = [algebra.essential(polynomials(n.xreplace(plain))) for n in numerators]
-
-    steps: list[tuple[int, PolyElement, PolyElement]] = []  # unknown = above / below
-    while pivot := _pivot(algebra, polys):
-        poly, position = pivot
-        above, below = -poly.coeff_wrt(position, 0), poly.coeff_wrt(position, 1)
-        algebra.factors(below), algebra.factors(above)
-        steps.append((position, above, below))
-        polys = [
-            algebra.essential(_put(p, position, above, below)) if p.degree(position) > 0 else p
-            for p in polys
-            if p and p is not poly
-        ]
-    left = sorted({*range(len(unknowns))} - {position for position, *_ in steps})
-    names = [{s: part for part, s in opaque.items()}.get(s, s) for s in symbols]
-    solved: dict[Any, sympy.Expr] = {}
-    last = None
-    if left:
-        last = min(filter(None, polys), key=len, default=None)
-        if len(left) > 1 or last is None or last.degree(left[0]) != 2:
-            raise _TooLong
-        roots = _quadratic_roots(algebra, [last.coeff_wrt(left[0], k) for k in (2, 1, 0)], names)
-        solved[unknowns[left[0]]] = min(roots, key=lambda root: abs(evaluated(root, numbers) - algebra.point[left[0]]))
-    of_the_root = dict(solved)
-    finished: list[tuple[int, PolyElement, PolyElement]] = []
-    for position, above, below in reversed(steps):
-        for other, top, bottom in finished:
-            degree = max(above.degree(other), below.degree(other))
-            above, below = (_put(p, other, top, bottom, degree) for p in (above, below))
-        if last is not None:
-            above, below = _linear_in_root(above, below, last, left[0])
-        factors = algebra.factors(above)
-        for factor, power in algebra.factors(below).items():
-            factors[factor] = factors.get(factor, 0) - power
-        above = below = polynomials.one
+    def write_product(self, number: sympy.Rational | int, factors: Factors) -> sympy.Expr:
+        """A product as an expression, with each sum given the sign that makes it positive at the solution."""
+        parts = []
         for factor, power in factors.items():
-            above, below = (above * factor**power, below) if power > 0 else (above, below * factor**-power)
-        finished.append((position, above, below))
-        solved[unknowns[position]] = _written(factors, names, numbers).xreplace(of_the_root)
-    if any(sympy.count_ops(e) > _LONGEST for symbol, e in solved.items() if symbol.kind_name == "compartment"):
-        raise _TooLong
-    return solved
+            if len(factor) > 1 and self.sign(factor) < 0:
+                factor, number = -factor, number * (-1) ** (power % 2)
+            parts.append(self.write_sum(factor) ** power)
+        return sympy.Mul(number, *parts)
+
+    def write_sum(self, polynomial: PolyElement) -> sympy.Expr:
+        """A sum as an author would group it: what is added less what is taken away, each factorised if it can be."""
+        if len(polynomial) < 2:
+            return as_expression(polynomial, self.variables)
+        if len(polynomial) > _MAX_TERMS_WRITTEN:
+            raise TooLarge
+        content, factors = factor_polynomial(polynomial)
+        added = self.ring({powers: c for powers, c in polynomial.items() if c > 0})
+        if sum(factors.values()) > 1 or not added:
+            return self.write_product(content, factors)
+        if added != polynomial:
+            return self.write_sum(added) - self.write_sum(added - polynomial)
+        counts = np.count_nonzero(polynomial.monoms(), axis=0)
+        if counts.max() < 2:
+            return as_expression(polynomial, self.variables)
+        without_commonest = polynomial.coeff_wrt(int(counts.argmax()), 0)
+        return self.write_sum(polynomial - without_commonest) + self.write_sum(without_commonest)
 
 
-def _quadratic_roots(algebra: _Algebra, coefficients: list[PolyElement], names: list[Any]) -> list[sympy.Expr]:
-    """With whatever is a square taken out from under the root."""
-    a, b, c = (Counter(algebra.factors(p)) if p else None for p in coefficients)
-    if a is None or c is None:
-        raise _TooLong
-    if b is None:
-        return [sympy.sqrt(-_written(c, names) / _written(a, names))]
-    outside = Counter({factor: min(power, (a + c)[factor] // 2) for factor, power in b.items()})
-    middle, product = _written(b - outside, names), _written(a + c - outside - outside, names)
-    scale = _written(outside, names) / _written(a, names) / 2
-    root = sympy.sqrt(middle**2 - 4 * product)
-    if scale.could_extract_minus_sign():
-        scale, middle = -scale, -middle
-    return [scale * (root - middle), scale * (-root - middle)]
+def _substitute(polynomial: PolyElement, i: int, value: _Fraction, degree: int) -> PolyElement:
+    """`polynomial` with `value` for its unknown i, times the denominator to the power `degree` to clear fractions."""
+    if degree <= 0:
+        return polynomial
+    if len(polynomial) * max(map(len, value)) ** degree > _MAX_PRODUCTS:
+        raise TooLarge
+    total, power = polynomial.ring.zero, polynomial.ring.one
+    for k in range(degree + 1):
+        total = total * value.denominator + polynomial.coeff_wrt(i, k) * power
+        power = power * value.numerator if k < degree else power
+    return total
 
 
-def _linear_in_root(
-    above: PolyElement, below: PolyElement, quadratic: PolyElement, position: int
-) -> tuple[PolyElement, PolyElement]:
-    """The same fraction with the quadratic's root only above the line, and only to the first power."""
-    a, b, x = quadratic.coeff_wrt(position, 2), quadratic.coeff_wrt(position, 1), quadratic.ring.gens[position]
-    while (degree := max(above.degree(position), below.degree(position))) > 1 or below.degree(position) > 0:
-        if max(len(above), len(below)) * len(quadratic) > 4 * _MOST_TERMS:
-            raise _TooLong
+def _rationalise(fraction: _Fraction, quadratic: PolyElement, i: int) -> _Fraction:
+    """The same fraction with the quadratic's root, unknown i, only in the numerator and only to the first power."""
+    a, b, x = quadratic.coeff_wrt(i, 2), quadratic.coeff_wrt(i, 1), quadratic.ring.gens[i]
+    above, below = fraction
+    while (degree := max(above.degree(i), below.degree(i))) > 1 or below.degree(i) > 0:
+        if max(len(above), len(below)) * len(quadratic) > 4 * _MAX_TERMS:
+            raise TooLarge
         if degree > 1:
-            above, below = (
-                a * p - p.coeff_wrt(position, degree) * x ** (degree - 2) * quadratic for p in (above, below)
-            )
+            above, below = (a * p - p.coeff_wrt(i, degree) * x ** (degree - 2) * quadratic for p in (above, below))
         else:
-            conjugate = a * below.coeff_wrt(position, 0) - (b + a * x) * below.coeff_wrt(position, 1)
+            conjugate = a * below.coeff_wrt(i, 0) - (b + a * x) * below.coeff_wrt(i, 1)
             above, below = above * conjugate, below * conjugate
-    return above, below
+    return _Fraction(above, below)
 
 
-def _pivot(algebra: _Algebra, polys: list[PolyElement]) -> tuple[PolyElement, int] | None:
-    """The equation and unknown whose elimination promises the least growth."""
-    choices = []
-    for poly in filter(None, polys):
-        degrees = poly.degrees()[: algebra.unknowns]
-        for position in (i for i, degree in enumerate(degrees) if degree == 1):
-            slope = poly.coeff_wrt(position, 1)
-            if not algebra.vanishes(slope):
-                others = sum(map(bool, degrees)) - 1
-                order = max(sum(powers[: algebra.unknowns]) for powers in poly.monoms())
-                uses = sum(max(p.degree(position), 0) for p in polys if p)
-                choices.append(
-                    ((others > 0, order, others, algebra.has_unknowns(slope), uses, len(poly)), poly, position)
-                )
-    return min(choices, key=lambda choice: choice[0])[1:] if choices else None
+def closed_form(*args):  # type: ignore  # TRANSITION
+    import importlib  # TRANSITION
 
-
-def _put(poly: PolyElement, position: int, above: PolyElement, below: PolyElement, degree: int = 0) -> PolyElement:
-    """`poly` with above / below for one unknown, times the power of `below` that clears the fraction."""
-    degree = degree or poly.degree(position)
-    if len(poly) * max(len(above), len(below)) ** degree > 20 * _MOST_TERMS:
-        raise _TooLong
-    return sum(
-        (poly.coeff_wrt(position, k) * above**k * below ** (degree - k) for k in range(degree + 1)), poly.ring.zero
-    )
-
-
-def _written(factors: Factors, names: list[Any], numbers: Mapping[Any, float] | None = None) -> sympy.Expr:
-    """A product as an expression. With `numbers`, each sum is written with the sign that makes it positive."""
-    parts: list[sympy.Expr] = []
-    for factor, power in factors.items():
-        if numbers is not None and len(factor) > 1 and evaluated(factor.as_expr(*names), numbers) < 0:
-            factor, parts = -factor, [*parts, sympy.S.NegativeOne**power]
-        parts.append(_nested(factor, names) ** power)
-    return sympy.Mul(*parts)
-
-
-def _nested(poly: PolyElement, names: list[Any]) -> sympy.Expr:
-    """A sum as an author would gather it: what is added less what is taken away, each factored if it can be."""
-    if len(poly) < 2:
-        return poly.as_expr(*names)
-    if len(poly) > _MOST_TO_FACTOR:
-        raise _TooLong
-    common = tuple(map(min, zip(*poly.monoms(), strict=True)))
-    if any(common):
-        rest = poly.quo_term((common, poly.ring.domain.one))
-        return poly.ring({common: 1}).as_expr(*names) * _nested(rest, names)
-    added = poly.ring({powers: c for powers, c in poly.terms() if c > 0})
-    if not added:
-        return sympy.Mul(-1, *sympy.Mul.make_args(_nested(-poly, names)))
-    if len(parts := _split(poly)) > 1:
-        return sympy.Mul(*(_nested(part, names) for part in parts))
-    if added != poly:
-        return _nested(added, names) - _nested(added - poly, names)
-    counts = np.count_nonzero(poly.monoms(), axis=0)
-    if counts.max() < 2:
-        return poly.as_expr(*names)
-    without = poly.coeff_wrt(int(counts.argmax()), 0)
-    return _nested(poly - without, names) + _nested(without, names)
-
-
-def _holds(
-    field: RightHandSide,
-    exprs: Mapping[str, sympy.Expr],
-    numbers: Mapping[Any, float],
-    state: np.ndarray,
-    idle: set[Any],
-) -> bool:
-    """Whether the formulas give this state, and a steady one too when the parameters move."""
-    if not np.allclose(field.state([evaluated(e, numbers) for e in exprs.values()], exprs), state, rtol=1e-7, atol=0):
-        return False
-    rng = np.random.default_rng(0)
-    moved = {symbol: value * (1 + 1e-5 * rng.uniform(-1, 1)) for symbol, value in numbers.items()}
-    other = field.changed({p.name: moved[p] for p in field.system.structure.inputs if p not in idle})
-    gains, losses = other.gains_and_losses(field.state([evaluated(e, moved) for e in exprs.values()], exprs))
-    return bool(np.allclose(gains[field.active], losses[field.active], rtol=1e-11, atol=0))
+    return importlib.import_module("compartments.analysis.equilibria.endemic_formulas").endemic_formulas(*args)  # TRANSITION
