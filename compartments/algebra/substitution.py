@@ -1,14 +1,25 @@
-"""A model's expressions at one state, in symbols."""
+"""A model's expressions at one state: in symbols, or in more digits than a float has."""
 
+import math
 from collections.abc import Mapping
 
 import sympy
 
 from compartments.algebra.simplify import ZERO
 from compartments.equations.evaluation import Evaluator, is_headcount
+from compartments.structure.functions import Smoothness, function_classes
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Time
 from compartments.structure.system import Structure
+
+_DIGITS = 30
+_NOT_SMOOTH = function_classes(Smoothness.KINKED, Smoothness.JUMPING)
+
+
+def precise_value(expression: sympy.Expr, numbers: Mapping[sympy.Symbol, float]) -> float:
+    """The value of a derived formula, worked out in enough digits to survive cancellation. NaN if it is not real."""
+    value = expression.xreplace({symbol: sympy.Float(numbers[symbol], _DIGITS) for symbol in expression.free_symbols})
+    return float(value) if value.is_real else math.nan
 
 
 class Substitution:
@@ -39,15 +50,9 @@ class Substitution:
 
     def branch(self, node: sympy.Basic) -> sympy.Expr | None:
         """The smooth piece that holds, where a kink depends on the state or on time."""
-        kinds = (sympy.Piecewise, sympy.Min, sympy.Max, sympy.Abs, sympy.Heaviside, sympy.sign)
-        if not isinstance(node, kinds) or all(s in self.structure.inputs for s in node.free_symbols):
+        if not isinstance(node, _NOT_SMOOTH) or all(s in self.structure.inputs for s in node.free_symbols):
             return None
-        if isinstance(node, sympy.Piecewise):
-            return next(piece for piece, condition in node.args if self.numbers.holds(condition))
-        if isinstance(node, sympy.Heaviside | sympy.sign):
-            return sympy.Rational(float(self.numbers(node)))
-        pieces = (node.args[0], -node.args[0]) if isinstance(node, sympy.Abs) else node.args
-        return next((p for p in pieces if self.numbers.dual(p) == self.numbers.dual(node)), pieces[0])
+        return self.numbers.active_piece(node)
 
     def _write(self, node: sympy.Basic) -> sympy.Expr:
         if node.is_Float:
