@@ -7,12 +7,12 @@ import numpy as np
 import sympy
 
 from compartments.algebra.signs import Signs
+from compartments.algebra.substitution import precise_value
 from compartments.analysis.dynamics.population_bounds import in_total, net_flow, upper_bound
 from compartments.analysis.equilibria.stability import blocks_of
 from compartments.analysis.wording import Captioned, latex_terms
 from compartments.display.formulas import latex, latex_number, number, text
 from compartments.display.printing import aligned, table
-from compartments.equations.complex_step import evaluated
 from compartments.equations.right_hand_side import RightHandSide, has_values
 from compartments.errors import listed
 from compartments.structure.population import Population
@@ -169,7 +169,7 @@ def _limit(
             s: sum(initial[c] for c in structure.totals[s].free_symbols) if s in starts else system.values[s.name]
             for s in bound.free_symbols
         }
-        value = evaluated(bound, numbers)
+        value = precise_value(bound, numbers)
     return Limit(tuple(members), totals if whole else sympy.Add(*members), bound, value, kind)
 
 

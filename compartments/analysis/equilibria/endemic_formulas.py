@@ -8,7 +8,7 @@ import sympy
 
 from compartments.algebra.elimination import eliminate
 from compartments.algebra.polynomials import TooLarge, variables_of
-from compartments.equations.complex_step import evaluated
+from compartments.algebra.substitution import precise_value
 from compartments.equations.right_hand_side import RightHandSide
 
 _MAX_UNKNOWNS = 16
@@ -39,7 +39,7 @@ def endemic_formulas(field: RightHandSide, state: np.ndarray) -> dict[str, sympy
         return None
     equations = [_with_exact_numbers(equation.xreplace(empty | idle)) for equation in equations]
     try:
-        solved = eliminate(equations, unknowns, lambda expression: evaluated(expression, numbers)) | empty
+        solved = eliminate(equations, unknowns, lambda expression: precise_value(expression, numbers)) | empty
     except TooLarge:
         return None
     if any(sympy.count_ops(solved[c]) > _MAX_OPERATIONS for c in occupied):
@@ -62,10 +62,12 @@ def _holds(
     idle: set[Any],
 ) -> bool:
     """Whether the formulas give this state, and a steady one too when the parameters move."""
-    if not np.allclose(field.state([evaluated(e, numbers) for e in exprs.values()], exprs), state, rtol=1e-7, atol=0):
+    if not np.allclose(
+        field.state([precise_value(e, numbers) for e in exprs.values()], exprs), state, rtol=1e-7, atol=0
+    ):
         return False
     rng = np.random.default_rng(0)
     moved = {symbol: value * (1 + 1e-5 * rng.uniform(-1, 1)) for symbol, value in numbers.items()}
     other = field.changed({p.name: moved[p] for p in field.system.structure.inputs if p not in idle})
-    gains, losses = other.gains_and_losses(field.state([evaluated(e, moved) for e in exprs.values()], exprs))
+    gains, losses = other.gains_and_losses(field.state([precise_value(e, moved) for e in exprs.values()], exprs))
     return bool(np.allclose(gains[field.active], losses[field.active], rtol=1e-11, atol=0))

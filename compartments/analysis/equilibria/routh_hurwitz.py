@@ -13,12 +13,12 @@ import sympy
 
 from compartments.algebra.signs import Signs
 from compartments.algebra.simplify import Part, size, starred, tidy
+from compartments.algebra.substitution import precise_value
 from compartments.analysis.equilibria.jacobian import Entries, entries_at, is_manageable
 from compartments.analysis.equilibria.stability import LinearStability, linear_stability
 from compartments.analysis.wording import Captioned, latex_terms, unused_symbol
 from compartments.display.formulas import latex, latex_number, number, text
 from compartments.display.printing import aligned
-from compartments.equations.complex_step import evaluated
 from compartments.equations.right_hand_side import RightHandSide, has_values, with_arbitrary_values
 from compartments.errors import AnalysisError, listed
 from compartments.structure.system import Structure
@@ -136,7 +136,7 @@ def routh_hurwitz(equilibrium: Equilibrium) -> RouthHurwitz:
     else:
         numbers: dict[Any, float] = {p: field.system.values[p.name] for p in structure.inputs}
         numbers |= {p.total: sum(field.initial[structure.index[c]] for c in p) for p in structure.populations}
-        state = [evaluated(structure.expand(level, totals=False), numbers) for level in levels.values()]
+        state = [precise_value(structure.expand(level, totals=False), numbers) for level in levels.values()]
         if not np.isfinite(state).all():
             system.require_values("The characteristic polynomial at this equilibrium")
         found = linear_stability(field, field.state(state, equilibrium.exprs))
