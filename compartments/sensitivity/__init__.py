@@ -1,0 +1,1 @@
+"""Sensitivity analysis, and scenarios compared with a baseline."""

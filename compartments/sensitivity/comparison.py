@@ -8,6 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartments.sensitivity.scenario import Cases
+from compartments.simulation.ensemble import Ensemble
+from compartments.simulation.trajectory import Trajectory
+from compartments.simulation.settings import output_times
+from compartments.sensitivity.outputs import label_over_time
 from compartments.display.formulas import number
 from compartments.display.plots.scenarios import draw_scenarios
 from compartments.display.plots.sensitivity import quantity_label
@@ -15,52 +20,99 @@ from compartments.display.plots.style import panels, returned
 from compartments.display.tables import Tabular, latex_table
 from compartments.errors import AnalysisError, CompartmentsError, ModelError, UnknownNameError, listed, suggest
 from compartments.model import system_of
-from compartments.sensitivity.counting import cases_of, peak_of
-from compartments.sensitivity.guards import Notes
+from compartments.sensitivity.scenario import naming_scenario, case_count, peak_quantity
+from compartments.sensitivity.diagnostics import Notes
 from compartments.sensitivity.outputs import read_quantity
-from compartments.sensitivity.variants import Variant
+from compartments.sensitivity.scenario import Scenario
 from compartments.structure.quantities import Count, Extreme, Output, Reproduction
 
-_CURVE_POINTS = 400
-_BAND = (0.025, 0.5, 0.975)
-_ENDS = ("_low", "_high")
+_CURVE_POINTS = 400  # enough for a smooth line
+_MIN_SURVIVING = 0.9  # the share of a posterior's draws that must run
+_QUANTILES = (0.025, 0.5, 0.975)
+_SUFFIXES = ("_low", "_high")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Comparison(Tabular):
-    """Scenarios beside their baseline. With a posterior, each figure is a median with its 95% credible interval."""
+    """Scenarios beside their baseline: the result of `Scenarios.simulate`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        A row for each scenario: its cases, the cases averted, the peak and its time, and R0. With a posterior each
+        figure is a median, and columns that end in `_low` and `_high` hold its 95% credible interval.
+    notes : tuple of str
+        What was counted, assumed or left out.
+    failed : pandas.DataFrame
+        The draws that failed, each with its scenario and the reason.
+    """
 
     table: pd.DataFrame
     notes: tuple[str, ...]
-    failed: pd.DataFrame  # the draws that failed, each with its scenario and the reason
-    _variants: Mapping[str, Variant]
+    failed: pd.DataFrame
+    _scenarios: Mapping[str, Scenario]
     _times: np.ndarray
     _start: float
-    _cases: Any
+    _cases: Cases | None
     _draws: pd.DataFrame | None
-    _runs: Mapping[str, Any] = field(default_factory=dict)  # the trajectories, if there is no posterior
+    _trajectories: Mapping[str, Trajectory] = field(default_factory=dict)  # the trajectories, if there is no posterior
 
-    def __getitem__(self, name: str) -> Any:
-        """A scenario's trajectory, or with a posterior its ensemble."""
-        if name not in self._variants:
+    def __getitem__(self, name: str) -> Trajectory | Ensemble:
+        """One scenario's run.
+
+        Parameters
+        ----------
+        name : str
+            The scenario's name.
+
+        Returns
+        -------
+        Trajectory or Ensemble
+            Its trajectory, or with a posterior its ensemble.
+        """
+        if name not in self._scenarios:
             raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._variants)}")
         if self._draws is None:
-            return self._runs[name]
-        variant = self._variants[name]
-        values = pd.DataFrame(variant.values(self._draws), index=self._draws.index)
-        return variant.model.simulate_many(values, self._times, start=self._start)
+            return self._trajectories[name]
+        scenario = self._scenarios[name]
+        values = pd.DataFrame(scenario.values(self._draws), index=self._draws.index)
+        return scenario.model.simulate_many(values, self._times, start=self._start)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._variants)
+        return iter(self._scenarios)
 
-    def to_frame(self, quantity: Any = None) -> pd.DataFrame:
-        """A quantity over time, a column for each scenario: the cases by default, the median with a posterior."""
+    def to_frame(self, quantity: Quantity | None = None) -> pd.DataFrame:
+        """A quantity over time in every scenario.
+
+        Parameters
+        ----------
+        quantity : quantity, optional
+            What to follow. The default is the cases so far.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each time and a column for each scenario. With a posterior it holds medians.
+        """
         curves = self._curves(quantity, self._times)[1]
         frame = pd.DataFrame({name: curve[len(curve) // 2] for name, curve in curves.items()}, index=self._times)
         return frame.rename_axis(index="time", columns="scenario")
 
-    def plot(self, quantity: Any = None, *, ax: Any = None) -> Any:
-        """A line for each scenario, and a panel for each quantity in a list. The default is the cases so far."""
+    def plot(self, quantity: Quantity | Sequence[Quantity] | None = None, *, ax: Panels | None = None) -> Panels:
+        """Draw a line for each scenario, with a 95% band if there is a posterior.
+
+        Parameters
+        ----------
+        quantity : quantity or list of quantities, optional
+            What to draw, a panel for each. The default is the cases so far.
+        ax : Axes or sequence of Axes, optional
+            Where to draw, one for each panel. The default is a new figure.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The panels.
+        """
         quantities = quantity if isinstance(quantity, list | tuple) and quantity else [quantity]
         grids = [self._smooth_times(each) for each in quantities]
         found = [self._curves(each, times) for each, times in zip(quantities, grids, strict=True)]
@@ -70,13 +122,19 @@ class Comparison(Tabular):
         return returned(axes)
 
     def latex(self) -> str:
-        """The table as a LaTeX tabular. With a posterior, each scenario has its intervals in a second row."""
+        """The table in LaTeX.
+
+        Returns
+        -------
+        str
+            A tabular. With a posterior, each scenario has its intervals in a second row.
+        """
         if self._draws is None:
             return super().latex()
-        columns = [column for column in self.table if not column.endswith(_ENDS)]
+        columns = [column for column in self.table if not column.endswith(_SUFFIXES)]
         rows, names = [], []
         for name, row in self.table.iterrows():
-            ends = [tuple(row[column + end] for end in _ENDS) for column in columns]
+            ends = [tuple(row[column + end] for end in _SUFFIXES) for column in columns]
             rows += [row[columns].tolist(), [pair if pair[0] < pair[1] else "" for pair in ends]]
             names += [name, ""]
         headings = [column.replace("_", " ") for column in columns]
@@ -84,7 +142,7 @@ class Comparison(Tabular):
 
     @property
     def _unit(self) -> str:
-        return next(iter(self._variants.values())).model.time_unit
+        return next(iter(self._scenarios.values())).model.time_unit
 
     @property
     def _title(self) -> str:
@@ -93,33 +151,33 @@ class Comparison(Tabular):
 
     def _shown(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
         if self._draws is None:
-            return self.table.map(_figure), self.notes
+            return self.table.map(_format), self.notes
         # Intervals are wide on the page, so the scenarios go across and each figure takes two rows.
         rows = {}
-        for column in (column for column in self.table if not column.endswith(_ENDS)):
-            low, high = (self.table[column + end].map(_figure) for end in _ENDS)
-            rows[column, "median"] = self.table[column].map(_figure)
+        for column in (column for column in self.table if not column.endswith(_SUFFIXES)):
+            low, high = (self.table[column + end].map(_format) for end in _SUFFIXES)
+            rows[column, "median"] = self.table[column].map(_format)
             rows[column, "95%"] = (low + " to " + high).where(low != high, "")
         return pd.DataFrame(rows).T.rename_axis(columns=None), self.notes
 
-    def _smooth_times(self, quantity: Any) -> np.ndarray:
+    def _smooth_times(self, quantity: Quantity | None) -> np.ndarray:
         """Times close enough for a line not to cut off a peak. An incidence depends on its times, so it keeps them."""
         if quantity is not None:
-            name, variant = next(iter(self._variants.items()))
-            with _naming(name):
-                output = read_quantity(system_of(variant.model), quantity)
+            name, scenario = next(iter(self._scenarios.items()))
+            with naming_scenario(name):
+                output = read_quantity(system_of(scenario.model), quantity)
             if isinstance(output, Reproduction) or (isinstance(output, Count) and not output.cumulative):
                 return self._times
         if len(self._times) >= _CURVE_POINTS // 4:
             return self._times
         return np.union1d(self._times, np.linspace(self._times[0], self._times[-1], _CURVE_POINTS))
 
-    def _curves(self, quantity: Any, times: np.ndarray) -> tuple[str, dict[str, np.ndarray]]:
+    def _curves(self, quantity: Quantity | None, times: np.ndarray) -> tuple[str, dict[str, np.ndarray]]:
         curves, label = {}, ""
-        for name, variant in self._variants.items():
-            system = system_of(variant.model)
-            with _naming(name):
-                output = cases_of(system, self._cases) if quantity is None else read_quantity(system, quantity)
+        for name, scenario in self._scenarios.items():
+            system = system_of(scenario.model)
+            with naming_scenario(name):
+                output = case_count(system, self._cases) if quantity is None else read_quantity(system, quantity)
             if output is None:
                 raise ModelError('The model has no infections to count. Name a quantity, such as .plot("S").')
             if isinstance(output, Extreme):
@@ -127,48 +185,49 @@ class Comparison(Tabular):
                     f"{output.label} is one number for each scenario, not a curve. Ask for {output.of.label}, "
                     "or pass peak= to simulate and read .table."
                 )
-            label = label or "effective " * isinstance(output, Reproduction) + output.label
+            label = label or label_over_time(output)
             if self._draws is None:
-                curves[name] = np.asarray(replace(self._runs[name], times=times)[output], dtype=float)[None]
+                curves[name] = np.asarray(replace(self._trajectories[name], times=times)[output], dtype=float)[None]
             else:
-                (values,), _ = variant.solve([output], self._draws, times, self._start)
-                curves[name] = np.quantile(values, _BAND, axis=0)
+                (values,), _ = scenario.solve([output], self._draws, times, self._start)
+                curves[name] = np.quantile(values, _QUANTILES, axis=0)
         return label, curves
 
 
 def compare(
-    variants: Mapping[str, Variant],
+    scenarios: Mapping[str, Scenario],
     draws: pd.DataFrame | None,
-    times: Any,
+    times: Times,
     start: float,
-    asked: Mapping[str, Any],
     remarks: Sequence[str],
+    *,
+    cases: Cases | None,
+    peak: Quantity | None,
+    r0: Reproduction | None,
     **options: Any,
 ) -> Comparison:
-    """Run each variant, the first of which is the baseline, and table them."""
-    from compartments.simulation.settings import output_times
-
-    if asked["r0"] is not None and not isinstance(asked["r0"], Reproduction):
-        raise ModelError(f"r0= must be a reproduction number, such as model.r0(at=...), not {asked['r0']!r}.")
+    """Run each scenario, the first of which is the baseline, and table them."""
+    if r0 is not None and not isinstance(r0, Reproduction):
+        raise ModelError(f"r0= must be a reproduction number, such as model.r0(at=...), not {r0!r}.")
     grid, notes = output_times(times, start), Notes()
     figures: dict[str, dict[str, np.ndarray]] = {}
-    runs, failures, meanings = {}, [], {}
-    for name, variant in variants.items():
-        with _naming(name):
-            wanted = _wanted(variant, asked)
+    runs, failures, definitions = {}, [], {}
+    for name, scenario in scenarios.items():
+        with naming_scenario(name):
+            outputs = _tabled_outputs(scenario, cases, peak)
             if draws is None:
-                runs[name] = variant.model.simulate(grid, start=start)
-                found = [np.asarray(runs[name][output], dtype=float)[None] for output in wanted.values()]
+                runs[name] = scenario.model.simulate(grid, start=start)
+                found = [np.asarray(runs[name][output], dtype=float)[None] for output in outputs.values()]
             else:
-                found, failed = variant.solve(list(wanted.values()), draws, grid, start, **options)
+                found, failed = scenario.solve(list(outputs.values()), draws, grid, start, **options)
                 failures += [(row, name, reason) for row, reason in failed.items()]
-        figures[name] = {key: v[:, -1] if v.ndim == 2 else v for key, v in zip(wanted, found, strict=True)}
-        meanings[name] = _meaning(wanted)
-    first = next(iter(variants))
-    notes += [meanings[first], *(f"In {n!r}: {m}" for n, m in meanings.items() if m != meanings[first]), *remarks]
+        figures[name] = {key: v[:, -1] if v.ndim == 2 else v for key, v in zip(outputs, found, strict=True)}
+        definitions[name] = _definitions(outputs)
+    first = next(iter(scenarios))
+    notes += [definitions[first], *(f"In {n!r}: {m}" for n, m in definitions.items() if m != definitions[first]), *remarks]
     lost = pd.DataFrame(failures, columns=["draw", "scenario", "reason"]).set_index("draw")
     if draws is not None and failures:
-        kept = _surviving(len(draws), lost, notes)
+        kept = _surviving_draws(len(draws), lost, notes)
         lost = draws.iloc[lost.index].assign(**{c: lost[c].to_numpy() for c in lost})
         draws = draws[kept]
         figures = {name: {key: values[kept] for key, values in row.items()} for name, row in figures.items()}
@@ -177,42 +236,35 @@ def compare(
     end = grid[-1] - 1e-6 * (grid[-1] - start)
     if late := [name for name, row in figures.items() if np.median(row.get("peak_time", start)) > end]:
         notes.append(f"The greatest value comes at the very end in {listed(map(repr, late))}: the peak may be later.")
-    _add_reproduction(figures, variants, draws, asked["r0"], (start, grid[-1]), notes)
-    table = pd.DataFrame({name: _summary(row, draws is not None) for name, row in figures.items()}).T
+    _add_r0(figures, scenarios, draws, r0, (start, grid[-1]), notes)
+    table = pd.DataFrame({name: _summarise(row, draws is not None) for name, row in figures.items()}).T
     order = ("cases", "averted", "averted_percent", "peak", "peak_time", "R0", "R0_end")
-    table = table[[key + tail for key in order for tail in ("", *_ENDS) if key + tail in table]].rename_axis("scenario")
-    return Comparison(table, tuple(filter(None, notes)), lost, variants, grid, start, asked["cases"], draws, runs)
+    table = table[[key + tail for key in order for tail in ("", *_SUFFIXES) if key + tail in table]].rename_axis("scenario")
+    return Comparison(table, tuple(filter(None, notes)), lost, scenarios, grid, start, cases, draws, runs)
 
 
-@contextmanager
-def _naming(scenario: str) -> Iterator[None]:
-    try:
-        yield
-    except CompartmentsError as error:
-        raise type(error)(f"Scenario {scenario!r}: {error}") from None
 
 
-def _wanted(variant: Variant, asked: Mapping[str, Any]) -> dict[str, Output]:
-    system = system_of(variant.model)
-    cases = cases_of(system, asked["cases"])
-    peak: Any = peak_of(system, asked["peak"], cases)
-    wanted = {} if cases is None else {"cases": cases}
-    if peak is not None:
-        wanted |= {"peak": Extreme(peak, False, peak.label), "peak_time": Extreme(peak, True, peak.label)}
-    return wanted
+def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | None) -> dict[str, Output]:
+    system = system_of(scenario.model)
+    counted = case_count(system, cases)
+    outputs = {} if counted is None else {"cases": counted}
+    if (curve := peak_quantity(system, peak, counted)) is not None:
+        outputs |= {"peak": Extreme(curve, False, curve.label), "peak_time": Extreme(curve, True, curve.label)}
+    return outputs
 
 
-def _meaning(wanted: Mapping[str, Output]) -> str:
-    said = {"cases": "Cases are {}.", "peak": "The peak is of {}."}
-    return " ".join(sentence.format(wanted[key].label) for key, sentence in said.items() if key in wanted)
+def _definitions(outputs: Mapping[str, Output]) -> str:
+    message = {"cases": "Cases are {}.", "peak": "The peak is of {}."}
+    return " ".join(sentence.format(outputs[key].label) for key, sentence in message.items() if key in outputs)
 
 
-def _surviving(count: int, lost: pd.DataFrame, notes: Notes) -> np.ndarray:
+def _surviving_draws(count: int, lost: pd.DataFrame, notes: Notes) -> np.ndarray:
     kept = ~np.isin(np.arange(count), lost.index)
-    scenario, reason = lost.iloc[0]
-    said = f"{(~kept).sum():,} of {count:,} draws failed. "
-    said += f"In the first, in {scenario!r}, the reason was: {reason.rstrip('.')}."
-    if kept.mean() < 0.9:
+    name, reason = lost.iloc[0]
+    message = f"{(~kept).sum():,} of {count:,} draws failed. "
+    message += f"In the first, in {scenario!r}, the reason was: {reason.rstrip('.')}."
+    if kept.mean() < _MIN_SURVIVING:
         raise AnalysisError(f"{said} The rest would not stand for the posterior. Change the scenario so that it works.")
     notes.warn(f"{said} They are left out of every scenario, to keep the pairs. .failed lists them.")
     return kept
@@ -225,28 +277,28 @@ def _add_averted(row: dict[str, np.ndarray], baseline: Mapping[str, np.ndarray])
             row["averted_percent"] = 100 * row["averted"] / baseline["cases"]
 
 
-def _add_reproduction(
+def _add_r0(
     figures: Mapping[str, dict[str, np.ndarray]],
-    variants: Mapping[str, Variant],
+    scenarios: Mapping[str, Scenario],
     draws: pd.DataFrame | None,
-    like: Reproduction | None,
+    kind: Reproduction | None,
     span: tuple[float, float],
     notes: Notes,
 ) -> None:
     moments = {"R0": span[0]}
-    if any(variant.has_switches for variant in variants.values()):
+    if any(scenario.has_switches for scenario in scenarios.values()):
         moments["R0_end"] = span[1]
         notes.append("R0 is at the values in force at the start, and R0_end at those in force at the end.")
-    if like is not None and like.label != "R0":
+    if kind is not None and kind.label != "R0":
         notes.append(f"In place of R0 the table has {like.label}.")
-    if pulsed := [name for name, variant in variants.items() if system_of(variant.model).structure.pulses]:
+    if pulsed := [name for name, scenario in scenarios.items() if system_of(scenario.model).structure.pulses]:
         notes.append(f"R0 takes no account of the pulses in {listed(map(repr, pulsed))}.")
     refused: dict[str, dict[str, None]] = {}
-    for name, variant in variants.items():
+    for name, scenario in scenarios.items():
         for key, moment in moments.items():
             try:
-                same = key != "R0" and not variant.has_switches
-                values = figures[name]["R0"] if same else variant.reproduction(like, draws, moment)
+                same = key != "R0" and not scenario.has_switches
+                values = figures[name]["R0"] if same else scenario.reproduction_number(kind, draws, moment)
                 reason = "It has no value for some of the draws."
             except CompartmentsError as error:
                 values, reason = np.array([np.nan]), str(error)
@@ -256,14 +308,14 @@ def _add_reproduction(
     notes += [f"R0 is missing for {listed(names)}. {reason}" for reason, names in refused.items()]
 
 
-def _summary(row: Mapping[str, np.ndarray], intervals: bool) -> dict[str, float]:
+def _summarise(row: Mapping[str, np.ndarray], intervals: bool) -> dict[str, float]:
     if not intervals:
         return {key: float(values[0]) for key, values in row.items()}
-    ends = (_ENDS[0], "", _ENDS[1])
+    ends = (_SUFFIXES[0], "", _SUFFIXES[1])
     return {
-        key + end: q for key, values in row.items() for end, q in zip(ends, np.quantile(values, _BAND), strict=True)
+        key + end: q for key, values in row.items() for end, q in zip(ends, np.quantile(values, _QUANTILES), strict=True)
     }
 
 
-def _figure(value: float) -> str:
+def _format(value: float) -> str:
     return "-" if np.isnan(value) else f"{value:,.0f}" if 1000 <= abs(value) < 1e10 else number(value)

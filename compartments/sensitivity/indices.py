@@ -11,13 +11,14 @@ from compartments.display.plots import sensitivity as plots
 from compartments.display.plots.style import panels, returned, time_label
 from compartments.display.tables import Tabular
 from compartments.errors import AnalysisError, ModelError, UnknownNameError, listed, suggest
-from compartments.sensitivity.outputs import Column, Sample
+from compartments.sensitivity.outputs import OutputColumn, Runs
 
-_MOST_BARS, _MOST_LINES, _MOST_SCATTERS, _TIMES_PRINTED = 25, 8, 12, 5
+_MAX_BARS, _MAX_LINES, _MAX_SCATTERS = 25, 8, 12  # inputs that each kind of plot shows by default
+_TIMES_PRINTED = 5
 
 
 @dataclass(frozen=True)
-class Method:
+class IndexLayout:
     """How a method's indices are shown."""
 
     name: str
@@ -27,18 +28,33 @@ class Method:
     limits: tuple[float, float] | None = None
 
     @property
-    def chief(self) -> str:
+    def main_index(self) -> str:
         return next(iter(self.bars))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Indices(Tabular):
-    """How much each input matters to each output."""
+    """How much each input matters to each output: the result of a method of `Sensitivity`.
 
-    _method: Method
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        The indices, a row for each input.
+    notes : tuple of str
+        What was assumed or left out.
+
+    Examples
+    --------
+    >>> from compartments import Sensitivity, load
+    >>> indices = Sensitivity(load("sir")).elasticities()
+    >>> round(float(indices.table.loc["beta", "elasticity"]), 3)
+    1.0
+    """
+
+    _layout: IndexLayout
     _design: str  # such as "2,000 Latin hypercube samples"
-    _sample: Sample
-    _columns: Sequence[Column]  # those of the sample's that vary
+    _runs: Runs
+    _columns: Sequence[OutputColumn]  # those of the sample's that vary
     _measures: Mapping[str, np.ndarray]  # each inputs by _columns
     _time_unit: str
     notes: tuple[str, ...]
@@ -46,67 +62,128 @@ class Indices(Tabular):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each input. Several outputs add an index level "output", and several times a level "time"."""
-        return self._frame(self._measures, [(name,) for name in self._sample.names], ["parameter"])
+        """The indices.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each input. Several outputs add an index level "output", and several times a level "time".
+        """
+        return self._frame(self._measures, [(name,) for name in self._runs.names], ["parameter"])
 
     @property
     def interactions(self) -> pd.DataFrame:
-        """Sobol's second-order indices, a row for each pair of inputs."""
+        """Sobol's second-order indices, which `sobol(second_order=True)` estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each pair of inputs.
+        """
         if not self._pairs:
             raise AnalysisError(
                 "Second-order indices need two or more inputs and more runs. Ask for .sobol(n, second_order=True)."
             )
-        names = self._sample.names
+        names = self._runs.names
         pairs = [(first, second) for i, first in enumerate(names) for second in names[i + 1 :]]
         return self._frame(self._pairs, pairs, ["parameter", "other"])
 
     @property
     def samples(self) -> pd.DataFrame:
-        """The inputs of each run."""
-        return pd.DataFrame(self._sample.inputs, columns=list(self._sample.names), copy=True).rename_axis("run")
+        """The inputs of each run.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run, and a column for each input.
+        """
+        return pd.DataFrame(self._runs.inputs, columns=list(self._runs.names), copy=True).rename_axis("run")
 
     @property
     def outputs(self) -> pd.DataFrame:
-        """The outputs of each run, NaN where it failed. Over time, the columns are (output, time)."""
-        columns = self._sample.columns
+        """The outputs of each run.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run, NaN where it failed. Over time, the columns are (output, time).
+        """
+        columns = self._runs.columns
         labels: Any = [column.label for column in columns]
-        if self._levels[1]:
+        if self._over_time:
             labels = pd.MultiIndex.from_arrays([labels, [c.time for c in columns]], names=["output", "time"])
-        return pd.DataFrame(self._sample.values, columns=labels, copy=True).rename_axis("run")
+        return pd.DataFrame(self._runs.values, columns=labels, copy=True).rename_axis("run")
 
     @property
     def failed(self) -> pd.DataFrame:
-        """The inputs of the runs that failed, and the reason for each."""
-        rows = sorted(self._sample.failed)
+        """The runs that failed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The inputs of each, and a column "reason".
+        """
+        rows = sorted(self._runs.failed)
         frame = self.samples.iloc[rows].copy()
-        frame.insert(frame.shape[1], "reason", [self._sample.failed[row] for row in rows], allow_duplicates=True)
+        frame.insert(frame.shape[1], "reason", [self._runs.failed[row] for row in rows], allow_duplicates=True)
         return frame
 
-    def plot(self, output: Any = None, *, time: float | None = None, top: int | None = None, ax: Any = None) -> Any:
-        """A tornado, or the indices over time, with a panel for each output.
+    def plot(self, output: Quantity | None = None, *, time: float | None = None, top: int | None = None, ax: Panels | None = None) -> Panels:
+        """Draw a tornado plot, or the indices over time, with a panel for each output.
 
-        `time` picks one time for a tornado, and `top` is how many of the most influential inputs to show.
+        Parameters
+        ----------
+        output : quantity, optional
+            The output to show. The default is all of them.
+        time : float, optional
+            One of the study's times, at which to draw a tornado.
+        top : int, optional
+            How many of the most influential inputs to show.
+        ax : Axes or sequence of Axes, optional
+            Where to draw, one for each panel. The default is a new figure.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The panels.
         """
         groups = [self._positions(label, time) for label in self._labels(output)]
-        ranked = [self._ranked(group, top, _MOST_LINES if len(group) > 1 else _MOST_BARS) for group in groups]
+        ranked = [self._most_influential(group, top, _MAX_LINES if len(group) > 1 else _MAX_BARS) for group in groups]
         if any(len(group) > 1 for group in groups):
             axes = panels(len(groups), ax, columns=1, size=(6.8, 3.0))
         else:
-            height = 1.2 + max(map(len, ranked)) * (0.16 + 0.08 * len(self._method.bars))
+            height = 1.2 + max(map(len, ranked)) * (0.16 + 0.08 * len(self._layout.bars))
             axes = panels(len(groups), ax, size=(4.2, max(height, 2.6)))
         lines = (order for group, order in zip(groups, ranked, strict=True) if len(group) > 1)
-        styled = list(dict.fromkeys(self._sample.names[i] for order in lines for i in order))
+        styled = list(dict.fromkeys(self._runs.names[i] for order in lines for i in order))
         for axis, group, order in zip(axes, groups, ranked, strict=True):
             self._draw(axis, group, order, styled)
         return returned(axes)
 
-    def scatter(self, output: Any = None, *, time: float | None = None, top: int | None = None, ax: Any = None) -> Any:
-        """One output against each input, most influential first. Over time, the default is the last time."""
-        if self._method.chief == "elasticity":
+    def scatter(self, output: Quantity | None = None, *, time: float | None = None, top: int | None = None, ax: Panels | None = None) -> Panels:
+        """Draw one output against each input, the most influential first.
+
+        Parameters
+        ----------
+        output : quantity, optional
+            The output to show. The default is the first.
+        time : float, optional
+            One of the study's times. The default is the last.
+        top : int, optional
+            How many of the most influential inputs to show.
+        ax : Axes or sequence of Axes, optional
+            Where to draw, one for each panel. The default is a new figure.
+
+        Returns
+        -------
+        Axes or array of Axes
+            The panels.
+        """
+        if self._layout.main_index == "elasticity":
             raise AnalysisError("Elasticities are taken at one point, so there is no scatter. Use .prcc().scatter().")
         position = self._positions(self._labels(output)[0], time)[-1]
-        order = self._ranked([position], top, _MOST_SCATTERS)
-        values = self._sample.values[:, self._sample.columns.index(self._columns[position])]
+        order = self._most_influential([position], top, _MAX_SCATTERS)
+        values = self._runs.values[:, self._runs.columns.index(self._columns[position])]
         kept = np.isfinite(values)
         axes = panels(len(order), ax, columns=2 if len(order) == 4 else 3, size=(3.2, 2.6))
         plots.scatter(axes, self.samples.iloc[kept, order], values[kept], self._caption(self._columns[position]))
@@ -114,29 +191,29 @@ class Indices(Tabular):
 
     @property
     def _title(self) -> str:
-        columns = self._sample.columns
-        timed = self._levels[1]
-        outputs = dict.fromkeys(c.label if timed else c.describe(self._time_unit) for c in columns)
-        return f"{self._method.name} of {listed(outputs)}{' over time' * timed}, {self._design}"
+        if self._over_time:
+            outputs = listed(dict.fromkeys(column.label for column in self._runs.columns)) + " over time"
+        else:
+            outputs = listed(column.describe(self._time_unit) for column in self._runs.columns)
+        return f"{self._layout.name} of {outputs}, {self._design}"
 
     @property
-    def _levels(self) -> tuple[bool, bool]:
-        """Whether there are several outputs, and whether there are several times."""
-        columns = self._sample.columns
-        return len({c.label for c in columns}) > 1, len({c.time for c in columns} - {None}) > 1
+    def _over_time(self) -> bool:
+        return len({column.time for column in self._runs.columns} - {None}) > 1
 
-    def _frame(self, measures: Mapping[str, np.ndarray], rows: list[Any], names: list[str]) -> pd.DataFrame:
+    def _frame(self, measures: Mapping[str, np.ndarray], rows: Sequence[tuple[str, ...]], names: list[str]) -> pd.DataFrame:
         keys = [(c.label, np.nan if c.time is None else c.time, *row) for c in self._columns for row in rows]
         # Levels in the order of the rows, or pandas would take the index for unsorted and warn at each look-up.
         codes, levels = zip(*(pd.Index(level).factorize() for level in zip(*keys, strict=True)), strict=True)
         index = pd.MultiIndex(levels, codes, names=["output", "time", *names])
-        index = index.droplevel([name for name, kept in zip(("output", "time"), self._levels, strict=True) if not kept])
+        varies = {"output": len({column.label for column in self._runs.columns}) > 1, "time": self._over_time}
+        index = index.droplevel([level for level in varies if not varies[level]])
         return pd.DataFrame({name: values.T.ravel() for name, values in measures.items()}, index=index)
 
     def _shown(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
-        if not self._levels[1]:
+        if not self._over_time:
             return self.table.apply(_rounded), self.notes
-        table = self.table[self._method.chief]
+        table = self.table[self._layout.main_index]
         times = table.index.get_level_values("time")
         known = times.dropna().unique()
         chosen = (
@@ -148,7 +225,7 @@ class Indices(Tabular):
         note = f"Shown: {self._method.chief} at {len(chosen)} of {len(known):,} times. .table has them all."
         return pd.concat(columns, axis=1, sort=False).apply(_rounded), (note, *self.notes)
 
-    def _labels(self, output: Any) -> list[str]:
+    def _labels(self, output: Quantity | None) -> list[str]:
         labels = list(dict.fromkeys(column.label for column in self._columns))
         if output is None:
             return labels
@@ -166,22 +243,22 @@ class Indices(Tabular):
             raise ModelError(f"{label} has no indices at time {time:g}. The nearest time is {times[nearest]:.10g}.")
         return [nearest]
 
-    def _ranked(self, positions: list[int], top: int | None, most: int) -> np.ndarray:
+    def _most_influential(self, positions: list[int], top: int | None, default: int) -> np.ndarray:
         if top is not None and (not isinstance(top, int | np.integer) or top < 1):
             raise ModelError(f"top= is how many inputs to show, a whole number from 1 up, not {top!r}.")
-        sizes = np.abs(self._measures[self._method.chief][:, positions]).max(axis=1)
-        return np.argsort(-sizes, kind="stable")[: top or most]
+        sizes = np.abs(self._measures[self._layout.main_index][:, positions]).max(axis=1)
+        return np.argsort(-sizes, kind="stable")[: top or default]
 
-    def _caption(self, column: Column) -> str:
+    def _caption(self, column: OutputColumn) -> str:
         return column._replace(label=plots.quantity_label(column.label)).describe(plots.plain(self._time_unit))
 
-    def _draw(self, ax: Any, positions: list[int], order: np.ndarray, styled: list[str]) -> None:
-        method, first = self._method, self._columns[positions[0]]
-        names = [self._sample.names[i] for i in order]
+    def _draw(self, ax: Axes, positions: list[int], order: np.ndarray, styled: list[str]) -> None:
+        layout, first = self._layout, self._columns[positions[0]]
+        names = [self._runs.names[i] for i in order]
         if len(positions) == 1:
             table = pd.DataFrame({key: m[order, positions[0]] for key, m in self._measures.items()}, index=names)
-            plots.tornado(ax, table, method.bars, method.intervals)
-            ax.set(xlabel=method.axis, xlim=method.limits)
+            plots.tornado(ax, table, layout.bars, layout.intervals)
+            ax.set(xlabel=layout.axis, xlim=layout.limits)
             title = self._caption(first)
         else:
             times = [self._columns[position].time for position in positions]
@@ -189,11 +266,11 @@ class Indices(Tabular):
                 name: pd.DataFrame({key: m[i, positions] for key, m in self._measures.items()}, index=times)
                 for i, name in zip(order, names, strict=True)
             }
-            plots.over_time(ax, tables, method.chief, method.intervals.get(method.chief), styled)
-            ax.set(xlabel=time_label(self._time_unit), ylabel=method.bars[method.chief], ylim=method.limits)
+            plots.over_time(ax, tables, layout.main_index, layout.intervals.get(layout.main_index), styled)
+            ax.set(xlabel=time_label(self._time_unit), ylabel=layout.bars[layout.main_index], ylim=layout.limits)
             title = plots.quantity_label(first.label)
-        count = len(self._sample.names)
-        ax.set_title(title + f": {len(order)} of {count} inputs" * (len(order) < count), fontsize="medium")
+        count = len(self._runs.names)
+        ax.set_title(f"{title}: {len(order)} of {count} inputs" if len(order) < count else title, fontsize="medium")
 
 
 def _rounded(column: pd.Series) -> pd.Series:

@@ -4,10 +4,11 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+import sympy
 
 from compartments.errors import AnalysisError, ModelError, listed
 from compartments.structure.assembly import with_values
@@ -18,6 +19,18 @@ from compartments.structure.system import System
 
 _PERCENT = re.compile(r"\s*(?:±|\+/?-)?\s*(\d+\.?\d*|\.\d+)\s*%\s*")
 _TAIL = 1e-12  # the quantiles 0 and 1 may be infinite
+
+
+class HasDraws(Protocol):
+    """A posterior, as `Fitter.sample` gives it."""
+
+    @property
+    def draws(self) -> pd.DataFrame: ...
+
+
+Draws = HasDraws | pd.DataFrame
+Range = tuple[float, float] | Distribution | str
+Ranges = Mapping[str, Range] | Mapping[Parameter | Compartment, Range] | str | Draws
 
 
 @dataclass(frozen=True)
@@ -56,7 +69,7 @@ class Inputs:
 def read_inputs(system: System, ranges: Any, unused: Iterable[str] = ()) -> Inputs:
     """The inputs that `ranges` describes. Where it names none, those in `unused` are left out."""
     if ranges is None or isinstance(ranges, str):
-        return _every_parameter(system, None if ranges is None else _share(ranges), set(unused))
+        return _every_parameter(system, None if ranges is None else _parse_percentage(ranges), set(unused))
     if isinstance(ranges, pd.DataFrame) or hasattr(ranges, "draws"):
         return read_draws(system, ranges)
     if is_number(ranges):
@@ -71,19 +84,19 @@ def read_inputs(system: System, ranges: Any, unused: Iterable[str] = ()) -> Inpu
         )
     distributions: dict[str, Distribution] = {}
     for key, given in ranges.items():
-        symbol = _variable(system, key)
+        symbol = _find_input(system, key)
         if symbol.name in distributions:
             raise ModelError(f"Sensitivity was given two ranges for {symbol}. Keep one.")
         if isinstance(given, str):
-            given = _around(_nonzero_value(system, symbol), _share(given))
+            given = _around(_nonzero_value(system, symbol), _parse_percentage(given))
         distributions[symbol.name] = as_distribution(given, symbol.name, bounds_of(symbol))
-    system, notes = _with_numbers(
+    system, notes = _with_numeric_inputs(
         system, {name: float(d.scipy_distribution.median()) for name, d in distributions.items()}
     )
     return Inputs(system, tuple(distributions), distributions, notes=notes)
 
 
-def read_draws(system: System, posterior: Any) -> Inputs:
+def read_draws(system: System, posterior: Draws) -> Inputs:
     """The columns of a posterior, or of a table of draws, that the model has. The system holds their medians."""
     frame = getattr(posterior, "draws", None) if not isinstance(posterior, pd.DataFrame) else posterior
     if not isinstance(frame, pd.DataFrame) or frame.empty:
@@ -93,14 +106,14 @@ def read_draws(system: System, posterior: Any) -> Inputs:
         )
     if frame is not posterior and isinstance(getattr(posterior, "values", None), Mapping):
         frame = frame[list(posterior.values)]  # not its computed R0, which may share a parameter's name
-    columns, foreign = {}, []
+    columns, unknown = {}, []
     for key, column in frame.items():
         try:
             system.structure.find(key, (Parameter, Compartment))
         except ModelError:
-            foreign.append(key)
+            unknown.append(key)
             continue
-        symbol = _variable(system, key)
+        symbol = _find_input(system, key)
         values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
         low, high = bounds_of(symbol)
         bad = ~(np.isfinite(values) & (values >= low) & (values <= high))
@@ -116,8 +129,8 @@ def read_draws(system: System, posterior: Any) -> Inputs:
             "Pass the model that was fitted."
         )
     draws = pd.DataFrame(columns)
-    system, notes = _with_numbers(system, draws.median().to_dict())
-    if unused := [name for name in foreign if name not in ("R0", "R0 (computed)")]:  # a posterior's own addition
+    system, notes = _with_numeric_inputs(system, draws.median().to_dict())
+    if unused := [name for name in unknown if name not in ("R0", "R0 (computed)")]:  # a posterior's own addition
         notes += (f"The draws of {listed(unused)} are not used, since the model has no such parameter.",)
     return Inputs(system, tuple(columns), draws=draws, notes=notes)
 
@@ -127,7 +140,7 @@ def bounds_of(symbol: Parameter | Compartment) -> tuple[float, float]:
     return symbol.bounds if isinstance(symbol, Parameter) else (0, math.inf)
 
 
-def _variable(system: System, key: Any) -> Parameter | Compartment:
+def _find_input(system: System, key: str | Parameter | Compartment) -> Parameter | Compartment:
     structure = system.structure
     symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
     if symbol in structure.schedules or (
@@ -140,11 +153,11 @@ def _variable(system: System, key: Any) -> Parameter | Compartment:
     return symbol
 
 
-def _is_constant(system: System, expression: Any) -> bool:
+def _is_constant(system: System, expression: sympy.Expr) -> bool:
     return all(isinstance(s, Parameter) for s in system.structure.expand(expression, schedules=True).free_symbols)
 
 
-def _with_numbers(system: System, centres: Mapping[str, float]) -> tuple[System, tuple[str, ...]]:
+def _with_numeric_inputs(system: System, centres: Mapping[str, float]) -> tuple[System, tuple[str, ...]]:
     """The system with a number for each input that has a formula or no value."""
     changes = {name: centre for name, centre in centres.items() if name not in system.values}
     formulas = {name: system.setting(system.structure.symbols[name]) for name in changes}
@@ -165,7 +178,7 @@ def _with_numbers(system: System, centres: Mapping[str, float]) -> tuple[System,
     return changed, tuple(notes)
 
 
-def _share(text: str) -> float:
+def _parse_percentage(text: str) -> float:
     found = _PERCENT.fullmatch(text)
     if found is None or not 0 < float(found[1]) <= 100:
         raise ModelError(
@@ -189,13 +202,13 @@ def _nonzero_value(system: System, symbol: Parameter | Compartment) -> float:
 
 def _every_parameter(system: System, share: float | None, unused: set[str]) -> Inputs:
     ranges: dict[str, Distribution] = {}
-    names, idle, fixed, cut = [], [], [], []
+    names, irrelevant, fixed, cut = [], [], [], []
     system.require_values("Varying every parameter", (p for p in system.structure.inputs if p.name not in unused))
     for parameter in system.structure.inputs:
         if parameter.name in unused:
-            idle.append(parameter.name)
+            irrelevant.append(parameter.name)
             continue
-        wanted = _around(system.values[parameter.name], share or 0.5)
+        wanted = _around(system.values[parameter.name], share or 0.5)  # any share shows whether it can move
         low, high = max(wanted[0], parameter.bounds[0]), min(wanted[1], parameter.bounds[1])
         if not low < high:
             fixed.append(parameter.name)
@@ -203,7 +216,8 @@ def _every_parameter(system: System, share: float | None, unused: set[str]) -> I
         names.append(parameter.name)
         if share is not None:
             ranges[parameter.name] = Uniform(low, high)
-            cut += [f"{parameter} ({low:.4g} to {high:.4g})"] * ((low, high) != wanted)
+            if (low, high) != wanted:
+                cut.append(f"{parameter} ({low:.4g} to {high:.4g})")
     if not names:
         raise ModelError(
             f"Model {system.name!r} has no parameter to vary: none that the output uses is a number other than 0. "
@@ -211,7 +225,7 @@ def _every_parameter(system: System, share: float | None, unused: set[str]) -> I
         )
     scheduled = [p.name for p in system.structure.schedules]
     remarks = (
-        ("Not varied, since the output does not depend on them", idle),
+        ("Not varied, since the output does not depend on them", irrelevant),
         ("Not varied, since they are 0 or fixed by their bounds", fixed),
         ("Not varied, since they follow a schedule", scheduled),
         ("Cut short at their bounds", cut),

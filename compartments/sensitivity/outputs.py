@@ -12,13 +12,13 @@ from compartments.structure.expressions import is_number
 from compartments.structure.quantities import Extreme, Output, Reproduction, resolve
 from compartments.structure.system import System
 
-RTOL = 1e-6  # indices need few digits, and `unresolved` finds the outputs that need more
+RTOL = 1e-6  # indices need few digits, and `within_solver_error` finds the outputs that need more
 _ROUND_OFF = 1e-12
-_CHECKED_RUNS = 32
+_CHECKED_RUNS = 32  # repeated at a tighter tolerance, to measure the solver's error
 _NOISE_SHARE = 0.1  # of an output's spread; beyond it, indices would describe the solver
 
 
-class Column(NamedTuple):
+class OutputColumn(NamedTuple):
     """One output at one time. The time is None for a number that belongs to the whole run."""
 
     label: str
@@ -29,12 +29,12 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Runs of the model. A failed run's values are all NaN."""
+class Runs:
+    """The inputs and outputs of a design's runs. A failed run's values are all NaN."""
 
     names: tuple[str, ...]
     inputs: np.ndarray  # runs by names
-    columns: tuple[Column, ...]
+    columns: tuple[OutputColumn, ...]
     values: np.ndarray  # runs by columns
     failed: Mapping[int, str]
 
@@ -45,22 +45,22 @@ class Sample:
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """Reproduction numbers, which need no run, and simulated quantities."""
+    """What a study measures: reproduction numbers, which need no run, and simulated quantities."""
 
-    numbers: tuple[Reproduction, ...]
+    reproduction_numbers: tuple[Reproduction, ...]
     simulated: tuple[Output, ...]
     times: np.ndarray
     peak_times: np.ndarray  # the grid of Peak and PeakTime, which is finer if only an end was given
     start: float
     rtol: float
 
-    def run(self, system: System, names: tuple[str, ...], inputs: np.ndarray, **options: Any) -> Sample:
+    def run(self, system: System, names: tuple[str, ...], inputs: np.ndarray, **options: Any) -> Runs:
         """Every output for each row of `inputs`. `options` are the batch's `progress` and `executor`."""
         changed = dict(zip(names, inputs.T, strict=True))
         failed = invalid_rows(system, changed)
-        columns = [Column(number.label) for number in self.numbers]
+        columns = [OutputColumn(number.label) for number in self.reproduction_numbers]
         blocks = [
-            np.broadcast_to(number.for_system(system).values_over(changed), len(inputs)) for number in self.numbers
+            np.broadcast_to(number.for_system(system).values_over(changed), len(inputs)) for number in self.reproduction_numbers
         ]
         groups = [(self.times, self.simulated)]
         if len(self.peak_times) > len(self.times) and any(isinstance(o, Extreme) for o in self.simulated):
@@ -72,27 +72,32 @@ class Outputs:
             failed = {**solved.failed, **failed}
             blocks += solved.outputs
             for output in outputs:
-                label = f"effective {output.label}" if isinstance(output, Reproduction) else output.label
+                label = label_over_time(output)
                 columns += (
-                    [Column(label)] if isinstance(output, Extreme) else [Column(label, t) for t in times.tolist()]
+                    [OutputColumn(label)] if isinstance(output, Extreme) else [OutputColumn(label, t) for t in times.tolist()]
                 )
         values = np.column_stack(blocks).astype(float, copy=False)
         finite = np.isfinite(values)
         for row in np.flatnonzero(~finite.all(axis=1)).tolist():
             failed.setdefault(row, f"{columns[np.argmin(finite[row])].describe(system.time_unit)} has no finite value")
         values[list(failed)] = np.nan
-        return Sample(names, inputs, tuple(columns), values, failed)
+        return Runs(names, inputs, tuple(columns), values, failed)
 
-    def unresolved(self, system: System, sample: Sample) -> np.ndarray:
+    def within_solver_error(self, system: System, runs: Runs) -> np.ndarray:
         """Whether each column varies by little more than the solver's error, judged by a few tighter runs."""
         if not self.simulated:
-            return np.zeros(len(sample.columns), dtype=bool)
-        rows = np.flatnonzero(sample.succeeded)
+            return np.zeros(len(runs.columns), dtype=bool)
+        rows = np.flatnonzero(runs.succeeded)
         chosen = np.random.default_rng(0).choice(rows, min(_CHECKED_RUNS, len(rows)), replace=False)
-        tighter = replace(self, rtol=max(self.rtol / 100, 1e-13)).run(system, sample.names, sample.inputs[chosen])
-        scale = np.abs(sample.values[rows]).max(axis=0) + 1e-300  # squares of what has died out would underflow
-        errors = np.nan_to_num(tighter.values - sample.values[chosen]) / scale
-        return np.sqrt(np.mean(errors**2, axis=0)) > _NOISE_SHARE * (sample.values[rows] / scale).std(axis=0)
+        tighter = replace(self, rtol=max(self.rtol / 100, 1e-13)).run(system, runs.names, runs.inputs[chosen])
+        scale = np.abs(runs.values[rows]).max(axis=0) + 1e-300  # squares of what has died out would underflow
+        errors = np.nan_to_num(tighter.values - runs.values[chosen]) / scale
+        return np.sqrt(np.mean(errors**2, axis=0)) > _NOISE_SHARE * (runs.values[rows] / scale).std(axis=0)
+
+
+def label_over_time(output: Output) -> str:
+    """An output's label along a run, where a reproduction number is the effective one."""
+    return f"effective {output.label}" if isinstance(output, Reproduction) else output.label
 
 
 def is_constant(values: np.ndarray) -> np.ndarray:
@@ -135,7 +140,7 @@ def read_outputs(system: System, output: Any, times: Any, start: float, rtol: fl
     labels = [quantity.label for quantity in outputs]
     if not outputs or len(set(labels)) < len(labels):
         raise ModelError(f"output= must list at least one quantity, and none twice, but it lists {labels}.")
-    numbers = tuple(quantity for quantity in outputs if isinstance(quantity, Reproduction))
+    reproduction_numbers = tuple(quantity for quantity in outputs if isinstance(quantity, Reproduction))
     simulated: tuple[Output, ...] = tuple(quantity for quantity in outputs if not isinstance(quantity, Reproduction))
     if times is None:
         if simulated:
@@ -143,8 +148,8 @@ def read_outputs(system: System, output: Any, times: Any, start: float, rtol: fl
                 f"{simulated[0].label} comes from a run, so it needs times=: one time, such as times=365, "
                 "or several, such as times=range(1, 366)."
             )
-        return Outputs(numbers, (), np.empty(0), np.empty(0), start, rtol)
+        return Outputs(reproduction_numbers, (), np.empty(0), np.empty(0), start, rtol)
     if not simulated:
-        numbers, simulated = (), numbers
+        reproduction_numbers, simulated = (), reproduction_numbers
     grid = output_times(times, start)
-    return Outputs(numbers, simulated, grid[-1:] if is_number(times) else grid, grid, start, rtol)
+    return Outputs(reproduction_numbers, simulated, grid[-1:] if is_number(times) else grid, grid, start, rtol)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import pandas as pd
+
+from compartments.structure.quantities import Reproduction
 from compartments.display.printing import Printable, table
 from compartments.errors import CompartmentsError, ModelError, UnknownNameError, listed, not_a_model, suggest, warn
 from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.comparison import Comparison, compare
-from compartments.sensitivity.inputs import bounds_of, read_draws
-from compartments.sensitivity.variants import Variant
+from compartments.sensitivity.inputs import Draws, bounds_of, read_draws
+from compartments.sensitivity.scenario import Cases, Scenario, naming_scenario
 from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number
 from compartments.structure.flows import Movement
@@ -19,21 +23,35 @@ from compartments.structure.names import checked_label
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter
 
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
-
-    import pandas as pd
+Change = Mapping[str, Setting] | Mapping[Parameter | Compartment, Setting] | Movement
+Changes = Change | Sequence[Change] | Model
 
 
 class Scenarios(Printable):
     """Named scenarios, and a baseline, which is the model as it is.
 
-    A scenario is a mapping of changes, as for `with_values`; a Pulse or a flow to add; a list of those; or a
-    whole Model. With a `posterior`, every scenario is run on the same draws.
+    Parameters
+    ----------
+    model : Model
+        The baseline.
+    scenarios : mapping
+        Each scenario's name and its changes: a mapping of values, as for `Model.with_values`; a `Pulse` or a flow
+        to add; a list of those; or a whole `Model`.
+    posterior : Posterior or DataFrame, optional
+        Draws of the parameters. Every scenario is run on the same draws.
+    baseline : str
+        The name of the unchanged model.
+
+    Examples
+    --------
+    >>> from compartments import Scenarios, load
+    >>> comparison = Scenarios(load("sir"), {"masks": {"beta": "0.5 * beta"}}).simulate(200)
+    >>> bool(comparison.table.loc["masks", "averted"] > 0)
+    True
     """
 
     def __init__(
-        self, model: Model, scenarios: Mapping[str, Any], *, posterior: Any = None, baseline: str = "baseline"
+        self, model: Model, scenarios: Mapping[str, Changes], *, posterior: Draws | None = None, baseline: str = "baseline"
     ) -> None:
         _check_model(model)
         if not hasattr(scenarios, "items") or len(scenarios) == 0:
@@ -50,8 +68,8 @@ class Scenarios(Printable):
             model = model_of(inputs.system).with_values(self._draws.median().to_dict())  # type: ignore[union-attr]
         drawn = () if self._draws is None else tuple(self._draws)
         seasons = {p.name: s for p, s in system_of(model).structure.schedules.items() if isinstance(s, Seasonal)}
-        unchanged = Variant(model, {name: name for name in drawn}, "", seasons)
-        self._variants = {checked_label(baseline, "baseline"): unchanged}
+        unchanged = Scenario(model, {name: name for name in drawn}, "", seasons)
+        self._scenarios = {checked_label(baseline, "baseline"): unchanged}
         for name, changes in scenarios.items():
             if checked_label(name, "scenario") == baseline:
                 if isinstance(changes, Mapping) and not changes:
@@ -59,22 +77,39 @@ class Scenarios(Printable):
                 raise ModelError(
                     f"The name {name!r} belongs to the unchanged model. Rename the scenario, or pass baseline=."
                 )
-            try:
-                self._variants[name] = _variant(name, changes, unchanged, declared)
-            except CompartmentsError as error:
-                raise type(error)(f"Scenario {name!r}: {error}") from None
+            with naming_scenario(name):
+                self._scenarios[name] = _make_scenario(name, changes, unchanged, declared)
 
     @classmethod
     def sweep(
         cls,
         model: Model,
-        parameter: Any,
+        parameter: str | Parameter | Compartment,
         values: Iterable[float] | None = None,
         *,
         factors: Iterable[float] | None = None,
-        posterior: Any = None,
+        posterior: Draws | None = None,
     ) -> Scenarios:
-        """A scenario for each of a parameter's `values`, or for each of the `factors` that multiply it."""
+        """A scenario for each of several values of one parameter.
+
+        Parameters
+        ----------
+        model : Model
+            The baseline.
+        parameter : str, Parameter or Compartment
+            The parameter, or the compartment whose initial value changes.
+        values : iterable of float, optional
+            The values to give it.
+        factors : iterable of float, optional
+            Numbers to multiply it by, in place of `values`.
+        posterior : Posterior or DataFrame, optional
+            Draws on which every scenario is run.
+
+        Returns
+        -------
+        Scenarios
+            Named like "beta = 0.2" or "beta × 0.5".
+        """
         _check_model(model)
         symbol = system_of(model).structure.find(parameter, (Parameter, Compartment), "parameter or compartment")
         if (values is None) == (factors is None):
@@ -84,6 +119,7 @@ class Scenarios(Printable):
         if not levels or not all(map(is_number, levels)) or len(set(levels)) < len(levels):
             raise ModelError(f"A sweep of {symbol} needs a list of numbers, none of them twice, not {given!r}.")
         levels = [float(level) for level in levels]
+        # The fewest digits that give each scenario a name of its own.
         digits = next(d for d in range(6, 18) if len({f"{level:.{d}g}" for level in levels}) == len(levels))
         if values is None:
             scenarios = {f"{symbol} × {level:.{digits}g}": {symbol: level * symbol} for level in levels}
@@ -92,90 +128,125 @@ class Scenarios(Printable):
         return cls(model, scenarios, posterior=posterior)
 
     def __getitem__(self, name: str) -> Model:
-        """A scenario's model. With a posterior, it holds the draws' medians."""
-        if name not in self._variants:
-            raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._variants)}")
-        return self._variants[name].model
+        """One scenario's model.
 
-    def __iter__(self) -> Any:
-        return iter(self._variants)
+        Parameters
+        ----------
+        name : str
+            The scenario's name.
+
+        Returns
+        -------
+        Model
+            With a posterior, it holds the medians of the draws.
+        """
+        if name not in self._scenarios:
+            raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._variants)}")
+        return self._scenarios[name].model
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._scenarios)
 
     def simulate(
         self,
-        times: Any,
+        times: Times,
         *,
-        cases: Any = None,
-        peak: Any = None,
-        r0: Any = None,
+        cases: Cases | None = None,
+        peak: Quantity | None = None,
+        r0: Reproduction | None = None,
         start: float = 0,
         draws: int = 1000,
-        seed: Any = None,
+        seed: Seed = None,
         progress: bool | None = None,
         executor: Executor | None = None,
     ) -> Comparison:
-        """Run every scenario. `times` is an end time or an array.
+        """Run every scenario, and compare each with the baseline.
 
-        `cases` is the flow to count, `peak` the quantity whose peak is tabled, and `r0` a reproduction number to
-        table in place of `model.r0()`. At most `draws` of a posterior's draws are used.
+        Parameters
+        ----------
+        times : float or array
+            An end time, or the times to report.
+        cases : flow, its name, list of flows or compartment, optional
+            What to count. The default is the flow named "cases", or else the new infections of the first population
+            that has any.
+        peak : quantity, optional
+            The quantity whose peak is tabled. The default is the number infectious where the cases are counted.
+        r0 : ReproductionNumber, optional
+            A reproduction number to table in place of `model.r0()`.
+        start : float
+            The time at which the initial values hold.
+        draws : int
+            The most of a posterior's draws to use.
+        seed : int or numpy.random.Generator, optional
+            Makes the choice of draws repeatable.
+        progress : bool, optional
+            Whether to show progress. By default a long job does.
+        executor : concurrent.futures.Executor, optional
+            Shares the runs among its workers.
+
+        Returns
+        -------
+        Comparison
+            The table of outcomes, and each scenario's curves.
         """
         chosen = self._draws
         if chosen is not None:
             rows = generator(seed).permutation(len(chosen))[: whole(draws, "draws", 2)]
             chosen = chosen.iloc[sorted(rows)].reset_index(drop=True)
-        asked = {"cases": cases, "peak": peak, "r0": r0}
-        return compare(self._variants, chosen, times, start, asked, self._notes, progress=progress, executor=executor)
+        options: dict[str, Any] = {"progress": progress, "executor": executor}
+        return compare(self._scenarios, chosen, times, start, self._notes, cases=cases, peak=peak, r0=r0, **options)
 
     def _text(self) -> str:
-        baseline = next(iter(self._variants.values())).model
+        baseline = next(iter(self._scenarios.values())).model
         drawn = "" if self._draws is None else f", on {len(self._draws):,} posterior draws"
-        rows = [(name, variant.summary or "the model as it is") for name, variant in self._variants.items()]
+        rows = [(name, scenario.summary or "the model as it is") for name, scenario in self._scenarios.items()]
         return f"Scenarios for model {baseline.name!r}{drawn}\n{table(rows, indent=2)}\nRun them with .simulate(times)."
 
 
-def _check_model(model: Any) -> None:
+def _check_model(model: object) -> None:
     if not isinstance(model, Model):
         raise not_a_model("Scenarios", model)
 
 
-def _variant(name: str, changes: Any, baseline: Variant, declared: Model) -> Variant:
+def _make_scenario(name: str, changes: Changes, baseline: Scenario, declared: Model) -> Scenario:
     if isinstance(changes, Model):
         return _from_model(name, changes, baseline, declared)
-    variant = baseline
+    scenario = baseline
     for part in changes if isinstance(changes, list | tuple) else [changes]:
         if isinstance(part, Movement):
-            variant, said = replace(variant, model=variant.model.extend(flows=[part])), repr(part)
+            scenario, description = replace(scenario, model=scenario.model.extend(flows=[part])), repr(part)
         elif hasattr(part, "items"):
-            variant, said = _with_values(variant, part), ", ".join(f"{key} = {value}" for key, value in part.items())
+            scenario, description = _with_values(scenario, part), ", ".join(f"{key} = {value}" for key, value in part.items())
         else:
             raise ModelError(
                 f"it must be a mapping of changes, a Pulse, a list of those, or a Model, not {part!r}. Name each "
                 'set of changes: {"masks": {"beta": 0.2}}.'
             )
-        variant = replace(variant, summary=", ".join(filter(None, [variant.summary, said])))
-    return variant
+        scenario = replace(scenario, summary=", ".join(filter(None, [scenario.summary, description])))
+    return scenario
 
 
-def _with_values(variant: Variant, changes: Mapping[Any, Any]) -> Variant:
-    """The variant with these changes, in which a drawn value's own name means each draw of it.
+def _with_values(scenario: Scenario, changes: Mapping[Any, Any]) -> Scenario:
+    """The scenario with these changes, in which a drawn value's own name means each draw of it.
 
     So the draws of a value that changes are first moved to a new parameter, which is its value until now.
     """
-    model, inputs = variant.model, dict(variant.inputs)
+    model, inputs = scenario.model, dict(scenario.inputs)
     structure = system_of(model).structure
     for key in changes:
         symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
         if symbol.name in inputs:
-            stand_in = f"{symbol}_drawn"
-            while stand_in in model:
-                stand_in += "x"
-            drawn = Parameter(stand_in, system_of(model).values[symbol.name], bounds=bounds_of(symbol))
+            drawn_name = f"{symbol}_drawn"
+            while drawn_name in model:
+                drawn_name += "x"
+            drawn = Parameter(drawn_name, system_of(model).values[symbol.name], bounds=bounds_of(symbol))
             model = model.with_values({symbol.name: drawn})
-            inputs[stand_in] = inputs.pop(symbol.name)
+            inputs[drawn_name] = inputs.pop(symbol.name)
     model = model.with_values(changes)
-    return replace(variant, model=model, inputs={name: column for name, column in inputs.items() if name in model})
+    return replace(scenario, model=model, inputs={name: column for name, column in inputs.items() if name in model})
 
 
-def _from_model(name: str, model: Model, baseline: Variant, declared: Model) -> Variant:
+def _from_model(name: str, model: Model, baseline: Scenario, declared: Model) -> Scenario:
     if model.time_unit != declared.time_unit:
         raise ModelError(
             f"its time unit is {model.time_unit}, and the baseline's is {declared.time_unit}. Use the same for both."
@@ -190,4 +261,4 @@ def _from_model(name: str, model: Model, baseline: Variant, declared: Model) -> 
     if absent := [key for key in baseline.inputs if key not in theirs]:
         warn(f"The model of scenario {name!r} has no {listed(absent)}, so it does not use those draws.")
     centred = model.with_values({key: system_of(baseline.model).values[key] for key in shared})
-    return Variant(centred, {key: key for key in shared}, f"model {model.name!r}", baseline.seasons)
+    return Scenario(centred, {key: key for key in shared}, f"model {model.name!r}", baseline.seasons)
