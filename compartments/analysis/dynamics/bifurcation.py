@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy
 
-from compartments.analysis.dynamics.centre_manifold import coefficients
-from compartments.analysis.dynamics.continuation import Branch, follow
+from compartments.analysis.dynamics.centre_manifold import bifurcation_coefficients
+from compartments.analysis.dynamics.continuation import Branch, continue_branches
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.persistence import lasting
 from compartments.analysis.equilibria.stability import spectrum
@@ -30,14 +30,21 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _PURPOSE = "A bifurcation"
-_MOST_TO_FOLLOW = 80  # compartments
+_MAX_COMPARTMENTS = 80  # for branches to be followed, which solves dense systems at every point
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bifurcation(Captioned):
-    """`.direction` at the parameter's `.threshold`, from the coefficients `.a` and `.b` of Castillo-Chavez and Song.
+    """The bifurcation at R0 = 1 as one parameter changes: the result of `Model.bifurcation`.
 
-    The branches are followed when they are first asked for.
+    The branches of equilibria are followed when they are first asked for.
+
+    Attributes
+    ----------
+    threshold : float
+        The parameter's value at which R0 = 1.
+    a, b : float
+        The coefficients of Castillo-Chavez and Song (2004, theorem 4.1). The sign of `a` gives the direction.
     """
 
     threshold: float
@@ -50,54 +57,74 @@ class Bifurcation(Captioned):
 
     @property
     def direction(self) -> str:
-        """Either "forward", or "backward" if endemic states branch off on the side where R0 < 1."""
+        """The direction of the bifurcation.
+
+        Returns
+        -------
+        str
+            "forward", or "backward" if endemic states branch off on the side where R0 < 1.
+        """
         return "backward" if self.a > 0 else "forward"
 
     @property
     def branches(self) -> pd.DataFrame:
-        """A row for each point: the parameter, R0, the compartments, `stable`, and `branch` (0 is disease-free)."""
+        """The equilibria along every branch.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point: the parameter, R0, the compartments, `stable`, and `branch` (0 is disease-free).
+        """
         return self._table[0].copy()
 
     @property
     def folds(self) -> pd.DataFrame:
-        """The rows of `.branches` at which a branch turns back."""
+        """The folds (saddle-node bifurcations), at which a branch turns back.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Those rows of `branches`, without the column `stable`.
+        """
         table, rows = self._table
         return table.iloc[rows].drop(columns=self._column("stable")).reset_index(drop=True)
 
     def _column(self, name: str) -> str:
+        """A column's name, with underscores added if the model has that name already."""
         while name in self._system.structure.symbols:
             name += "_"
         return name
 
     @property
     def _table(self) -> tuple[pd.DataFrame, list[int]]:
-        if "_kept" not in self.__dict__:  # a cached_property would make warnings point at functools
-            self.__dict__["_kept"] = self._tabulated()
-        return self.__dict__["_kept"]
+        """The branches, and the rows that are folds."""
+        if "_cached_table" not in self.__dict__:  # a cached_property would make warnings point at functools
+            self.__dict__["_cached_table"] = self._tabulate()
+        return self.__dict__["_cached_table"]
 
-    def _tabulated(self) -> tuple[pd.DataFrame, list[int]]:
+    def _tabulate(self) -> tuple[pd.DataFrame, list[int]]:
         import pandas as pd
 
-        field, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
-        if field.size > _MOST_TO_FOLLOW:
+        rhs, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
+        if rhs.size > _MAX_COMPARTMENTS:
             raise AnalysisError(
                 f"Model {self._system.name!r} has {field.size} compartments, and branches are followed for at most "
                 f"{_MOST_TO_FOLLOW}. Read .direction, and model.endemic_equilibria() at chosen values of {name}."
             )
-        span, endemic = self._followed(field)
-        if not all(branch.whole for branch in endemic):
+        span, endemic = self._endemic_branches(rhs)
+        if not all(branch.complete for branch in endemic):
             warn(
                 f"A branch of equilibria stops short as {name} changes, as it does at a kink of min, max or Piecewise. "
                 f"The points given are right. Read model.endemic_equilibria() at values of {name} in the gap."
             )
         frames: list[pd.DataFrame] = []
         folds: list[int] = []
-        for label, branch in enumerate([self._disease_free(span), *endemic]):
+        for label, branch in enumerate([self._disease_free_branch(span), *endemic]):
             folds += [sum(map(len, frames)) + position for position in branch.folds]
-            frame = pd.DataFrame(branch.states[:, field.active], columns=field.names(field.active))
+            frame = pd.DataFrame(branch.states[:, rhs.active], columns=rhs.names(rhs.active))
             frame.insert(0, name, branch.values)
             points = zip(branch.values, branch.states, strict=True)
-            frame[self._column("stable")] = [spectrum(field.changed({name: v}), x).stable is True for v, x in points]
+            frame[self._column("stable")] = [spectrum(rhs.changed({name: v}), x).stable is True for v, x in points]
             frame[self._column("branch")] = label
             frames.append(frame)
         table = pd.concat(frames, ignore_index=True)
@@ -109,32 +136,34 @@ class Bifurcation(Captioned):
         table.loc[folds, self._column("stable")] = False
         return table, folds
 
-    def _followed(self, field: RightHandSide) -> tuple[tuple[float, float], list[Branch]]:
+    def _endemic_branches(self, rhs: RightHandSide) -> tuple[tuple[float, float], list[Branch]]:
         """The span and its endemic branches. Unless it was given, it widens to hold a backward branch's fold."""
-        now, size = self._system.values[self._parameter.name], abs(self.threshold) or 1.0
+        current, size = self._system.values[self._parameter.name], abs(self.threshold) or 1.0
 
-        def over(low: float, high: float) -> tuple[tuple[float, float], list[Branch]]:
+        def branches_over(low: float, high: float) -> tuple[tuple[float, float], list[Branch]]:
             lowest, highest = self._parameter.bounds
             low, high = max(low, lowest), min(high, highest)
             inset = 1e-6 * (high - low)  # at 0 or at a bound a flow may vanish, and with it a whole branch
-            low, high = low + inset * (low in (0, lowest)), high - inset * (high in (0, highest))
-            seeds = {*np.linspace(low, high, 4), now, *(self.threshold + size * k for k in (-0.01, 0.01))}
-            return (low, high), follow(field, self._parameter.name, (low, high), [v for v in seeds if low <= v <= high])
+            low = low + inset if low in (0, lowest) else low
+            high = high - inset if high in (0, highest) else high
+            seeds = {*np.linspace(low, high, 4), current, *(self.threshold + size * k for k in (-0.01, 0.01))}
+            return (low, high), continue_branches(rhs, self._parameter.name, (low, high), [v for v in seeds if low <= v <= high])
 
         if self._span:
-            return over(*self._span)
-        low = min(self.threshold - 0.75 * size, now - 0.1 * abs(now))
-        high = max(self.threshold + size, now + 0.1 * abs(now))
-        span, branches = over(low, high)
+            return branches_over(*self._span)
+        low = min(self.threshold - 0.75 * size, current - 0.1 * abs(current))
+        high = max(self.threshold + size, current + 0.1 * abs(current))
+        span, branches = branches_over(low, high)
         if self.a < 0 or any(branch.folds for branch in branches):
             return span, branches
         if self.b > 0:
-            return over(min(low, self.threshold - size), high)
-        far = over(low, 100 * high)[1]
+            return branches_over(min(low, self.threshold - size), high)
+        far = branches_over(low, 100 * high)[1]
         folds = [branch.values[position] for branch in far for position in branch.folds]
-        return over(low, 1.25 * max(folds)) if folds else (span, branches)
+        return branches_over(low, 1.25 * max(folds)) if folds else (span, branches)
 
-    def _disease_free(self, span: tuple[float, float]) -> Branch:
+    def _disease_free_branch(self, span: tuple[float, float]) -> Branch:
+        """The disease-free states across the span, with a point on each side of the threshold."""
         beside = self.threshold + 1e-6 * (span[1] - span[0]) * np.array([-1, 1])
         grid = np.linspace(*span, 25)
         points = {}
@@ -147,8 +176,23 @@ class Bifurcation(Captioned):
                 warn(f"The disease-free branch has a gap at {self._parameter} = {number(value)}. {error}")
         return Branch(np.array(list(points)), np.array(list(points.values())), [], True)
 
-    def plot(self, quantity: Any = None, *, against: Any = None, ax: Any = None) -> Any:
-        """The diagram. `quantity` is by default the first population's infected; `against` may be "R0"."""
+    def plot(self, quantity: str | sympy.Expr | None = None, *, against: str | Parameter | None = None, ax: Axes | None = None) -> Axes:
+        """Draw the bifurcation diagram.
+
+        Parameters
+        ----------
+        quantity : str or expression, optional
+            What the vertical axis shows. The default is the infected of the first population that has any.
+        against : str or Parameter, optional
+            What the horizontal axis shows: the parameter, which is the default, or "R0".
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The diagram.
+        """
         from compartments.display.plots.bifurcation import plot_branches
 
         structure, (table, folds) = self._system.structure, self._table
@@ -201,7 +245,7 @@ class Bifurcation(Captioned):
             remarks = [
                 "An unstable endemic state exists just below R0 = 1, so bringing R0 under 1 may not end the infection."
             ]
-        if self.a > 0 and len(self._system.structure.compartments) <= _MOST_TO_FOLLOW:
+        if self.a > 0 and len(self._system.structure.compartments) <= _MAX_COMPARTMENTS:
             for _, fold in self.folds.iterrows():
                 where = f"{text(self._parameter)} = {number(fold[self._parameter.name])}"
                 remarks.append(
@@ -215,15 +259,15 @@ class Bifurcation(Captioned):
         return aligned((left, [latex_number(value)]) for left, value in rows.items())
 
 
-def bifurcation(system: System, parameter: Any, *, span: Any = None, at: Any = None) -> Bifurcation:
+def bifurcation(system: System, parameter: str | Parameter, *, span: tuple[float, float] | None = None, at: Any = None) -> Bifurcation:
     """The bifurcation at which `parameter` alone brings R0 to 1."""
     symbol = system.structure.find(parameter, Parameter, "parameter")
-    field = RightHandSide(system, _PURPOSE)
+    rhs = RightHandSide(system, _PURPOSE)
     if symbol not in system.structure.inputs:
         system = assembly.with_values(system, [(symbol, system.number(symbol, _PURPOSE))])
     span = None if span is None else _checked_span(symbol, span)
     r0 = basic_reproduction_number(system, at)
-    if not (lasting(field) & field.infected).any():
+    if not (lasting(rhs) & rhs.infected).any():
         raise AnalysisError(
             f"Model {system.name!r} has no endemic equilibria to branch off, since those who can be infected are not "
             "replaced. See model.final_size(), or add births or loss of immunity."
@@ -231,17 +275,17 @@ def bifurcation(system: System, parameter: Any, *, span: Any = None, at: Any = N
     threshold = float(r0.threshold(symbol))
     step = 1e-5 * (abs(threshold) or 1)
     step *= 1 if threshold + 2 * step <= symbol.bounds[1] else -1
-    a, b = coefficients(lambda value: _disease_free_at(system, symbol, value, at), threshold, step)
+    a, b = bifurcation_coefficients(lambda value: _disease_free_at(system, symbol, value, at), threshold, step)
     return Bifurcation(threshold, a, b, system, symbol, span, at)
 
 
 def _disease_free_at(system: System, parameter: Parameter, value: float, at: Any) -> tuple[RightHandSide, np.ndarray]:
     changed = replace(system, values={**system.values, parameter.name: float(value)})
-    field, values = RightHandSide(changed, _PURPOSE), disease_free_equilibrium(changed, at).values
-    return field, field.state(list(values.values()), values)
+    rhs, values = RightHandSide(changed, _PURPOSE), disease_free_equilibrium(changed, at).values
+    return rhs, rhs.state(list(values.values()), values)
 
 
-def _checked_span(parameter: Parameter, span: Any) -> tuple[float, float]:
+def _checked_span(parameter: Parameter, span: object) -> tuple[float, float]:
     ends = list(span) if isinstance(span, tuple | list | np.ndarray) else []
     if len(ends) != 2 or not all(is_number(end) and math.isfinite(end) for end in ends) or ends[0] >= ends[1]:
         raise ModelError(f"span= must be two numbers, the lower first, such as (0.1, 2), not {span!r}.")

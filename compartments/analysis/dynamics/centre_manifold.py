@@ -13,28 +13,28 @@ from compartments.errors import AnalysisError
 _Jet = tuple[Any, Any, Any]  # a value, with its first and second derivatives along one direction
 
 
-def coefficients(
+def bifurcation_coefficients(
     at: Callable[[float], tuple[RightHandSide, np.ndarray]], threshold: float, step: float
 ) -> tuple[float, float]:
     """a and b, where `at` gives the field and its disease-free state for a value of the parameter.
 
     On the centre manifold the number infected, u, follows du/dt = a·u²/2 + b·(parameter - threshold)·u.
     """
-    field, state = at(threshold)
-    left, right = _null_vectors(field, state)
+    rhs, state = at(threshold)
+    left, right = _null_vectors(rhs, state)
 
     def growth(value: float) -> float:
         other, moved = at(value)
         return float(left @ other.jacobian(moved)[0] @ right)
 
     b = (4 * growth(threshold + step) - growth(threshold + 2 * step) - 3 * growth(threshold)) / (2 * step)
-    return _curvature(field, state, left, right), b
+    return _curvature(rhs, state, left, right), b
 
 
-def _null_vectors(field: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _null_vectors(rhs: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """v and w, with v·w = 1 and the infected part of w adding up to 1. w keeps every conserved total."""
-    matrix, gross = field.jacobian(state)
-    infected, others = field.infected & field.active, ~field.infected & field.active
+    matrix, gross = rhs.jacobian(state)
+    infected, others = rhs.infected & rhs.active, ~rhs.infected & rhs.active
     block = matrix[np.ix_(infected, infected)]
     vectors = []
     for side in (block.T, block):
@@ -45,13 +45,13 @@ def _null_vectors(field: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, 
                 "Two cycles of transmission reach R0 = 1 at the same value, so the bifurcation has no single "
                 "direction. Give them different values, or study each alone with model.without(...)."
             )
-        vector = np.zeros(field.size)
+        vector = np.zeros(rhs.size)
         vector[infected] = np.abs(columns[:, order[0]])
         vectors.append(vector / vector.sum())
     left, right = vectors
-    laws = field.laws(state)
+    laws = rhs.laws(state)
     rows = np.concatenate([matrix[others], laws])
-    weights = np.concatenate([gross[others], np.abs(laws)])[:, field.active].sum(axis=1, keepdims=True)
+    weights = np.concatenate([gross[others], np.abs(laws)])[:, rhs.active].sum(axis=1, keepdims=True)
     rows = rows / np.where(weights > 0, weights, 1)
     right[others], _, rank, _ = np.linalg.lstsq(rows[:, others], -rows @ right, rcond=1e-13)
     if rank < others.sum() or (np.abs(rows @ right) > 1e-7 * (np.abs(rows) @ np.abs(right)) + 1e-12).any():
@@ -62,10 +62,10 @@ def _null_vectors(field: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, 
     return left / (left @ right), right
 
 
-def _curvature(field: RightHandSide, state: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
+def _curvature(rhs: RightHandSide, state: np.ndarray, left: np.ndarray, right: np.ndarray) -> float:
     """The sum of vₖ·wᵢ·wⱼ·∂²fₖ/∂xᵢ∂xⱼ, which is the second derivative of v·f along w."""
-    structure = field.system.structure
-    known: dict[Any, _Jet] = {p: (np.float64(field.system.values.get(p.name, np.nan)), 0, 0) for p in structure.inputs}
+    structure = rhs.system.structure
+    known: dict[Any, _Jet] = {p: (np.float64(rhs.system.values.get(p.name, np.nan)), 0, 0) for p in structure.inputs}
     known |= {c: (x, w, 0) for c, x, w in zip(structure.compartments, state, right, strict=True)}
     meanings = {**structure.totals, **structure.derived, **structure.definitions}
 
@@ -86,7 +86,7 @@ def _curvature(field: RightHandSide, state: np.ndarray, left: np.ndarray, right:
                     "derivative at the disease-free state. Read model.endemic_equilibria() near R0 = 1 instead."
                 )
             parts.append(gain * curvature)
-            gross += abs(gain) * (abs(curvature) + 1e-4 * abs(slope) * np.abs(right / field.scales(state)).max())
+            gross += abs(gain) * (abs(curvature) + 1e-4 * abs(slope) * np.abs(right / rhs.scales(state)).max())
     if abs(sum(parts)) <= 1e-9 * gross:
         raise AnalysisError(
             "The coefficient a of Castillo-Chavez and Song is 0: these values lie on the border between a forward "

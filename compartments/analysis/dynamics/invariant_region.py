@@ -1,15 +1,21 @@
 """What holds along every trajectory: each population's equation and bound, and that no compartment turns negative."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal
+
+import sympy
+
+from compartments.structure.symbols import Compartment
+from compartments.algebra.digraph import joined_groups
+from compartments.algebra.signs import Signs, expanded_size
+from compartments.analysis.equilibria.jacobian import derivative
+from compartments.structure.system import Structure
 from compartments.algebra.signs import Signs
-from compartments.algebra.substitution import precise_value
-from compartments.analysis.dynamics.population_bounds import in_total, net_flow, upper_bound
-from compartments.analysis.equilibria.stability import blocks_of
 from compartments.analysis.wording import Captioned, latex_terms
 from compartments.display.formulas import latex, latex_number, number, text
 from compartments.display.printing import aligned, table
@@ -18,42 +24,64 @@ from compartments.errors import listed
 from compartments.structure.population import Population
 from compartments.structure.system import Structure, System
 
+_MAX_TERMS = 400  # of a rate when multiplied out; a longer one takes too long to bound
+
 
 @dataclass(frozen=True)
-class Limit:
+class PopulationBound:
     """A sum of compartments that stays at or below `bound` once it is. `size` is how the sum is written."""
 
-    members: tuple[Any, ...]
+    members: tuple[Compartment, ...]
     size: sympy.Expr
     bound: sympy.Expr  # in the parameters; a total in it means that population's initial size
     value: float | None
-    kind: str  # "constant", "falling" or "bounded"
+    kind: Literal["constant", "falling", "bounded"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Invariants(Captioned):
-    """`.equations` and `.bounds` are by population. `.positive` is None if it could be neither shown nor refuted."""
+    """The populations' equations and the region that no trajectory leaves: the result of `Model.invariants`.
+
+    Attributes
+    ----------
+    equations : dict of str to sympy.Expr
+        The rate of change of each population's total, by the population's name.
+    positive : bool or None
+        Whether no compartment can become negative. None if that could be neither shown nor refuted.
+
+    Examples
+    --------
+    >>> from compartments import load
+    >>> load("sir").invariants().positive
+    True
+    """
 
     equations: dict[str, sympy.Expr]
     positive: bool | None
     _structure: Structure
-    _limits: dict[str, Limit]
+    _bounds: dict[str, PopulationBound]
     _notes: list[str]
 
     @property
     def bounds(self) -> dict[str, sympy.Expr | None]:
-        """What each population cannot grow beyond, or None. A total in a bound is that population's initial size."""
-        return {name: self._limits[name].bound if name in self._limits else None for name in self.equations}
+        """The size that each population cannot grow beyond.
 
-    def _region(self, write: Any, figure: Any, at_most: str) -> list[tuple[str, str]]:
-        starts = {total: sympy.Function("start")(total) for total in self._structure.totals}
+        Returns
+        -------
+        dict of str to sympy.Expr or None
+            None where no bound was found. A total in a bound is that population's initial size.
+        """
+        return {name: self._bounds[name].bound if name in self._bounds else None for name in self.equations}
+
+    def _region(self, write: Callable[[sympy.Expr], str], figure: Callable[[float], str], at_most: str) -> list[tuple[str, str]]:
+        initial_sizes = {total: sympy.Function("start")(total) for total in self._structure.totals}
         rows = []
-        for limit in dict.fromkeys(self._limits.values()):
-            bound = write(limit.bound.xreplace(starts))
-            for total, start in starts.items() if limit.bound.has(*starts) else ():
+        for bounded in dict.fromkeys(self._bounds.values()):
+            bound = write(bounded.bound.xreplace(initial_sizes))
+            for total, start in initial_sizes.items() if bounded.bound.has(*initial_sizes) else ():
                 bound = bound.replace(write(start), f"{write(total)}(0)")
-            value = "" if limit.value is None or limit.bound.is_Number else f" = {figure(limit.value)}"
-            rows.append((write(limit.size), f"{'=' if limit.kind == 'constant' else at_most} {bound}{value}"))
+            value = "" if bounded.value is None or bounded.bound.is_Number else f" = {figure(limit.value)}"
+            rows.append((write(bounded.size), f"{'=' if limit.kind == 'constant' else at_most} {bound}{value}"))
         return rows
 
     def _heading(self) -> str:
@@ -84,15 +112,15 @@ def invariants(system: System) -> Invariants:
     structure = system.structure
     signs = Signs(system)
     equations = {
-        p.name: in_total(net_flow(structure, p.compartments), p.compartments, p.total) for p in structure.populations
+        p.name: in_terms_of_total(net_flow(structure, p.compartments), p.compartments, p.total) for p in structure.populations
     }
     positive, remark = _positivity(system, signs)
-    found = limits(system, signs)
+    found = population_bounds(system, signs)
     notes = [remark]
     if left_out := [c for p in structure.populations if p.name in found for c in p if c not in found[p.name].members]:
         notes.append(f"Outside the bounds, since nothing leaves and nothing depends on it: {listed(left_out)}.")
     if unbounded := [repr(name) for name in equations if name not in found]:
-        notes += [f"No bound was found for {listed(unbounded)}.", *_weighted_sums(system)]
+        notes += [f"No bound was found for {listed(unbounded)}.", *_conservation_notes(system)]
     if found and not positive:
         notes.append("The bounds hold for as long as no compartment is negative.")
     if structure.pulses:
@@ -102,57 +130,58 @@ def invariants(system: System) -> Invariants:
     return Invariants(equations, positive, structure, found, notes + signs.remarks())
 
 
-def _weighted_sums(system: System) -> list[str]:
+def _conservation_notes(system: System) -> list[str]:
     """Sentences on what is conserved besides whole populations, such as adults and the larvae that will survive."""
     if not has_values(system) or not system.structure.is_autonomous:
         return []
-    field = RightHandSide(system, "Conserved sums")
+    rhs = RightHandSide(system, "Conserved sums")
     sentences = []
-    for law in field.laws(field.initial):
-        if list(np.flatnonzero(law)) not in field.closed().values() or {*law} - {0, 1}:
+    for law in rhs.laws(rhs.initial):
+        if list(np.flatnonzero(law)) not in rhs.closed().values() or {*law} - {0, 1}:
             terms = (sympy.Float(f"{w:.6g}") * c for w, c in zip(law, system.structure.compartments, strict=True) if w)
             sentences.append(f"At these values {text(sympy.Add(*terms))} stays at {number(law @ field.initial, 6)}.")
     return sentences
 
 
-def limits(system: System, signs: Signs) -> dict[str, Limit]:
-    """The limit that each population is under, alone or with those that it exchanges individuals with."""
+def population_bounds(system: System, signs: Signs) -> dict[str, PopulationBound]:
+    """The bound on each population that has one, alone or with those that it exchanges individuals with."""
     structure = system.structure
-    populations = structure.populations
-    read = set().union(*(structure.expand(t.flux, totals=False).free_symbols for t in structure.transfers))
+    populations, home = structure.populations, structure.population_of
+    used = set().union(*(structure.expand(t.flux, totals=False).free_symbols for t in structure.transfers))
     place = {c: i for i, population in enumerate(populations) for c in population}
-    links = np.zeros((len(populations),) * 2, bool)
-    for transfer in structure.transfers:
-        if transfer.source is not None and transfer.target is not None:
-            links[place[transfer.source], place[transfer.target]] = True
-    joined = [[populations[i] for i in block] for block in blocks_of(links | links.T) if len(block) > 1]
-    found: dict[str, Limit] = {}
+    moves = [(place[t.source], place[t.target]) for t in structure.transfers if t.source in place and t.target in place]
+    groups = [[population] for population in populations]
+    groups += [[populations[i] for i in part] for part in joined_groups(range(len(groups)), moves) if len(part) > 1]
+    found: dict[str, PopulationBound] = {}
     for _ in range(3):  # a bound may rest on another's, as that of bacteria does on the people who shed them
         before = len(found)
-        for group in [*([population] for population in populations), *joined]:
+        for group in groups:
             everyone = [c for population in group for c in population]
-            living = [c for c in everyone if c in read or structure.population_of[c].total in read]
-            for members in [everyone, *[living] * (0 < len(living) < len(everyone))]:
-                if any(p.name not in found for p in group) and (limit := _limit(system, group, members, found, signs)):
-                    found = {p.name: limit for p in group} | found
+            active = [c for c in everyone if c in used or home[c].total in used]  # the rest only accumulate
+            for members in [everyone, active] if 0 < len(active) < len(everyone) else [everyone]:
+                if all(p.name in found for p in group):
+                    break
+                if bounded := _bound_of_group(system, group, members, found, signs):
+                    found = {p.name: bounded for p in group} | found
         if len(found) in (before, len(populations)):
             break
     return {p.name: found[p.name] for p in populations if p.name in found}
 
 
-def _limit(
-    system: System, group: list[Population], members: list[Any], found: dict[str, Limit], signs: Signs
-) -> Limit | None:
+def _bound_of_group(
+    system: System, group: list[Population], members: list[Compartment], found: dict[str, PopulationBound], signs: Signs
+) -> PopulationBound | None:
+    """The bound on the sum of `members`, given the bounds `found` for other populations."""
     structure = system.structure
     size = sympy.Dummy()
     own = {p.total: size if len(group) == 1 else structure.totals[p.total] for p in group}
-    rate = in_total(net_flow(structure, members).xreplace(own), members, size)
+    rate = in_terms_of_total(net_flow(structure, members).xreplace(own), members, size)
     # A total in another's bound is its initial size, which must not be taken for a state.
-    starts = {p.total: sympy.Dummy() for p in structure.populations}
-    others: dict[Any, sympy.Expr | None] = {}
+    initial_sizes = {p.total: sympy.Dummy() for p in structure.populations}
+    others: dict[sympy.Symbol, sympy.Expr | None] = {}
     for population in (p for p in structure.populations if p not in group and rate.has(p.total, *p.compartments)):
-        limit = found.get(population.name)
-        others |= dict.fromkeys((*population, population.total), limit and limit.bound.xreplace(starts))
+        bounded = found.get(population.name)
+        others |= dict.fromkeys((*population, population.total), bounded and bounded.bound.xreplace(initial_sizes))
     whole = len(members) == sum(len(p.compartments) for p in group)
     before = dict(signs.assumed)
     bound = sympy.S.Zero if rate == 0 else upper_bound(rate, members, size, others, signs)
@@ -160,37 +189,38 @@ def _limit(
         signs.assumed = before
         return None
     totals = sympy.Add(*(p.total for p in group))
+    kind: Literal["constant", "falling", "bounded"]
     kind = "constant" if rate == 0 and whole else "falling" if bound == 0 else "bounded"
-    bound = totals if bound == 0 else bound.xreplace({start: total for total, start in starts.items()})
+    bound = totals if bound == 0 else bound.xreplace({start: total for total, start in initial_sizes.items()})
     value = None
     if has_values(system):
         initial = dict(zip(structure.compartments, system.initial_state(), strict=True))
         numbers = {
-            s: sum(initial[c] for c in structure.totals[s].free_symbols) if s in starts else system.values[s.name]
+            s: sum(initial[c] for c in structure.totals[s].free_symbols) if s in initial_sizes else system.values[s.name]
             for s in bound.free_symbols
         }
-        value = precise_value(bound, numbers)
-    return Limit(tuple(members), totals if whole else sympy.Add(*members), bound, value, kind)
+        value = evaluated(bound, numbers)
+    return PopulationBound(tuple(members), totals if whole else sympy.Add(*members), bound, value, kind)
 
 
 def _positivity(system: System, signs: Signs) -> tuple[bool | None, str]:
     """Whether no compartment can fall while it is empty, which keeps all of them non-negative (Nagumo 1942)."""
     structure = system.structure
-    doubtful = []
+    unproved = []
     for compartment, rate in structure.rates_of_change.items():
         empty = {compartment: sympy.S.Zero}
         forms = (structure.expand(rate.xreplace(empty), totals=t).xreplace(empty) for t in (False, True))
         if all(signs.of(form) not in (0, 1) for form in forms):
-            doubtful.append(compartment)
-    if not doubtful:
+            unproved.append(compartment)
+    if not unproved:
         return True, "No compartment can become negative, since none can fall while it is empty."
     if has_values(system) and structure.is_autonomous:
-        field = RightHandSide(system, "Positivity")
-        shares = 10 ** np.random.default_rng(0).uniform(-2, 1, (field.size, 100))
-        for compartment in doubtful[:20]:
-            states = field.scales(field.initial)[:, None] * shares
+        rhs = RightHandSide(system, "Positivity")
+        shares = 10 ** np.random.default_rng(0).uniform(-2, 1, (rhs.size, 100))
+        for compartment in unproved[:20]:
+            states = rhs.scales(rhs.initial)[:, None] * shares
             states[structure.index[compartment]] = 0
-            gains, losses = (side[structure.index[compartment]] for side in field.gains_and_losses(states))
+            gains, losses = (side[structure.index[compartment]] for side in rhs.gains_and_losses(states))
             if (losses > gains * (1 + 1e-9)).any():
                 rate = text(structure.rates_of_change[compartment].xreplace({compartment: sympy.S.Zero}))
                 return False, (
@@ -198,3 +228,89 @@ def _positivity(system: System, signs: Signs) -> tuple[bool | None, str]:
                     f"{rate}, which can be below 0. Make each loss proportional to {compartment}."
                 )
     return None, f"It could not be shown that {listed(doubtful)} cannot become negative."
+
+
+def net_flow(structure: Structure, members: Sequence[Compartment]) -> sympy.Expr:
+    """The rate of change of the members' sum: what crosses the group's edge. Totals keep their names."""
+    inside = set(members)
+    signed = (((t.target in inside) - (t.source in inside), t.flux) for t in structure.transfers)
+    return sympy.Add(*(sign * structure.expand(flux, totals=False) for sign, flux in signed if sign))
+
+
+def in_terms_of_total(rate: sympy.Expr, members: Sequence[Compartment], total: sympy.Expr) -> sympy.Expr:
+    """`rate` with what the members have in common written in their total: Λ - μ·N - α·I."""
+    if rate == 0 or expanded_size(rate) > _MAX_TERMS:
+        return rate
+    derivatives = [sympy.expand_mul(derivative(rate, member)) for member in members]
+    if any(slope.has(*members) for slope in derivatives):
+        return rate
+    common = sympy.Add(*set.intersection(*({*sympy.Add.make_args(slope)} for slope in derivatives)))
+    rest = rate.xreplace(dict.fromkeys(members, sympy.S.Zero)) + common * total
+    rest = min(
+        sympy.factor_terms(sympy.expand(rest)), sympy.collect(sympy.expand(rest), total), rest, key=sympy.count_ops
+    )
+    own = (sympy.factor_terms(slope - common) * member for slope, member in zip(derivatives, members, strict=True))
+    return min(rest + sympy.Add(*own), rate, key=sympy.count_ops)
+
+
+def upper_bound(
+    rate: sympy.Expr, members: Sequence[Compartment], total: sympy.Symbol, others: Mapping[sympy.Symbol, sympy.Expr | None], signs: Signs
+) -> sympy.Expr | None:
+    """B such that the members' sum cannot grow once it is B or more; 0 if it never grows; None if none was found.
+
+    Given the sum, `total`, its rate is linear in the members, so it is greatest when all are in one compartment.
+    Each such case is a polynomial in the sum, and beyond the largest of their roots the sum cannot grow.
+    `others` gives each state outside the group with its bound, if it has one.
+    """
+    if expanded_size(rate) > _MAX_TERMS:
+        return None
+    terms = []
+    for term in sympy.Add.make_args(rate):
+        outside = term.free_symbols & others.keys()
+        nonlinear = any(derivative(term, member).has(*members) for member in members)
+        if (outside or nonlinear) and signs.of(term) == -1:
+            continue  # leaving out a loss only loosens the bound
+        for symbol in outside:
+            if others[symbol] is None or signs.of(derivative(term, symbol)) != 1:
+                return None
+        if nonlinear:
+            return None
+        terms.append(term.xreplace({symbol: others[symbol] for symbol in outside}))
+    rate = sympy.Add(*terms)
+    empty = dict.fromkeys(members, sympy.S.Zero)
+    cases = list(dict.fromkeys(sympy.expand(rate.xreplace(empty | {member: total})) for member in members))
+    for case in list(cases):
+        if any(other is not case and signs.always_positive(other - case) for other in cases):
+            cases.remove(case)
+    roots = [_largest_root(case, total, signs) for case in cases]
+    if any(root is None for root in roots):
+        return None
+    roots = list(dict.fromkeys(root for root in roots if root != 0)) or [sympy.S.Zero]
+    return sympy.Max(*roots, evaluate=False) if len(roots) > 1 else roots[0]
+
+
+def _largest_root(case: sympy.Expr, size: sympy.Symbol, signs: Signs) -> sympy.Expr | None:
+    """The size beyond which a rate, at most quadratic in it, is negative. None if its signs do not show one."""
+    if signs.always_positive(-case) or case == 0:
+        return sympy.S.Zero
+    if not case.is_polynomial(size):
+        numerator, denominator = sympy.together(case).as_numer_denom()
+        return (
+            _largest_root(sympy.expand(numerator), size, signs) if numerator.is_polynomial(size) and signs.of(denominator) == 1 else None
+        )
+    powers = sympy.collect(case, size, evaluate=False)
+    c, b, a = (sympy.factor_terms(sympy.together(powers.pop(size**k, sympy.S.Zero))) for k in range(3))
+    if powers or any(signs.varies(k) for k in (a, b, c)):
+        return None
+    if c == 0:
+        a, b, c = sympy.S.Zero, a, b
+    if a == 0 and b == 0:
+        return sympy.S.Zero if signs.of(-c) == 1 else None
+    if signs.of(a or b) != -1 or signs.is_zero(a or b):
+        return None
+    if a == 0:
+        root = c / sympy.factor_terms(-b)
+        root = min(root, sympy.cancel(root), key=sympy.count_ops) if root.is_rational_function() else root
+        sign = signs.of(root)
+        return root if sign == 1 else sympy.S.Zero if sign == -1 else None
+    return (b + sympy.sqrt(b**2 - 4 * a * c)) / (-2 * a) if signs.of(c) == 1 else None

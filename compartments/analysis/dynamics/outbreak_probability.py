@@ -4,32 +4,36 @@ While few are infected, each acts alone: it moves on, leaves, or adds another, a
 linearised about the disease-free equilibrium.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
-from compartments.analysis.equilibria.stability import blocks_of, reachable, require_smooth
+from compartments.algebra.digraph import adjacency, reachable, strong_components
+from compartments.analysis.equilibria.stability import require_smooth
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, ModelError, listed
 from compartments.structure.arguments import whole
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System
 
+Introduced = str | Compartment | Mapping[str, int] | Mapping[Compartment, int]
 _PURPOSE = "The probability of an outbreak"
 
 
-def outbreak_probability(system: System, introduced: Any, at: Any = None) -> float:
+def outbreak_probability(system: System, introduced: Introduced, at: Any = None) -> float:
     """The chance that the line of infection from those introduced never dies out."""
-    counts = _counts(system.structure, introduced)
-    field = RightHandSide(system, _PURPOSE)
+    counts = _introductions(system.structure, introduced)
+    rhs = RightHandSide(system, _PURPOSE)
     values = disease_free_equilibrium(system, at).values
-    survival = _survival(*_events(field, field.state(list(values.values()), values)))
+    survival = _survival_probabilities(*_event_rates(rhs, rhs.state(list(values.values()), values)))
+    # 1 - Π(1 - p)^n, in a form that keeps the digits of a small p.
     with np.errstate(divide="ignore"):
         return float(0.0 - np.expm1(counts[counts > 0] @ np.log1p(-survival[counts > 0])))
 
 
-def _counts(structure: Structure, introduced: Any) -> np.ndarray:
+def _introductions(structure: Structure, introduced: Introduced) -> np.ndarray:
     counts = np.zeros(len(structure.infected))
     for key, count in introduced.items() if hasattr(introduced, "items") else [(introduced, 1)]:
         compartment = structure.find(key, Compartment, "compartment")
@@ -42,55 +46,56 @@ def _counts(structure: Structure, introduced: Any) -> np.ndarray:
     return counts
 
 
-def _events(field: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _event_rates(rhs: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rates for one individual of each row's type: of moving to a type, of adding one of a type, and of leaving."""
-    require_smooth(field, state)
-    structure = field.system.structure
-    slopes = field.slopes(state)[:, field.infected]
+    require_smooth(rhs, state)
+    structure = rhs.system.structure
+    slopes = rhs.slopes(state)[:, rhs.infected]
     rates, gross = np.zeros((2, len(structure.transfers), slopes.shape[1]))
-    np.add.at(rates, field.terms.transfer, slopes)
-    np.add.at(gross, field.terms.transfer, np.abs(slopes))
-    kind = {compartment: i for i, compartment in enumerate(structure.infected)}
-    moves, births = np.zeros((2, len(kind), len(kind)))
-    leaving = np.zeros(len(kind))
-    for row, actor in np.argwhere(np.abs(rates) > 1e-13 * gross):
-        transfer, rate = structure.transfers[row], rates[row, actor]
-        source, target = kind.get(transfer.source), kind.get(transfer.target)
+    np.add.at(rates, rhs.terms.transfer, slopes)
+    np.add.at(gross, rhs.terms.transfer, np.abs(slopes))
+    position = {compartment: i for i, compartment in enumerate(structure.infected)}
+    moves, births = np.zeros((2, len(position), len(position)))
+    leaving = np.zeros(len(position))
+    for row, cause in np.argwhere(np.abs(rates) > 1e-13 * gross):
+        transfer, rate = structure.transfers[row], rates[row, cause]
+        source, target = position.get(transfer.source), position.get(transfer.target)
         if rate < 0:  # a negative flux runs backwards
             source, target, rate = target, source, -rate
         if source is None:
             if target is not None:
-                births[actor, target] += rate
-        elif source != actor:
+                births[cause, target] += rate
+        elif source != cause:
             raise AnalysisError(
                 f"{_PURPOSE} is not defined: {transfer.flow.label} takes from {structure.infected[source]} even when "
                 f"that is empty, at a rate set by {structure.infected[actor]}. Make it proportional to its source."
             )
         elif target is None:
-            leaving[actor] += rate
+            leaving[cause] += rate
         else:
-            moves[actor, target] += rate
+            moves[cause, target] += rate
     return moves, births, leaving
 
 
-def _survival(moves: np.ndarray, births: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+def _survival_probabilities(moves: np.ndarray, births: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     """The largest p in [0, 1] with (moves·p)ᵢ + (1 - pᵢ)(births·p)ᵢ = (all moving and leaving)ᵢ·pᵢ."""
-    passing = moves - np.diag(moves.sum(axis=1) + leaving)
-    growth = passing + births
-    growing = np.zeros(len(leaving), bool)
-    for block in blocks_of(growth != 0):
+    transitions = moves - np.diag(moves.sum(axis=1) + leaving)
+    growth = transitions + births
+    supercritical = np.zeros(len(leaving), bool)
+    edges = [(parent, child) for parent, child in np.argwhere(growth).tolist()]
+    for block in strong_components(range(len(growth)), edges):
         part = np.ix_(block, block)
-        growing[block] = np.linalg.eigvals(growth[part]).real.max() > 1e-13 * np.abs(passing[part]).max()
-    alive = reachable(growth != 0)[:, growing].any(axis=1)
-    passing, births = (matrix[np.ix_(alive, alive)] for matrix in (passing, births))
-    p = np.ones(alive.sum())
+        supercritical[block] = np.linalg.eigvals(growth[part]).real.max() > 1e-13 * np.abs(transitions[part]).max()
+    can_survive = reachable(np.flatnonzero(supercritical).tolist(), adjacency((b, a) for a, b in edges))
+    transitions, births = (matrix[np.ix_(can_survive, can_survive)] for matrix in (transitions, births))
+    p = np.ones(len(can_survive))
     # From above, Newton's method falls monotonically to this root (Hautphenne, Latouche and Remiche 2008).
     for _ in range(200):
-        slope = passing + (1 - p)[:, None] * births - np.diag(births @ p)
-        step = np.linalg.solve(slope, passing @ p + (1 - p) * (births @ p))
+        jacobian = transitions + (1 - p)[:, None] * births - np.diag(births @ p)
+        step = np.linalg.solve(jacobian, transitions @ p + (1 - p) * (births @ p))
         p = p - step
         if (step <= 1e-14 * p).all():
             break
     survival = np.zeros(len(leaving))
-    survival[alive] = np.clip(p, 0, 1)
+    survival[can_survive] = np.clip(p, 0, 1)
     return survival
