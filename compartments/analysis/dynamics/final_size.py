@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartments.analysis.dynamics.orbit import orbit
+from compartments.analysis.r0.linearisation import linearise
 from compartments.analysis.equilibria.equilibrium import ByName
 from compartments.analysis.equilibria.persistence import lasting, one_way
 from compartments.analysis.wording import Captioned
@@ -143,13 +143,22 @@ def _require_an_end(rhs: RightHandSide, is_infection: np.ndarray) -> None:
 
 def _run_to_end(rhs: RightHandSide, counters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The state and the counts once the counts have stopped and the infected compartments have come to rest."""
+    from compartments.simulation.solvers.lsoda import lsoda_steps
+
     matrix = np.concatenate([rhs.terms.into - rhs.terms.out_of, counters])
     size, seeded = rhs.size, rhs.initial[rhs.infected].sum()
     start = np.append(rhs.initial, np.zeros(len(counters)))
     monitored = np.append(rhs.infected, np.ones(len(counters), bool))
     atol = _ATOL * np.where(monitored, seeded, np.append(rhs.scales(rhs.initial), np.ones(len(counters))))
+
+    def rates(state: np.ndarray) -> np.ndarray:
+        return matrix @ rhs.fluxes(state[:size])
+
+    def jacobian(state: np.ndarray) -> np.ndarray:
+        return np.pad(matrix @ rhs.slopes(state[:size]), ((0, 0), (0, len(counters))))
+
     last_check, before = 0.0, start
-    for moment, state in orbit(lambda x: matrix @ rhs.fluxes(x[:size]), start, atol, _RTOL, _MAX_STEPS):
+    for moment, state in lsoda_steps(rates, jacobian, start, rtol=_RTOL, atol=atol, max_steps=_MAX_STEPS):
         if moment > 1.5 * last_check:
             ever_infected = seeded + state[size:].sum()
             # Rest is judged over a time long enough for the first cases to have run their course.
@@ -178,10 +187,9 @@ def _relation(rhs: RightHandSide, is_infection: np.ndarray, final: np.ndarray) -
     if not (removed := [i for i in removed if i != source]):
         return None
     healthy[removed[-1]] += rhs.initial[rhs.infected].sum()
-    signed = (rhs.terms.into - rhs.terms.out_of)[rhs.infected]
-    slopes = rhs.slopes(healthy)[:, rhs.infected]
-    F, V = signed[:, is_infection] @ slopes[is_infection], -signed[:, ~is_infection] @ slopes[~is_infection]
-    if not np.isfinite(slopes).all() or np.linalg.matrix_rank(V) < len(V):
+    matrices = linearise(structure, rhs.system.values, dict(zip(structure.compartments, healthy, strict=True)))
+    F, V = matrices.F[0], matrices.V[0]
+    if not np.isfinite(F + V).all() or np.linalg.matrix_rank(V) < len(V):
         return None
     K = F @ np.linalg.inv(V)
     reproduction, seed = np.trace(K), K.sum(axis=0) @ rhs.initial[rhs.infected] / rhs.initial[source]

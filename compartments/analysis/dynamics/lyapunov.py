@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from compartments.analysis.r0.perron import left_perron_vector
 from compartments.structure.symbols import Compartment
 from compartments.algebra.signs import Signs
 from compartments.analysis.dynamics.invariant_region import PopulationBound, population_bounds
@@ -125,10 +126,10 @@ def lyapunov(system: System, at: Any = None) -> Lyapunov:
     structure = system.structure
     generation = next_generation(system, at)
     numeric = has_values(system)
-    F, V = (generation if numeric else next_generation(with_arbitrary_values(system), at))._numbers()
+    F, V = (generation if numeric else next_generation(with_arbitrary_values(system), at)).arrays()
     infected = [structure.symbols[str(c)] for c in generation.infected]
     K = np.linalg.solve(V.T, F.T).T
-    r0, weights = _perron(K)
+    r0, weights = left_perron_vector(K)
     symbol = unused_symbol("R_0", structure.symbols)
     receiving = weights * F.any(axis=1) if r0 > 0 else weights
     first = int(np.argmax(receiving > 1e-3 * receiving.max()))  # not one that hardly takes part in the leading cycle
@@ -161,15 +162,6 @@ def lyapunov(system: System, at: Any = None) -> Lyapunov:
     return Lyapunov(expr, values, verdict.shown, verdict.counterexample, terms, symbol, notes)
 
 
-def _perron(K: np.ndarray) -> tuple[float, np.ndarray]:
-    """The spectral radius and a non-negative left eigenvector, by inverse iteration from just above it."""
-    radius = float(np.abs(np.linalg.eigvals(K)).max())
-    feeds = np.ones(len(K))
-    shifted = (radius * (1 + 1e-10) or 1e-10) * np.eye(len(K)) - K.T
-    for _ in range(12):
-        feeds = np.abs(np.linalg.solve(shifted, feeds))
-        feeds /= feeds.max()
-    return radius, np.where(feeds > 1e-60, feeds, 0)
 
 
 def _symbolic_weights(

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from compartments.analysis.r0.linearisation import flux_slopes
+from compartments.analysis.r0.perron import edges_of
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.algebra.digraph import adjacency, reachable, strong_components
 from compartments.analysis.equilibria.stability import require_smooth
@@ -20,6 +22,7 @@ from compartments.structure.system import Structure, System
 
 Introduced = str | Compartment | Mapping[str, int] | Mapping[Compartment, int]
 _PURPOSE = "The probability of an outbreak"
+_ROUND_OFF = 1e-13  # as a share of the fastest rate
 
 
 def outbreak_probability(system: System, introduced: Introduced, at: Any = None) -> float:
@@ -27,7 +30,9 @@ def outbreak_probability(system: System, introduced: Introduced, at: Any = None)
     counts = _introductions(system.structure, introduced)
     rhs = RightHandSide(system, _PURPOSE)
     values = disease_free_equilibrium(system, at).values
-    survival = _survival_probabilities(*_event_rates(rhs, rhs.state(list(values.values()), values)))
+    state = rhs.state(list(values.values()), values)
+    require_smooth(rhs, state)
+    survival = _survival_probabilities(*_event_rates(system, state))
     # 1 - Π(1 - p)^n, in a form that keeps the digits of a small p.
     with np.errstate(divide="ignore"):
         return float(0.0 - np.expm1(counts[counts > 0] @ np.log1p(-survival[counts > 0])))
@@ -46,34 +51,30 @@ def _introductions(structure: Structure, introduced: Introduced) -> np.ndarray:
     return counts
 
 
-def _event_rates(rhs: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _event_rates(system: System, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Rates for one individual of each row's type: of moving to a type, of adding one of a type, and of leaving."""
-    require_smooth(rhs, state)
-    structure = rhs.system.structure
-    slopes = rhs.slopes(state)[:, rhs.infected]
-    rates, gross = np.zeros((2, len(structure.transfers), slopes.shape[1]))
-    np.add.at(rates, rhs.terms.transfer, slopes)
-    np.add.at(gross, rhs.terms.transfer, np.abs(slopes))
+    structure = system.structure
+    slopes = flux_slopes(structure, system.values, dict(zip(structure.compartments, state, strict=True)))
+    events = [(transfer, cause, float(rate)) for transfer, by_cause in slopes for cause, rate in by_cause.items()]
+    negligible = _ROUND_OFF * max((abs(rate) for *_, rate in events), default=0)
     position = {compartment: i for i, compartment in enumerate(structure.infected)}
     moves, births = np.zeros((2, len(position), len(position)))
     leaving = np.zeros(len(position))
-    for row, cause in np.argwhere(np.abs(rates) > 1e-13 * gross):
-        transfer, rate = structure.transfers[row], rates[row, cause]
-        source, target = position.get(transfer.source), position.get(transfer.target)
-        if rate < 0:  # a negative flux runs backwards
-            source, target, rate = target, source, -rate
-        if source is None:
-            if target is not None:
-                births[cause, target] += rate
-        elif source != cause:
+    for transfer, cause, rate in events:
+        # A negative flux runs backwards.
+        source, target = (transfer.source, transfer.target) if rate >= 0 else (transfer.target, transfer.source)
+        if source not in position:
+            if target in position:
+                births[position[cause], position[target]] += abs(rate)
+        elif source == cause and target in position:
+            moves[position[cause], position[target]] += abs(rate)
+        elif source == cause:
+            leaving[position[cause]] += abs(rate)
+        elif abs(rate) > negligible:
             raise AnalysisError(
-                f"{_PURPOSE} is not defined: {transfer.flow.label} takes from {structure.infected[source]} even when "
-                f"that is empty, at a rate set by {structure.infected[actor]}. Make it proportional to its source."
+                f"{_PURPOSE} is not defined: {transfer.flow.label} takes from {source} even when "
+                f"that is empty, at a rate set by {cause}. Make it proportional to its source."
             )
-        elif target is None:
-            leaving[cause] += rate
-        else:
-            moves[cause, target] += rate
     return moves, births, leaving
 
 
@@ -82,10 +83,10 @@ def _survival_probabilities(moves: np.ndarray, births: np.ndarray, leaving: np.n
     transitions = moves - np.diag(moves.sum(axis=1) + leaving)
     growth = transitions + births
     supercritical = np.zeros(len(leaving), bool)
-    edges = [(parent, child) for parent, child in np.argwhere(growth).tolist()]
+    edges = edges_of(growth)
     for block in strong_components(range(len(growth)), edges):
         part = np.ix_(block, block)
-        supercritical[block] = np.linalg.eigvals(growth[part]).real.max() > 1e-13 * np.abs(transitions[part]).max()
+        supercritical[block] = np.linalg.eigvals(growth[part]).real.max() > _ROUND_OFF * np.abs(transitions[part]).max()
     can_survive = reachable(np.flatnonzero(supercritical).tolist(), adjacency((b, a) for a, b in edges))
     transitions, births = (matrix[np.ix_(can_survive, can_survive)] for matrix in (transitions, births))
     p = np.ones(len(can_survive))

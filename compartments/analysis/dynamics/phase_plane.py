@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from compartments.analysis.dynamics.orbit import orbit
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.endemic import endemic_equilibria
 from compartments.analysis.equilibria.equilibrium import Equilibrium
@@ -126,16 +125,20 @@ def phase_plane(system: System, x: str | Compartment, y: str | Compartment) -> P
 
 def _trajectory(rhs: RightHandSide, pair: list[int]) -> np.ndarray:
     """The trajectory, until it no longer moves on the scale of the picture."""
+    from compartments.simulation.solvers.lsoda import lsoda_steps
+
     scale = rhs.scales(rhs.initial)
     # Between waves the infected can fall very low, and the next wave depends on just how low.
     atol = np.where(rhs.infected, 1e-30, 1e-9) * scale
     points, last_check, before, extent = [], 0.0, rhs.initial, np.zeros(rhs.size)
-    for moment, state in orbit(rhs.rates, rhs.initial, atol, 1e-8, 6000):
+    steps = lsoda_steps(rhs.rates, lambda x: rhs.jacobian(x)[0], rhs.initial, rtol=1e-8, atol=atol, max_steps=6000)
+    for moment, state in steps:
         points.append(state[pair])
         extent = np.maximum(extent, np.abs(state - rhs.initial))
         if (np.abs(state) > 1e6 * scale).any():
             break
         if moment > 1.3 * last_check:
+            # A lull is no rest while a few infected are on the rise.
             growing = (state > 1.01 * np.abs(before))[rhs.infected & rhs.active].any()
             low = state[rhs.infected].sum() < 1e-5 * extent[rhs.infected].sum()
             if moment and (np.abs(state - before) <= 1e-5 * extent)[rhs.active].all() and not (growing and low):

@@ -23,7 +23,7 @@ def test_weights_and_condition(name, shown):
     result, values = model.lyapunov(), numbers_of(model) | {"R_0": r0}
     infected = [c for c in model.compartments if c.infected]
     weights = np.array([result.weights[c.name] for c in infected])
-    F, V = model.next_generation()._numbers()
+    F, V = model.next_generation().arrays()
     assert weights @ F @ np.linalg.inv(V) == pytest.approx(r0 * weights, rel=1e-8, abs=0)
     assert [evaluate(result.expr.diff(c), values) for c in infected] == pytest.approx(weights, rel=1e-6, abs=0)
     assert result.shown == shown == (result.counterexample is None)
