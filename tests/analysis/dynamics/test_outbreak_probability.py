@@ -1,5 +1,7 @@
 import pytest
+import sympy
 
+from compartments import Flow, load
 from compartments.errors import ModelError
 from tests.analysis.examples import build, sir
 from tests.support import random_model, reference_model
@@ -53,3 +55,14 @@ def test_an_outbreak_is_possible_exactly_above_the_threshold(seed):
 def test_bad_introductions_are_refused(introduced, message):
     with pytest.raises(ModelError, match=message):
         sir().outbreak_probability(introduced)
+
+
+@pytest.mark.parametrize(
+    "flux",
+    [lambda I: sympy.Piecewise((I / 2, I > 0), (0, True)), lambda I: sympy.Max(I / 2, 0), lambda I: abs(I) / 2],
+)
+def test_a_loss_with_a_kink_at_zero_acts_on_the_first_case(flux):
+    model = load("sir")
+    treated = model.extend(flows=[Flow("I", "R", flux=flux(model["I"]))])
+    assert treated.outbreak_probability("I") == 0
+    assert treated.with_values(beta=1.2).outbreak_probability("I") == pytest.approx(1 - 0.6 / 1.2)
