@@ -1,30 +1,42 @@
 """Scenarios that have been run: their table and their curves."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
-from compartments.sensitivity.scenario import Cases
-from compartments.simulation.ensemble import Ensemble
-from compartments.simulation.trajectory import Trajectory
-from compartments.simulation.settings import output_times
-from compartments.sensitivity.outputs import label_over_time
+from compartments.display.document import (
+    DataTable,
+    Displayable,
+    Document,
+    Heading,
+    Note,
+)
 from compartments.display.formulas import number
 from compartments.display.plots.scenarios import draw_scenarios
 from compartments.display.plots.sensitivity import quantity_label
 from compartments.display.plots.style import panels, returned
-from compartments.display.tables import Tabular, latex_table
+from compartments.display.tables import write_csv
 from compartments.errors import AnalysisError, CompartmentsError, ModelError, UnknownNameError, listed, suggest
 from compartments.model import system_of
-from compartments.sensitivity.scenario import naming_scenario, case_count, peak_quantity
 from compartments.sensitivity.diagnostics import Notes
-from compartments.sensitivity.outputs import read_quantity
-from compartments.sensitivity.scenario import Scenario
-from compartments.structure.quantities import Count, Extreme, Output, Reproduction
+from compartments.sensitivity.outputs import label_over_time
+from compartments.sensitivity.scenario import Cases, Scenario, case_count, naming_scenario, peak_quantity
+from compartments.simulation.ensemble import Ensemble
+from compartments.simulation.settings import output_times
+from compartments.simulation.trajectory import Trajectory
+from compartments.structure.argument_types import (
+    FilePath,
+    Quantities,
+    Quantity,
+    Times,
+)
+from compartments.structure.lazy_imports import mpl
+from compartments.structure.quantities import Count, Extreme, Output, Reproduction, resolve_quantity
 
 _CURVE_POINTS = 400  # enough for a smooth line
 _MIN_SURVIVING = 0.9  # the share of a posterior's draws that must run
@@ -33,7 +45,7 @@ _SUFFIXES = ("_low", "_high")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Comparison(Tabular):
+class Comparison(Displayable):
     """Scenarios beside their baseline: the result of `Scenarios.simulate`.
 
     Attributes
@@ -98,7 +110,12 @@ class Comparison(Tabular):
         frame = pd.DataFrame({name: curve[len(curve) // 2] for name, curve in curves.items()}, index=self._times)
         return frame.rename_axis(index="time", columns="scenario")
 
-    def plot(self, quantity: Quantity | Sequence[Quantity] | None = None, *, ax: Panels | None = None) -> Panels:
+    def plot(
+        self,
+        quantity: Quantities | None = None,
+        *,
+        ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None,
+    ) -> mpl.axes.Axes | np.ndarray:
         """Draw a line for each scenario, with a 95% band if there is a posterior.
 
         Parameters
@@ -121,51 +138,59 @@ class Comparison(Tabular):
             draw_scenarios(axis, times, curves, quantity_label(label), self._unit)
         return returned(axes)
 
-    def latex(self) -> str:
-        """The table in LaTeX.
+    def to_csv(self, path: FilePath | IO[str] | None = None) -> str | None:
+        """Write the table as CSV, which a spreadsheet opens.
+
+        Parameters
+        ----------
+        path : str, path or open file, optional
+            Where to write it.
 
         Returns
         -------
-        str
-            A tabular. With a posterior, each scenario has its intervals in a second row.
+        str or None
+            The text, if there is no `path`.
         """
+        return write_csv(self.table, path)
+
+    @property
+    def _unit(self) -> str:
+        return next(iter(self._scenarios.values())).model.time_unit
+
+    def document(self) -> Document:
+        title = f"Scenarios from {self._unit} {self._start:g} to {self._times[-1]:g}"
         if self._draws is None:
-            return super().latex()
+            table = DataTable(self.table.map(_format), exported=self.table)
+        else:
+            title += f": medians and 95% intervals of {len(self._draws):,} paired draws"
+            table = DataTable(self._scenarios_across(), exported=self._intervals_below())
+        return Document(Heading(title), table, (Note(note, wrap="hyphens") for note in self.notes))
+
+    def _scenarios_across(self) -> pd.DataFrame:
+        """The table for a screen. Intervals are wide, so the scenarios go across and each figure takes two rows."""
+        rows = {}
+        for column in (column for column in self.table if not column.endswith(_SUFFIXES)):
+            low, high = (self.table[column + end].map(_format) for end in _SUFFIXES)
+            rows[column, "median"] = self.table[column].map(_format)
+            rows[column, "95%"] = (low + " to " + high).where(low != high, "")
+        return pd.DataFrame(rows).T.rename_axis(columns=None)
+
+    def _intervals_below(self) -> pd.DataFrame:
+        """The table for a paper, in which each scenario has its intervals in a second row."""
         columns = [column for column in self.table if not column.endswith(_SUFFIXES)]
         rows, names = [], []
         for name, row in self.table.iterrows():
             ends = [tuple(row[column + end] for end in _SUFFIXES) for column in columns]
             rows += [row[columns].tolist(), [pair if pair[0] < pair[1] else "" for pair in ends]]
             names += [name, ""]
-        headings = [column.replace("_", " ") for column in columns]
-        return latex_table(pd.DataFrame(rows, pd.Index(names, name="scenario"), headings, dtype=object))
-
-    @property
-    def _unit(self) -> str:
-        return next(iter(self._scenarios.values())).model.time_unit
-
-    @property
-    def _title(self) -> str:
-        drawn = "" if self._draws is None else f": medians and 95% intervals of {len(self._draws):,} paired draws"
-        return f"Scenarios from {self._unit} {self._start:g} to {self._times[-1]:g}{drawn}"
-
-    def _shown(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
-        if self._draws is None:
-            return self.table.map(_format), self.notes
-        # Intervals are wide on the page, so the scenarios go across and each figure takes two rows.
-        rows = {}
-        for column in (column for column in self.table if not column.endswith(_SUFFIXES)):
-            low, high = (self.table[column + end].map(_format) for end in _SUFFIXES)
-            rows[column, "median"] = self.table[column].map(_format)
-            rows[column, "95%"] = (low + " to " + high).where(low != high, "")
-        return pd.DataFrame(rows).T.rename_axis(columns=None), self.notes
+        return pd.DataFrame(rows, pd.Index(names, name="scenario"), columns, dtype=object)
 
     def _smooth_times(self, quantity: Quantity | None) -> np.ndarray:
         """Times close enough for a line not to cut off a peak. An incidence depends on its times, so it keeps them."""
         if quantity is not None:
             name, scenario = next(iter(self._scenarios.items()))
             with naming_scenario(name):
-                output = read_quantity(system_of(scenario.model), quantity)
+                output = resolve_quantity(system_of(scenario.model), quantity)
             if isinstance(output, Reproduction) or (isinstance(output, Count) and not output.cumulative):
                 return self._times
         if len(self._times) >= _CURVE_POINTS // 4:
@@ -177,7 +202,7 @@ class Comparison(Tabular):
         for name, scenario in self._scenarios.items():
             system = system_of(scenario.model)
             with naming_scenario(name):
-                output = case_count(system, self._cases) if quantity is None else read_quantity(system, quantity)
+                output = case_count(system, self._cases) if quantity is None else resolve_quantity(system, quantity)
             if output is None:
                 raise ModelError('The model has no infections to count. Name a quantity, such as .plot("S").')
             if isinstance(output, Extreme):
@@ -224,7 +249,11 @@ def compare(
         figures[name] = {key: v[:, -1] if v.ndim == 2 else v for key, v in zip(outputs, found, strict=True)}
         definitions[name] = _definitions(outputs)
     first = next(iter(scenarios))
-    notes += [definitions[first], *(f"In {n!r}: {m}" for n, m in definitions.items() if m != definitions[first]), *remarks]
+    notes += [
+        definitions[first],
+        *(f"In {n!r}: {m}" for n, m in definitions.items() if m != definitions[first]),
+        *remarks,
+    ]
     lost = pd.DataFrame(failures, columns=["draw", "scenario", "reason"]).set_index("draw")
     if draws is not None and failures:
         kept = _surviving_draws(len(draws), lost, notes)
@@ -239,10 +268,10 @@ def compare(
     _add_r0(figures, scenarios, draws, r0, (start, grid[-1]), notes)
     table = pd.DataFrame({name: _summarise(row, draws is not None) for name, row in figures.items()}).T
     order = ("cases", "averted", "averted_percent", "peak", "peak_time", "R0", "R0_end")
-    table = table[[key + tail for key in order for tail in ("", *_SUFFIXES) if key + tail in table]].rename_axis("scenario")
+    table = table[[key + tail for key in order for tail in ("", *_SUFFIXES) if key + tail in table]].rename_axis(
+        "scenario"
+    )
     return Comparison(table, tuple(filter(None, notes)), lost, scenarios, grid, start, cases, draws, runs)
-
-
 
 
 def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | None) -> dict[str, Output]:
@@ -313,7 +342,9 @@ def _summarise(row: Mapping[str, np.ndarray], intervals: bool) -> dict[str, floa
         return {key: float(values[0]) for key, values in row.items()}
     ends = (_SUFFIXES[0], "", _SUFFIXES[1])
     return {
-        key + end: q for key, values in row.items() for end, q in zip(ends, np.quantile(values, _QUANTILES), strict=True)
+        key + end: q
+        for key, values in row.items()
+        for end, q in zip(ends, np.quantile(values, _QUANTILES), strict=True)
     }
 
 

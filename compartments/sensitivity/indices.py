@@ -1,17 +1,31 @@
 """The result of a sensitivity analysis: its table, its notes and its pictures."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
+from compartments.display.document import (
+    DataTable,
+    Displayable,
+    Document,
+    Heading,
+    Note,
+)
 from compartments.display.plots import sensitivity as plots
 from compartments.display.plots.style import panels, returned, time_label
-from compartments.display.tables import Tabular
+from compartments.display.tables import write_csv
 from compartments.errors import AnalysisError, ModelError, UnknownNameError, listed, suggest
 from compartments.sensitivity.outputs import OutputColumn, Runs
+from compartments.structure.argument_types import (
+    FilePath,
+    Quantity,
+)
+from compartments.structure.lazy_imports import mpl
 
 _MAX_BARS, _MAX_LINES, _MAX_SCATTERS = 25, 8, 12  # inputs that each kind of plot shows by default
 _TIMES_PRINTED = 5
@@ -33,7 +47,7 @@ class IndexLayout:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Indices(Tabular):
+class Indices(Displayable):
     """How much each input matters to each output: the result of a method of `Sensitivity`.
 
     Attributes
@@ -128,7 +142,14 @@ class Indices(Tabular):
         frame.insert(frame.shape[1], "reason", [self._runs.failed[row] for row in rows], allow_duplicates=True)
         return frame
 
-    def plot(self, output: Quantity | None = None, *, time: float | None = None, top: int | None = None, ax: Panels | None = None) -> Panels:
+    def plot(
+        self,
+        output: Quantity | None = None,
+        *,
+        time: float | None = None,
+        top: int | None = None,
+        ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None,
+    ) -> mpl.axes.Axes | np.ndarray:
         """Draw a tornado plot, or the indices over time, with a panel for each output.
 
         Parameters
@@ -160,7 +181,14 @@ class Indices(Tabular):
             self._draw(axis, group, order, styled)
         return returned(axes)
 
-    def scatter(self, output: Quantity | None = None, *, time: float | None = None, top: int | None = None, ax: Panels | None = None) -> Panels:
+    def scatter(
+        self,
+        output: Quantity | None = None,
+        *,
+        time: float | None = None,
+        top: int | None = None,
+        ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None,
+    ) -> mpl.axes.Axes | np.ndarray:
         """Draw one output against each input, the most influential first.
 
         Parameters
@@ -189,19 +217,40 @@ class Indices(Tabular):
         plots.scatter(axes, self.samples.iloc[kept, order], values[kept], self._caption(self._columns[position]))
         return returned(axes)
 
-    @property
-    def _title(self) -> str:
+    def to_csv(self, path: FilePath | IO[str] | None = None) -> str | None:
+        """Write the table as CSV, which a spreadsheet opens.
+
+        Parameters
+        ----------
+        path : str, path or open file, optional
+            Where to write it.
+
+        Returns
+        -------
+        str or None
+            The text, if there is no `path`.
+        """
+        return write_csv(self.table, path)
+
+    def document(self) -> Document:
         if self._over_time:
             outputs = listed(dict.fromkeys(column.label for column in self._runs.columns)) + " over time"
         else:
             outputs = listed(column.describe(self._time_unit) for column in self._runs.columns)
-        return f"{self._layout.name} of {outputs}, {self._design}"
+        shown, notes = self._at_some_times() if self._over_time else (self.table, self.notes)
+        return Document(
+            Heading(f"{self._layout.name} of {outputs}, {self._design}"),
+            DataTable(shown.apply(_rounded), exported=self.table),
+            (Note(note, wrap="hyphens") for note in notes),
+        )
 
     @property
     def _over_time(self) -> bool:
         return len({column.time for column in self._runs.columns} - {None}) > 1
 
-    def _frame(self, measures: Mapping[str, np.ndarray], rows: Sequence[tuple[str, ...]], names: list[str]) -> pd.DataFrame:
+    def _frame(
+        self, measures: Mapping[str, np.ndarray], rows: Sequence[tuple[str, ...]], names: list[str]
+    ) -> pd.DataFrame:
         keys = [(c.label, np.nan if c.time is None else c.time, *row) for c in self._columns for row in rows]
         # Levels in the order of the rows, or pandas would take the index for unsorted and warn at each look-up.
         codes, levels = zip(*(pd.Index(level).factorize() for level in zip(*keys, strict=True)), strict=True)
@@ -210,9 +259,8 @@ class Indices(Tabular):
         index = index.droplevel([level for level in varies if not varies[level]])
         return pd.DataFrame({name: values.T.ravel() for name, values in measures.items()}, index=index)
 
-    def _shown(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
-        if not self._over_time:
-            return self.table.apply(_rounded), self.notes
+    def _at_some_times(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
+        """The main index at a few times, which is what fits on a page, and the notes to go with it."""
         table = self.table[self._layout.main_index]
         times = table.index.get_level_values("time")
         known = times.dropna().unique()
@@ -223,7 +271,7 @@ class Indices(Tabular):
         if times.hasnans:
             columns["whole run"] = table[times.isna()].droplevel("time")
         note = f"Shown: {self._method.chief} at {len(chosen)} of {len(known):,} times. .table has them all."
-        return pd.concat(columns, axis=1, sort=False).apply(_rounded), (note, *self.notes)
+        return pd.concat(columns, axis=1, sort=False), (note, *self.notes)
 
     def _labels(self, output: Quantity | None) -> list[str]:
         labels = list(dict.fromkeys(column.label for column in self._columns))
@@ -252,7 +300,7 @@ class Indices(Tabular):
     def _caption(self, column: OutputColumn) -> str:
         return column._replace(label=plots.quantity_label(column.label)).describe(plots.plain(self._time_unit))
 
-    def _draw(self, ax: Axes, positions: list[int], order: np.ndarray, styled: list[str]) -> None:
+    def _draw(self, ax: mpl.axes.Axes, positions: list[int], order: np.ndarray, styled: list[str]) -> None:
         layout, first = self._layout, self._columns[positions[0]]
         names = [self._runs.names[i] for i in order]
         if len(positions) == 1:

@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 
+from compartments.equations.evaluation import Evaluator
 from compartments.errors import ModelError
-from compartments.sensitivity.validity import invalid_rows
+from compartments.structure.argument_types import (
+    Quantities,
+    Times,
+)
 from compartments.structure.expressions import is_number
-from compartments.structure.quantities import Extreme, Output, Reproduction, resolve
+from compartments.structure.quantities import Extreme, Output, Reproduction, resolve_quantity
+from compartments.structure.symbols import time
 from compartments.structure.system import System
 
 RTOL = 1e-6  # indices need few digits, and `within_solver_error` finds the outputs that need more
@@ -60,7 +66,8 @@ class Outputs:
         failed = invalid_rows(system, changed)
         columns = [OutputColumn(number.label) for number in self.reproduction_numbers]
         blocks = [
-            np.broadcast_to(number.for_system(system).values_over(changed), len(inputs)) for number in self.reproduction_numbers
+            np.broadcast_to(number.for_system(system).values_over(changed), len(inputs))
+            for number in self.reproduction_numbers
         ]
         groups = [(self.times, self.simulated)]
         if len(self.peak_times) > len(self.times) and any(isinstance(o, Extreme) for o in self.simulated):
@@ -74,7 +81,9 @@ class Outputs:
             for output in outputs:
                 label = label_over_time(output)
                 columns += (
-                    [OutputColumn(label)] if isinstance(output, Extreme) else [OutputColumn(label, t) for t in times.tolist()]
+                    [OutputColumn(label)]
+                    if isinstance(output, Extreme)
+                    else [OutputColumn(label, t) for t in times.tolist()]
                 )
         values = np.column_stack(blocks).astype(float, copy=False)
         finite = np.isfinite(values)
@@ -95,6 +104,26 @@ class Outputs:
         return np.sqrt(np.mean(errors**2, axis=0)) > _NOISE_SHARE * (runs.values[rows] / scale).std(axis=0)
 
 
+def invalid_rows(system: System, values: Mapping[str, np.ndarray]) -> dict[int, str]:
+    """The rows of `values` that break one of the model's constraints, each with the reason."""
+    known = {**system.values, **values}
+    evaluate = Evaluator(system.structure, known, {})
+    invalid: dict[int, str] = {}
+    for constraint in system.structure.constraints:
+        formula = system.structure.expand(constraint.formula, schedules=True)
+        names = {symbol.name for symbol in formula.free_symbols}
+        if formula.has(time) or names.isdisjoint(values) or not names <= known.keys():
+            continue
+        low, high = constraint.low, constraint.high
+        terms = np.array(np.broadcast_arrays(*map(evaluate, sympy.Add.make_args(formula))))
+        with np.errstate(all="ignore"):
+            total, slack = terms.sum(axis=0), _ROUND_OFF * np.abs(terms).max(axis=0)
+            inside = np.isfinite(total) & (total >= low - slack) & (total <= high + slack)
+        for row in np.flatnonzero(~inside).tolist():
+            invalid.setdefault(row, f"{constraint.label} is {total[row]:.4g}, outside its bounds, {low:g} to {high:g}")
+    return invalid
+
+
 def label_over_time(output: Output) -> str:
     """An output's label along a run, where a reproduction number is the effective one."""
     return f"effective {output.label}" if isinstance(output, Reproduction) else output.label
@@ -105,23 +134,9 @@ def is_constant(values: np.ndarray) -> np.ndarray:
     return np.ptp(values, axis=0) <= _ROUND_OFF * np.abs(values).max(axis=0)
 
 
-def of_system(output: Output, system: System) -> Output:
-    """`output`, with any reproduction number in it taken for this system."""
-    if isinstance(output, Extreme):
-        return replace(output, of=of_system(output.of, system))  # type: ignore[arg-type]
-    return output.for_system(system) if isinstance(output, Reproduction) else output
-
-
-def read_quantity(system: System, quantity: Any) -> Output:
-    """What a quantity means in this model. The text "R0" serves too, unless the model has its own R0."""
-    if isinstance(quantity, str) and quantity == "R0" and quantity not in system.structure.symbols:
-        from compartments.analysis.r0.reproduction_number import basic_reproduction_number
-
-        return basic_reproduction_number(system, None)
-    return of_system(resolve(system.structure, quantity), system)
-
-
-def read_outputs(system: System, output: Any, times: Any, start: float, rtol: float | None) -> Outputs:
+def read_outputs(
+    system: System, output: Quantities | None, times: Times | None, start: float, rtol: float | None
+) -> Outputs:
     """The outputs that a user asked for, checked."""
     from compartments.simulation.settings import checked_rtol, output_times
 
@@ -136,7 +151,7 @@ def read_outputs(system: System, output: Any, times: Any, start: float, rtol: fl
             )
         output = basic_reproduction_number(system, None)
     asked: Sequence[Any] = output if isinstance(output, list | tuple) else [output]
-    outputs = [read_quantity(system, quantity) for quantity in asked]
+    outputs = [resolve_quantity(system, quantity) for quantity in asked]
     labels = [quantity.label for quantity in outputs]
     if not outputs or len(set(labels)) < len(labels):
         raise ModelError(f"output= must list at least one quantity, and none twice, but it lists {labels}.")

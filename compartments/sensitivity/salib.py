@@ -48,9 +48,15 @@ def sobol_indices(blocks: np.ndarray, count: int) -> tuple[Measures, Measures]:
     variance_terms = ((a - centre) ** 2 + (b - centre) ** 2) / 2
 
     def with_interval(name: str, estimates: list[np.ndarray], terms: Iterable[np.ndarray]) -> Measures:
-        errors = [(term - index * variance_terms).std(axis=0, ddof=1) for index, term in zip(estimates, terms, strict=True)]
+        errors = [
+            (term - index * variance_terms).std(axis=0, ddof=1) for index, term in zip(estimates, terms, strict=True)
+        ]
         half_width = Z_95 * np.array(errors) / (np.sqrt(len(a)) * variance_terms.mean(axis=0))
-        return {name: np.array(estimates), f"{name}_low": estimates - half_width, f"{name}_high": estimates + half_width}
+        return {
+            name: np.array(estimates),
+            f"{name}_low": estimates - half_width,
+            f"{name}_high": estimates + half_width,
+        }
 
     indices = with_interval("S1", [sobol.first_order(a, y, b) for y in ab], (b * (y - a) for y in ab))
     indices |= with_interval("ST", [sobol.total_order(a, y, b) for y in ab], ((a - y) ** 2 / 2 for y in ab))

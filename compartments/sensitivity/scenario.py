@@ -10,18 +10,26 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.errors import CompartmentsError
-from compartments.errors import ModelError, listed
-from compartments.sensitivity.outputs import read_quantity
-from compartments.structure.flows import Movement
-from compartments.structure.quantities import Count, Cumulative, Extreme, Incidence, Level, Output, resolve
-from compartments.structure.system import Structure, System
+from compartments.errors import CompartmentsError, ModelError, listed
 from compartments.model import Model, system_of
-from compartments.sensitivity.validity import invalid_rows
-from compartments.structure.quantities import Output, Reproduction
+from compartments.sensitivity.outputs import invalid_rows
+from compartments.structure.argument_types import (
+    Quantity,
+)
+from compartments.structure.flows import Movement
+from compartments.structure.quantities import (
+    Count,
+    Cumulative,
+    Extreme,
+    Incidence,
+    Level,
+    Output,
+    Reproduction,
+    resolve_quantity,
+)
 from compartments.structure.schedules import Schedule, Seasonal, Steps
 from compartments.structure.symbols import time
-
+from compartments.structure.system import Structure, System
 
 Cases = Quantity | Movement | Sequence[Movement | str]  # what `cases=` takes
 
@@ -121,7 +129,7 @@ def case_count(system: System, cases: Cases | None) -> Output | None:
         cases = Cumulative(cases)
     if isinstance(cases, str) and cases.isidentifier() and cases not in structure.symbols:
         cases = Cumulative(cases)  # for the message that lists the flows
-    counted = resolve(structure, cases)
+    counted = resolve_quantity(system, cases)
     if not (isinstance(counted, Level) or (isinstance(counted, Count) and counted.cumulative)):
         raise ModelError(f'cases= is the flow to count, such as cases="deaths", or a compartment, not {counted.label}.')
     return counted
@@ -130,10 +138,12 @@ def case_count(system: System, cases: Cases | None) -> Output | None:
 def peak_quantity(system: System, peak: Quantity | None, cases: Output | None) -> Level | Count | Reproduction | None:
     """The quantity whose peak is tabled. By default it is the number infectious where the cases are counted."""
     if peak is not None:
-        quantity = read_quantity(system, peak)
+        quantity = resolve_quantity(system, peak)
         return quantity.of if isinstance(quantity, Extreme) else quantity
     structure = system.structure
-    infected = [c for c in structure.infected if structure.population_of[c].name in _counted_populations(structure, cases)]
+    infected = [
+        c for c in structure.infected if structure.population_of[c].name in _counted_populations(structure, cases)
+    ]
     infected = infected or list(structure.infected)
     sources = set().union(
         *(structure.expand(t.flux, totals=False).free_symbols for t in structure.transfers if t.is_infection)

@@ -9,17 +9,29 @@ from typing import Any
 
 import pandas as pd
 
-from compartments.structure.quantities import Reproduction
-from compartments.display.printing import Printable, table
-from compartments.errors import CompartmentsError, ModelError, UnknownNameError, listed, not_a_model, suggest, warn
+from compartments.display.document import (
+    Displayable,
+    Document,
+    Heading,
+    Paragraph,
+    Table,
+)
+from compartments.errors import ModelError, UnknownNameError, listed, not_a_model, suggest, warn
 from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.comparison import Comparison, compare
 from compartments.sensitivity.inputs import Draws, bounds_of, read_draws
 from compartments.sensitivity.scenario import Cases, Scenario, naming_scenario
+from compartments.structure.argument_types import (
+    Quantity,
+    Seed,
+    Setting,
+    Times,
+)
 from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number
 from compartments.structure.flows import Movement
 from compartments.structure.names import checked_label
+from compartments.structure.quantities import Reproduction
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter
 
@@ -27,7 +39,7 @@ Change = Mapping[str, Setting] | Mapping[Parameter | Compartment, Setting] | Mov
 Changes = Change | Sequence[Change] | Model
 
 
-class Scenarios(Printable):
+class Scenarios(Displayable):
     """Named scenarios, and a baseline, which is the model as it is.
 
     Parameters
@@ -51,7 +63,12 @@ class Scenarios(Printable):
     """
 
     def __init__(
-        self, model: Model, scenarios: Mapping[str, Changes], *, posterior: Draws | None = None, baseline: str = "baseline"
+        self,
+        model: Model,
+        scenarios: Mapping[str, Changes],
+        *,
+        posterior: Draws | None = None,
+        baseline: str = "baseline",
     ) -> None:
         _check_model(model)
         if not hasattr(scenarios, "items") or len(scenarios) == 0:
@@ -196,11 +213,12 @@ class Scenarios(Printable):
         options: dict[str, Any] = {"progress": progress, "executor": executor}
         return compare(self._scenarios, chosen, times, start, self._notes, cases=cases, peak=peak, r0=r0, **options)
 
-    def _text(self) -> str:
+    def document(self) -> Document:
         baseline = next(iter(self._scenarios.values())).model
         drawn = "" if self._draws is None else f", on {len(self._draws):,} posterior draws"
         rows = [(name, scenario.summary or "the model as it is") for name, scenario in self._scenarios.items()]
-        return f"Scenarios for model {baseline.name!r}{drawn}\n{table(rows, indent=2)}\nRun them with .simulate(times)."
+        heading = Heading(f"Scenarios for model {baseline.name!r}{drawn}")
+        return Document(heading, Table(rows), Paragraph("Run them with .simulate(times)."))
 
 
 def _check_model(model: object) -> None:
@@ -216,7 +234,10 @@ def _make_scenario(name: str, changes: Changes, baseline: Scenario, declared: Mo
         if isinstance(part, Movement):
             scenario, description = replace(scenario, model=scenario.model.extend(flows=[part])), repr(part)
         elif hasattr(part, "items"):
-            scenario, description = _with_values(scenario, part), ", ".join(f"{key} = {value}" for key, value in part.items())
+            scenario, description = (
+                _with_values(scenario, part),
+                ", ".join(f"{key} = {value}" for key, value in part.items()),
+            )
         else:
             raise ModelError(
                 f"it must be a mapping of changes, a Pulse, a list of those, or a Model, not {part!r}. Name each "

@@ -9,10 +9,18 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from compartments.display.printing import Printable, table
+from compartments.display.document import (
+    Displayable,
+    Document,
+    Heading,
+    Note,
+    Paragraph,
+    Table,
+)
+from compartments.equations.finite_differences import finite_differences
 from compartments.errors import AnalysisError, listed, not_a_model
 from compartments.model import Model, system_of
-from compartments.sensitivity import local, prcc, salib
+from compartments.sensitivity import prcc, salib
 from compartments.sensitivity.diagnostics import (
     Notes,
     check_monotone,
@@ -20,9 +28,14 @@ from compartments.sensitivity.diagnostics import (
     usable_columns,
     usable_rows,
 )
-from compartments.sensitivity.indices import Indices, IndexLayout
+from compartments.sensitivity.indices import IndexLayout, Indices
 from compartments.sensitivity.inputs import Ranges, bounds_of, read_inputs
 from compartments.sensitivity.outputs import Outputs, Runs, is_constant, read_outputs
+from compartments.structure.argument_types import (
+    Quantities,
+    Seed,
+    Times,
+)
 from compartments.structure.arguments import generator, whole
 from compartments.structure.distributions import Uniform
 from compartments.structure.symbols import Parameter
@@ -30,7 +43,9 @@ from compartments.structure.system import System
 
 _VARIANCE_INDICES = {"ST": "Total index", "S1": "First-order index"}
 _PRCC = IndexLayout("PRCC", "PRCC", {"prcc": "PRCC"}, {"prcc": ("low", "high")}, (-1.05, 1.05))
-_SOBOL = IndexLayout("Sobol indices", "Share of variance", _VARIANCE_INDICES, {k: (f"{k}_low", f"{k}_high") for k in _VARIANCE_INDICES})
+_SOBOL = IndexLayout(
+    "Sobol indices", "Share of variance", _VARIANCE_INDICES, {k: (f"{k}_low", f"{k}_high") for k in _VARIANCE_INDICES}
+)
 _FAST = IndexLayout("eFAST indices", "Share of variance", _VARIANCE_INDICES)
 _MORRIS = IndexLayout(
     "Morris effects",
@@ -40,13 +55,15 @@ _MORRIS = IndexLayout(
 )
 _LOCAL = IndexLayout("Elasticities", "Elasticity", {"elasticity": "Elasticity"})
 _MAX_SOBOL_ERROR = 0.15  # the half-width of an interval, beyond which more samples are advised
+_RELATIVE_STEP = 1e-4  # of the differences that give an elasticity
+_ELASTICITY_RTOL = 1e-11  # the solver's error is divided by that step
 _DOMINATED = (
     "No indices for {}: a few runs make up nearly all of the variance. "
     'Use many more samples, .prcc(), or a logarithm, as in output="log(I)".'
 )
 
 
-class Sensitivity(Printable):
+class Sensitivity(Displayable):
     """A study of how outputs depend on uncertain parameters and initial values.
 
     Parameters
@@ -79,7 +96,7 @@ class Sensitivity(Printable):
         model: Model,
         ranges: Ranges | None = None,
         *,
-        output: Quantity | Sequence[Quantity] | None = None,
+        output: Quantities | None = None,
         times: Times | None = None,
         start: float = 0,
         rtol: float | None = None,
@@ -304,17 +321,27 @@ class Sensitivity(Printable):
         """
         system, names, draws = self._system, self._inputs.names, self._inputs.draws
         centre = np.array([system.values[name] for name in names]) if draws is None else draws.median().to_numpy()
-        points, weights = local.stencil(centre, [bounds_of(system.structure.symbols[name]) for name in names])
+        bounds = [bounds_of(system.structure.symbols[name]) for name in names]
+        steps = np.minimum(_RELATIVE_STEP * np.abs(centre), np.ptp(bounds, axis=1) / 4)
         notes = Notes(note for note in self._inputs.notes if "uniform within" not in note and "Cut short" not in note)
 
         def at_tolerance(rtol: float) -> tuple[Runs, np.ndarray]:
-            runs = replace(self._outputs, rtol=rtol).run(system, names, points)
-            usable_rows(runs, notes, "An elasticity", max_lost=0)
-            with np.errstate(all="ignore"):
-                return runs, weights @ (runs.values - runs.values[0]) / runs.values[0]
+            outputs, batches = replace(self._outputs, rtol=rtol), []
 
-        runs, found = at_tolerance(local.RTOL)
-        looser = at_tolerance(10 * local.RTOL)[1] if self._outputs.simulated else found
+            def run(points: np.ndarray) -> np.ndarray:
+                batches.append(outputs.run(system, names, np.vstack([centre, points])))
+                usable_rows(batches[-1], notes, "An elasticity", max_lost=0)
+                return batches[-1].values[1:]
+
+            slopes = finite_differences(run, centre, steps, bounds=bounds)
+            runs = replace(
+                batches[0], inputs=np.vstack([b.inputs for b in batches]), values=np.vstack([b.values for b in batches])
+            )
+            with np.errstate(all="ignore"):
+                return runs, centre[:, None] * slopes / runs.values[0]
+
+        runs, found = at_tolerance(_ELASTICITY_RTOL)
+        looser = at_tolerance(10 * _ELASTICITY_RTOL)[1] if self._outputs.simulated else found
         faults = [
             (runs.values[0] == 0, "There is no elasticity of {}, where it is 0."),
             (
@@ -329,7 +356,9 @@ class Sensitivity(Printable):
     def _check_size(self, runs: int) -> None:
         check_size(runs, len(self._inputs.names) + len(self._outputs.simulated) * len(self._outputs.times))
 
-    def _varying_columns(self, runs: Runs, rows: np.ndarray, notes: Notes, rare: np.ndarray | None = None) -> np.ndarray:
+    def _varying_columns(
+        self, runs: Runs, rows: np.ndarray, notes: Notes, rare: np.ndarray | None = None
+    ) -> np.ndarray:
         faults = [
             (
                 is_constant(runs.values[rows]),
@@ -356,7 +385,7 @@ class Sensitivity(Printable):
         columns = [runs.columns[position] for position in np.flatnonzero(kept)]
         return Indices(method, design, runs, columns, measures, self._system.time_unit, tuple(notes))
 
-    def _text(self) -> str:
+    def document(self) -> Document:
         inputs, outputs = self._inputs, self._outputs
         otherwise = "at its value" if inputs.draws is None else f"{len(inputs.draws):,} draws"
         shown = {
@@ -364,13 +393,11 @@ class Sensitivity(Printable):
         }
         rows = [(name, shown.get(name, otherwise)) for name in inputs.names]
         labels = listed(output.label for output in (*outputs.reproduction_numbers, *outputs.simulated))
-        return "\n".join(
-            [
-                f"Sensitivity of {labels} in model {self._system.name!r} to",
-                table(rows, indent=2),
-                *inputs.notes,
-                "Run it with .prcc(), .sobol(), .morris(), .fast() or .elasticities().",
-            ]
+        return Document(
+            Heading(f"Sensitivity of {labels} in model {self._system.name!r} to"),
+            Table(rows),
+            map(Note, inputs.notes),
+            Paragraph("Run it with .prcc(), .sobol(), .morris(), .fast() or .elasticities()."),
         )
 
 

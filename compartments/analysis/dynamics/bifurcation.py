@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -12,29 +11,39 @@ import sympy
 from compartments.analysis.dynamics.centre_manifold import bifurcation_coefficients
 from compartments.analysis.dynamics.continuation import Branch, continue_branches
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
-from compartments.analysis.equilibria.persistence import lasting
-from compartments.analysis.equilibria.stability import spectrum
+from compartments.analysis.equilibria.persistence import persistent
+from compartments.analysis.equilibria.stability import linear_stability
 from compartments.analysis.r0.reproduction_number import basic_reproduction_number
-from compartments.analysis.wording import Captioned
-from compartments.display.formulas import latex, latex_number, number, text
-from compartments.display.printing import aligned, as_markdown
-from compartments.equations.complex_step import Tape
+from compartments.display.document import (
+    Display,
+    Displayable,
+    Document,
+    Equation,
+    Formula,
+    Heading,
+    Paragraph,
+    aligned_latex,
+)
+from compartments.display.formulas import latex, number, text
+from compartments.equations.evaluation import Evaluator
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, CompartmentsError, ModelError, warn
 from compartments.structure import assembly
+from compartments.structure.argument_types import (
+    State,
+)
 from compartments.structure.expressions import is_number
-from compartments.structure.symbols import Parameter
+from compartments.structure.features import Feature
+from compartments.structure.lazy_imports import mpl, pd
+from compartments.structure.symbols import Parameter, time
 from compartments.structure.system import System
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _PURPOSE = "A bifurcation"
 _MAX_COMPARTMENTS = 80  # for branches to be followed, which solves dense systems at every point
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bifurcation(Captioned):
+class Bifurcation(Displayable):
     """The bifurcation at R0 = 1 as one parameter changes: the result of `Model.bifurcation`.
 
     The branches of equilibria are followed when they are first asked for.
@@ -53,7 +62,7 @@ class Bifurcation(Captioned):
     _system: System
     _parameter: Parameter
     _span: tuple[float, float] | None
-    _at: Any
+    _at: State | None
 
     @property
     def direction(self) -> str:
@@ -103,8 +112,6 @@ class Bifurcation(Captioned):
         return self.__dict__["_cached_table"]
 
     def _tabulate(self) -> tuple[pd.DataFrame, list[int]]:
-        import pandas as pd
-
         rhs, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
         if rhs.size > _MAX_COMPARTMENTS:
             raise AnalysisError(
@@ -124,7 +131,9 @@ class Bifurcation(Captioned):
             frame = pd.DataFrame(branch.states[:, rhs.active], columns=rhs.names(rhs.active))
             frame.insert(0, name, branch.values)
             points = zip(branch.values, branch.states, strict=True)
-            frame[self._column("stable")] = [spectrum(rhs.changed({name: v}), x).stable is True for v, x in points]
+            frame[self._column("stable")] = [
+                linear_stability(rhs.with_values({name: v}), x).stable is True for v, x in points
+            ]
             frame[self._column("branch")] = label
             frames.append(frame)
         table = pd.concat(frames, ignore_index=True)
@@ -147,7 +156,9 @@ class Bifurcation(Captioned):
             low = low + inset if low in (0, lowest) else low
             high = high - inset if high in (0, highest) else high
             seeds = {*np.linspace(low, high, 4), current, *(self.threshold + size * k for k in (-0.01, 0.01))}
-            return (low, high), continue_branches(rhs, self._parameter.name, (low, high), [v for v in seeds if low <= v <= high])
+            return (low, high), continue_branches(
+                rhs, self._parameter.name, (low, high), [v for v in seeds if low <= v <= high]
+            )
 
         if self._span:
             return branches_over(*self._span)
@@ -176,7 +187,13 @@ class Bifurcation(Captioned):
                 warn(f"The disease-free branch has a gap at {self._parameter} = {number(value)}. {error}")
         return Branch(np.array(list(points)), np.array(list(points.values())), [], True)
 
-    def plot(self, quantity: str | sympy.Expr | None = None, *, against: str | Parameter | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        quantity: str | sympy.Expr | None = None,
+        *,
+        against: str | Parameter | None = None,
+        ax: mpl.axes.Axes | None = None,
+    ) -> mpl.axes.Axes:
         """Draw the bifurcation diagram.
 
         Parameters
@@ -207,17 +224,19 @@ class Bifurcation(Captioned):
         else:
             level = structure.own(quantity, "The quantity to plot")
             label = f"${latex(level)}$"
-        symbols = [*structure.compartments, *structure.inputs]
-        tape = Tape([structure.expand(level)], symbols, [], {})
-        if absent := [c.name for c in structure.compartments if c in tape.used and c.name not in table]:
+        used = structure.expand(level, schedules=True).free_symbols
+        if time in used:
+            raise ModelError(f"{level} changes with time, so it has no steady value to plot. Choose another quantity.")
+        if absent := [c.name for c in structure.compartments if c in used and c.name not in table]:
             raise ModelError(
                 f"{absent[0]} only accumulates, so it has no steady value to plot. Choose another quantity."
             )
-        columns = [table.get(s.name, np.full(len(table), self._system.values.get(s.name, 0.0))) for s in symbols]
-        by_r0 = axis == "R0" != name
+        self._system.require_values("The quantity to plot", used)
+        columns = {symbol: table[symbol.name].to_numpy() for symbol in used if symbol.name in table}
+        by_r0 = axis == "R0" and name != "R0"
         return plot_branches(
             table[self._column("R0") if by_r0 else name].to_numpy(),
-            tape.run(tape.bind([]), np.array(columns))[0],
+            np.broadcast_to(Evaluator(structure, self._system.values, columns)(level), len(table)),
             table[self._column("stable")].to_numpy(),
             table[self._column("branch")].to_numpy(),
             folds,
@@ -228,15 +247,14 @@ class Bifurcation(Captioned):
             ax=ax,
         )
 
-    def _heading(self) -> str:
+    def document(self) -> Document:
         where = f"{text(self._parameter)} = {number(self.threshold)}"
-        return f"{self.direction.capitalize()} bifurcation at {where}, where R0 = 1"
-
-    def _body(self) -> str:
-        return f"  Castillo-Chavez and Song's coefficients: a = {number(self.a)}, b = {number(self.b)}"
-
-    def _repr_markdown_(self) -> str:
-        return "\n\n".join(map(as_markdown, [self._heading(), self._body(), *self._remarks()]))
+        coefficients = f"  Castillo-Chavez and Song's coefficients: a = {number(self.a)}, b = {number(self.b)}"
+        return Document(
+            Heading(f"{self.direction.capitalize()} bifurcation at {where}, where R0 = 1"),
+            Display(coefficients, self.latex()),
+            map(Paragraph, self._remarks()),
+        )
 
     def _remarks(self) -> list[str]:
         if self.a < 0:
@@ -254,32 +272,44 @@ class Bifurcation(Captioned):
         return remarks
 
     def latex(self) -> str:
-        """The threshold and the coefficients, as an aligned block for mathematics mode."""
+        """Write the threshold and the coefficients for a paper.
+
+        Returns
+        -------
+        str
+            An aligned block for mathematics mode.
+        """
         rows = {f"{{{latex(self._parameter)}}}^*": self.threshold, r"\mathbf{a}": self.a, r"\mathbf{b}": self.b}
-        return aligned((left, [latex_number(value)]) for left, value in rows.items())
+        return aligned_latex([Equation(Formula("", left), value) for left, value in rows.items()])
 
 
-def bifurcation(system: System, parameter: str | Parameter, *, span: tuple[float, float] | None = None, at: Any = None) -> Bifurcation:
+def bifurcation(
+    system: System, parameter: str | Parameter, *, span: tuple[float, float] | None = None, at: State | None = None
+) -> Bifurcation:
     """The bifurcation at which `parameter` alone brings R0 to 1."""
     symbol = system.structure.find(parameter, Parameter, "parameter")
+    system.require_support(_PURPOSE, Feature.PULSES)
     rhs = RightHandSide(system, _PURPOSE)
     if symbol not in system.structure.inputs:
         system = assembly.with_values(system, [(symbol, system.number(symbol, _PURPOSE))])
     span = None if span is None else _checked_span(symbol, span)
     r0 = basic_reproduction_number(system, at)
-    if not (lasting(rhs) & rhs.infected).any():
+    if not (persistent(rhs) & rhs.infected).any():
         raise AnalysisError(
             f"Model {system.name!r} has no endemic equilibria to branch off, since those who can be infected are not "
             "replaced. See model.final_size(), or add births or loss of immunity."
         )
     threshold = float(r0.threshold(symbol))
-    step = 1e-5 * (abs(threshold) or 1)
-    step *= 1 if threshold + 2 * step <= symbol.bounds[1] else -1
-    a, b = bifurcation_coefficients(lambda value: _disease_free_at(system, symbol, value, at), threshold, step)
+    step = 1e-5 * (abs(threshold) or 1)  # of the difference that gives b
+    a, b = bifurcation_coefficients(
+        lambda value: _disease_free_at(system, symbol, value, at), threshold, step, symbol.bounds
+    )
     return Bifurcation(threshold, a, b, system, symbol, span, at)
 
 
-def _disease_free_at(system: System, parameter: Parameter, value: float, at: Any) -> tuple[RightHandSide, np.ndarray]:
+def _disease_free_at(
+    system: System, parameter: Parameter, value: float, at: State | None
+) -> tuple[RightHandSide, np.ndarray]:
     changed = replace(system, values={**system.values, parameter.name: float(value)})
     rhs, values = RightHandSide(changed, _PURPOSE), disease_free_equilibrium(changed, at).values
     return rhs, rhs.state(list(values.values()), values)

@@ -3,13 +3,13 @@
 A point is the logarithms of the occupied compartments, followed by the parameter's position in its span.
 """
 
-import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from compartments.analysis.equilibria.endemic_search import Balance, search
+from compartments.analysis.equilibria.endemic_search import LogBalance, find_endemic_states
+from compartments.analysis.equilibria.newton import least_squares_steps, newton
 from compartments.equations.right_hand_side import RightHandSide
 
 _SPAN_LENGTH = 10.0  # positions run from 0 to this, so that they weigh about as much as the logarithms
@@ -32,26 +32,32 @@ class Branch:
 
 class _Curve:
     """The steady states at which the compartments in `face` are occupied, as a curve in the parameter `name`."""
+
     def __init__(self, rhs: RightHandSide, name: str, span: tuple[float, float], face: np.ndarray) -> None:
         self.rhs, self.name, self.span, self.face = rhs, name, span, face
         self.infected = rhs.infected[face]
         # The conservation laws are found once, unless they change with the parameter.
         ends = [self._equations_afresh(position) for position in (0.3 * _SPAN_LENGTH, 0.7 * _SPAN_LENGTH)]
-        same_laws = ends[0].laws.shape == ends[1].laws.shape and np.allclose(ends[0].laws, ends[1].laws, rtol=1e-9, atol=0)
-        self.shared_equations = ends[0] if same_laws and np.allclose(ends[0].totals, ends[1].totals, rtol=1e-9, atol=0) else None
+        same_laws = ends[0].laws.shape == ends[1].laws.shape and np.allclose(
+            ends[0].laws, ends[1].laws, rtol=1e-9, atol=0
+        )
+        self.shared_equations = (
+            ends[0] if same_laws and np.allclose(ends[0].totals, ends[1].totals, rtol=1e-9, atol=0) else None
+        )
 
     def value(self, position: float) -> float:
         return self.span[0] + (self.span[1] - self.span[0]) * position / _SPAN_LENGTH
 
-    def _equations_afresh(self, position: float) -> Balance:
-        rhs = self.rhs.changed({self.name: self.value(position)})
-        laws = rhs.laws(rhs.initial)
-        return Balance(rhs, self.face, laws, laws @ rhs.initial)
+    def _equations_afresh(self, position: float) -> LogBalance:
+        rhs = self.rhs.with_values({self.name: self.value(position)})
+        laws = rhs.conservation_laws(rhs.initial)
+        return LogBalance(rhs, self.face, laws, laws @ rhs.initial)
 
-    def equations(self, position: float) -> Balance:
+    def equations(self, position: float) -> LogBalance:
         if self.shared_equations is None:
             return self._equations_afresh(position)
-        return dataclasses.replace(self.shared_equations, rhs=self.rhs.changed({self.name: self.value(position)}))
+        rhs = self.rhs.with_values({self.name: self.value(position)})
+        return LogBalance(rhs, self.face, self.shared_equations.laws, self.shared_equations.totals)
 
     def linearised(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The residuals and their Jacobian, whose last column is by the position. None where they are not finite."""
@@ -65,16 +71,19 @@ class _Curve:
 
     def correct(self, guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The corrector: the point of the curve in the plane through `guess`, and the tangent there."""
-        point = guess
-        for _ in range(8):
-            if np.abs(point - guess).max() > _MAX_LOG_STEP or (found := self.linearised(point)) is None:
-                return None
-            residuals, jacobian = found
-            step = np.linalg.lstsq(np.vstack([jacobian, normal]), np.append(residuals, 0))[0]
-            point = point - step
-            if np.abs(step).max() < 1e-6 and np.abs(residuals).max() < 1e-5:
-                return point, np.linalg.svd(jacobian)[2][-1]
-        return None
+        jacobians = []
+
+        def bordered(points: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if np.abs(points - guess).max() > _MAX_LOG_STEP or (found := self.linearised(points[0])) is None:
+                return np.full((1, 1), np.nan), normal[None, None]  # Newton's method gives up at NaN
+            jacobians.append(found[1])
+            return np.append(found[0], 0)[None], np.vstack([found[1], normal])[None]
+
+        def converged(old: np.ndarray, new: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+            return (np.abs(new - old).max(axis=1) < 1e-6) & (np.abs(residuals).max(axis=1) < 1e-5)
+
+        result = newton(bordered, guess[None], max_steps=8, converged=converged, solve=least_squares_steps)
+        return (result.points[0], _tangent(jacobians[-1])) if result.converged[0] else None
 
     def trace(
         self, point: np.ndarray, tangent: np.ndarray, max_infected: float
@@ -87,7 +96,11 @@ class _Curve:
             levels = np.exp(point[:-1][self.infected])
             max_infected = max(max_infected, levels.sum())
             infected_rise = abs(levels @ tangent[:-1][self.infected]) / max_infected
-            length = step_factor / max(np.abs(tangent[:-1]).max() / _MAX_LOG_STEP, abs(tangent[-1]) / _MAX_POSITION_STEP, infected_rise / _MAX_INFECTED_STEP)
+            length = step_factor / max(
+                np.abs(tangent[:-1]).max() / _MAX_LOG_STEP,
+                abs(tangent[-1]) / _MAX_POSITION_STEP,
+                infected_rise / _MAX_INFECTED_STEP,
+            )
             guess, normal = point + length * tangent, tangent
             if last := not 0 <= guess[-1] <= _SPAN_LENGTH:
                 guess = point + tangent * (np.clip(guess[-1], 0, _SPAN_LENGTH) - point[-1]) / tangent[-1]
@@ -95,7 +108,11 @@ class _Curve:
                 if np.abs(guess - point).max() < 1e-9:
                     return points, folds, True
             found = self.correct(guess, normal)
-            if found is None or abs(found[1] @ tangent) < _MIN_COSINE or not -1e-9 <= found[0][-1] <= _SPAN_LENGTH + 1e-9:
+            if (
+                found is None
+                or abs(found[1] @ tangent) < _MIN_COSINE
+                or not -1e-9 <= found[0][-1] <= _SPAN_LENGTH + 1e-9
+            ):
                 step_factor /= 2
                 continue
             ahead = found[1] * np.sign(found[1] @ tangent)
@@ -120,6 +137,11 @@ class _Curve:
         return (before + after) / 2
 
 
+def _tangent(jacobian: np.ndarray) -> np.ndarray:
+    """The unit null vector of the Jacobian."""
+    return np.linalg.svd(jacobian)[2][-1]
+
+
 def _is_loop(points: list[np.ndarray]) -> bool:
     """Whether a path has come back to its start."""
     return len(points) > 8 and _distance_to_path(points[0], np.array(points[-2:])) < 0.02
@@ -134,7 +156,9 @@ def _distance_to_path(point: np.ndarray, line: np.ndarray) -> float:
 
 def continue_branches(rhs: RightHandSide, name: str, span: tuple[float, float], seeds: Iterable[float]) -> list[Branch]:
     """Every branch through an endemic state that a search finds at one of the values in `seeds`."""
-    found = [(v, r.state) for v in seeds for r in search(rhs.changed({name: v}), starts=20)[0] if r.isolated]
+    found = [
+        (v, r.state) for v in seeds for r in find_endemic_states(rhs.with_values({name: v}), starts=20)[0] if r.isolated
+    ]
     found.sort(key=lambda seed: -seed[1][rhs.infected].sum())
     paths: dict[bytes, list[np.ndarray]] = {}
     branches = []
@@ -147,14 +171,20 @@ def continue_branches(rhs: RightHandSide, name: str, span: tuple[float, float], 
         curve = _Curve(rhs, name, span, face)
         if (linear := curve.linearised(start)) is None:
             continue
-        tangent = np.linalg.svd(linear[1])[2][-1]
+        tangent = _tangent(linear[1])
         tangent *= -1 if tangent[-1] < 0 else 1
         max_infected = found[0][1][rhs.infected].sum()
         ahead, ahead_folds, complete = curve.trace(start, tangent, max_infected)
-        back, back_folds, back_complete = ([start], [], True) if _is_loop(ahead) else curve.trace(start, -tangent, max_infected)
+        back, back_folds, back_complete = (
+            ([start], [], True) if _is_loop(ahead) else curve.trace(start, -tangent, max_infected)
+        )
         path = np.array([*back[:0:-1], *ahead])
         known.append(path)
         folds = sorted([len(back) - 1 - k for k in back_folds] + [len(back) - 1 + k for k in ahead_folds])
         states = curve.equations(start[-1]).states(path[:, :-1].T).T
-        branches.append(Branch(np.array([curve.value(position) for position in path[:, -1]]), states, folds, complete and back_complete))
+        branches.append(
+            Branch(
+                np.array([curve.value(position) for position in path[:, -1]]), states, folds, complete and back_complete
+            )
+        )
     return branches

@@ -4,14 +4,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartments.analysis.r0.linearisation import linearise
 from compartments.analysis.equilibria.equilibrium import ByName
-from compartments.analysis.equilibria.persistence import lasting, one_way
-from compartments.analysis.wording import Captioned
+from compartments.analysis.equilibria.persistence import irreversible, persistent
+from compartments.analysis.r0.linearisation import linearise
+from compartments.display.document import (
+    Aligned,
+    Displayable,
+    Document,
+    Equation,
+    Formula,
+    Heading,
+    Note,
+    Paragraph,
+)
 from compartments.display.formulas import escape_latex, latex, latex_number, number, text
-from compartments.display.printing import aligned, table
+from compartments.display.printing import table
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, listed
+from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import System
 
@@ -29,9 +39,21 @@ class _FinalSizeRelation:
     reproduction: float
     seed: float
 
+    def equation(self) -> Equation:
+        S = text(self.susceptible)
+        first, last = (f"{latex(self.susceptible)}({moment})" for moment in ("0", r"\infty"))
+        spread = rf"{latex_number(self.reproduction)} \left(1 - \frac{{{last}}}{{{first}}}\right)"
+        return Equation(
+            Formula(f"ln({S}(0)/{S}(∞))", rf"\ln\frac{{{first}}}{{{last}}}"),
+            Formula(
+                f"{number(self.reproduction)}·(1 - {S}(∞)/{S}(0)) + {number(self.seed)}",
+                [spread, f"+ {latex_number(self.seed)}"],
+            ),
+        )
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class FinalSize(Captioned):
+class FinalSize(Displayable):
     """How many an epidemic infects in all: the result of `Model.final_size`.
 
     Attributes
@@ -57,49 +79,29 @@ class FinalSize(Captioned):
     _relation: _FinalSizeRelation | None
     _notes: list[str]
 
-    def _heading(self) -> str:
-        return "Final size of the epidemic"
-
-    def _body(self) -> str:
+    def document(self) -> Document:
+        percent = {name: 100 * share for name, share in self.attack_rate.items()}
         rows = [
-            (
-                f"{name}:",
-                f"{number(count, 6)} new infections",
-                f"{100 * self.attack_rate[name]:.4g}% of its initial size",
-            )
+            (f"{name}:", f"{number(count, 6)} new infections", f"{percent[name]:.4g}% of its initial size")
             for name, count in self.infections.items()
         ]
-        lines = [table(rows, indent=2)]
-        if relation := self._relation:
-            S = text(relation.susceptible)
-            right = f"{number(relation.reproduction)}·(1 - {S}(∞)/{S}(0)) + {number(relation.seed)}"
-            lines += ["It solves the final-size relation", f"  ln({S}(0)/{S}(∞)) = {right}"]
-        return "\n".join(lines)
-
-    def _remarks(self) -> list[str]:
-        return self._notes
-
-    def latex(self) -> str:
-        """The counts and the final-size relation, as an aligned block for mathematics mode."""
-        rows = [
-            (
-                rf"\text{{infections in {escape_latex(name)}}}",
-                [rf"{latex_number(count, 6)}\ ({latex_number(100 * self.attack_rate[name])}\%)"],
+        counts = [
+            Equation(
+                Formula("", rf"\text{{infections in {escape_latex(name)}}}"),
+                Formula("", rf"{latex_number(count, 6)}\ ({latex_number(percent[name])}\%)"),
+                text=line,
             )
-            for name, count in self.infections.items()
+            for (name, count), line in zip(self.infections.items(), table(rows).split("\n"), strict=True)
         ]
-        if relation := self._relation:
-            first, last = (f"{latex(relation.susceptible)}({moment})" for moment in ("0", r"\infty"))
-            right = [
-                rf"{latex_number(relation.reproduction)} \left(1 - \frac{{{last}}}{{{first}}}\right)",
-                f"+ {latex_number(relation.seed)}",
-            ]
-            rows.append((rf"\ln\frac{{{first}}}{{{last}}}", right))
-        return aligned(rows)
+        blocks = [Heading("Final size of the epidemic"), Aligned(counts, indent=2)]
+        if self._relation:
+            blocks += [Paragraph("It solves the final-size relation"), Aligned([self._relation.equation()], indent=2)]
+        return Document(blocks, map(Note, self._notes))
 
 
 def final_size(system: System) -> FinalSize:
     """Follow the epidemic from the initial state to its end."""
+    system.require_support("The final size", fixes={Feature.PULSES: _INSTEAD})
     rhs, structure = RightHandSide(system, "The final size"), system.structure
     is_infection = np.array([structure.transfers[i].is_infection for i in rhs.terms.transfer], bool)
     _require_an_end(rhs, is_infection)
@@ -125,16 +127,14 @@ def final_size(system: System) -> FinalSize:
 def _require_an_end(rhs: RightHandSide, is_infection: np.ndarray) -> None:
     """Refuse a model in which no epidemic starts, or in which one need not end."""
     system = rhs.system
-    if system.structure.pulses:
-        raise AnalysisError(f"The final size takes no account of pulses, which {system.name!r} has. {_INSTEAD}.")
     if not is_infection.any() or not rhs.initial[rhs.infected].any():
         raise AnalysisError(
             f"No epidemic starts in {system.name!r}: that needs an Infection flow and someone infected at the start. "
             f"Give an initial value to one of {listed(system.structure.infected) or 'the infected compartments'}."
         )
-    face = lasting(rhs)
+    face = persistent(rhs)
     flowing = rhs.fluxes(face * rhs.scales(rhs.initial) * 0.37) != 0  # an arbitrary state, at which nothing cancels
-    if (face & rhs.infected).any() and (is_infection & flowing & ~one_way(rhs, face)).any():
+    if (face & rhs.infected).any() and (is_infection & flowing & ~irreversible(rhs, face)).any():
         raise AnalysisError(
             f"Model {system.name!r} has no final size: births or loss of immunity replace those who can be infected, "
             f"so an epidemic need not end. {_INSTEAD}, or see model.endemic_equilibria()."
@@ -145,7 +145,7 @@ def _run_to_end(rhs: RightHandSide, counters: np.ndarray) -> tuple[np.ndarray, n
     """The state and the counts once the counts have stopped and the infected compartments have come to rest."""
     from compartments.simulation.solvers.lsoda import lsoda_steps
 
-    matrix = np.concatenate([rhs.terms.into - rhs.terms.out_of, counters])
+    matrix = np.concatenate([rhs.terms.stoichiometry, counters])
     size, seeded = rhs.size, rhs.initial[rhs.infected].sum()
     start = np.append(rhs.initial, np.zeros(len(counters)))
     monitored = np.append(rhs.infected, np.ones(len(counters), bool))
@@ -155,7 +155,7 @@ def _run_to_end(rhs: RightHandSide, counters: np.ndarray) -> tuple[np.ndarray, n
         return matrix @ rhs.fluxes(state[:size])
 
     def jacobian(state: np.ndarray) -> np.ndarray:
-        return np.pad(matrix @ rhs.slopes(state[:size]), ((0, 0), (0, len(counters))))
+        return np.pad(matrix @ rhs.flux_jacobian(state[:size]), ((0, 0), (0, len(counters))))
 
     last_check, before = 0.0, start
     for moment, state in lsoda_steps(rates, jacobian, start, rtol=_RTOL, atol=atol, max_steps=_MAX_STEPS):

@@ -1,27 +1,34 @@
 """What holds along every trajectory: each population's equation and bound, and that no compartment turns negative."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import sympy
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Literal
-
-import sympy
-
-from compartments.structure.symbols import Compartment
-from compartments.algebra.digraph import joined_groups
-from compartments.algebra.signs import Signs, expanded_size
-from compartments.analysis.equilibria.jacobian import derivative
-from compartments.structure.system import Structure
-from compartments.algebra.signs import Signs
-from compartments.analysis.wording import Captioned, latex_terms
+from compartments.algebra.derivatives import derivative
+from compartments.algebra.digraph import weak_components
+from compartments.algebra.generic_values import has_values, log_uniform
+from compartments.algebra.polynomials import expanded_size
+from compartments.algebra.signs import SignProver
+from compartments.display.document import (
+    Aligned,
+    Displayable,
+    Document,
+    Equation,
+    Formula,
+    Heading,
+    Note,
+    Paragraph,
+)
 from compartments.display.formulas import latex, latex_number, number, text
-from compartments.display.printing import aligned, table
-from compartments.equations.right_hand_side import RightHandSide, has_values
+from compartments.equations.evaluation import Evaluator
+from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import listed
+from compartments.structure.features import Feature
 from compartments.structure.population import Population
+from compartments.structure.symbols import Compartment, Total
 from compartments.structure.system import Structure, System
 
 _MAX_TERMS = 400  # of a rate when multiplied out; a longer one takes too long to bound
@@ -39,7 +46,7 @@ class PopulationBound:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Invariants(Captioned):
+class Invariants(Displayable):
     """The populations' equations and the region that no trajectory leaves: the result of `Model.invariants`.
 
     Attributes
@@ -73,46 +80,47 @@ class Invariants(Captioned):
         """
         return {name: self._bounds[name].bound if name in self._bounds else None for name in self.equations}
 
-    def _region(self, write: Callable[[sympy.Expr], str], figure: Callable[[float], str], at_most: str) -> list[tuple[str, str]]:
-        initial_sizes = {total: sympy.Function("start")(total) for total in self._structure.totals}
-        rows = []
-        for bounded in dict.fromkeys(self._bounds.values()):
-            bound = write(bounded.bound.xreplace(initial_sizes))
-            for total, start in initial_sizes.items() if bounded.bound.has(*initial_sizes) else ():
-                bound = bound.replace(write(start), f"{write(total)}(0)")
-            value = "" if bounded.value is None or bounded.bound.is_Number else f" = {figure(limit.value)}"
-            rows.append((write(bounded.size), f"{'=' if limit.kind == 'constant' else at_most} {bound}{value}"))
-        return rows
-
-    def _heading(self) -> str:
-        return "Totals and the invariant region"
-
-    def _body(self) -> str:
-        rates = [(f"d{text(p.total)}/dt", f"= {text(self.equations[p.name])}") for p in self._structure.populations]
-        region = self._region(text, lambda value: number(value, 6), "≤")
-        lines = [table(rates, gap=1, indent=2)]
-        return "\n".join(lines + ["No trajectory leaves the region", table(region, gap=1, indent=2)] * bool(region))
-
-    def _remarks(self) -> list[str]:
-        return self._notes
-
-    def latex(self) -> str:
-        """The equations and the region, as an aligned block for mathematics mode."""
-        block = aligned(
-            (rf"\frac{{d{latex(p.total)}}}{{dt}}", latex_terms(self.equations[p.name]))
+    def document(self) -> Document:
+        rates = [
+            Equation(Formula(f"d{text(p.total)}/dt", rf"\frac{{d{latex(p.total)}}}{{dt}}"), self.equations[p.name])
             for p in self._structure.populations
+        ]
+        region = [
+            Equation(
+                each.size,
+                Formula(self._written(each, text, number), self._written(each, latex, latex_number)),
+                relation="=" if each.kind == "constant" else "≤",
+            )
+            for each in dict.fromkeys(self._bounds.values())
+        ]
+        return Document(
+            Heading("Totals and the invariant region"),
+            Aligned(rates, indent=2, pad=True),
+            [Paragraph("No trajectory leaves the region"), Aligned(region, indent=2, pad=True)] if region else None,
+            map(Note, self._notes),
         )
-        region = self._region(latex, lambda value: latex_number(value, 6), r"\le")
-        end = "\n\\end{aligned}"
-        return block.removesuffix(end) + "".join(f" \\\\\n{left} &{right}" for left, right in region) + end
+
+    def _written(
+        self, bounded: PopulationBound, write: Callable[[sympy.Expr], str], figure: Callable[[float, int], str]
+    ) -> str:
+        """A bound and its value, with each total N in it written as N(0)."""
+        initial_sizes = {total: sympy.Function("start")(total) for total in bounded.bound.atoms(Total)}
+        written = write(bounded.bound.xreplace(initial_sizes))
+        for total, start in initial_sizes.items():
+            written = written.replace(write(start), f"{write(total)}(0)")
+        if bounded.value is None or bounded.bound.is_Number:
+            return written
+        return f"{written} = {figure(bounded.value, 6)}"
 
 
 def invariants(system: System) -> Invariants:
     """The totals' equations, the bounds that follow from them, and positivity."""
+    system.require_support("The invariant region", Feature.TIME_VARYING_RATES, Feature.PULSES)
     structure = system.structure
-    signs = Signs(system)
+    signs = SignProver(system)
     equations = {
-        p.name: in_terms_of_total(net_flow(structure, p.compartments), p.compartments, p.total) for p in structure.populations
+        p.name: in_terms_of_total(net_flow(structure, p.compartments), p.compartments, p.total)
+        for p in structure.populations
     }
     positive, remark = _positivity(system, signs)
     found = population_bounds(system, signs)
@@ -136,14 +144,14 @@ def _conservation_notes(system: System) -> list[str]:
         return []
     rhs = RightHandSide(system, "Conserved sums")
     sentences = []
-    for law in rhs.laws(rhs.initial):
-        if list(np.flatnonzero(law)) not in rhs.closed().values() or {*law} - {0, 1}:
+    for law in rhs.conservation_laws(rhs.initial):
+        if list(np.flatnonzero(law)) not in rhs.closed_populations().values() or {*law} - {0, 1}:
             terms = (sympy.Float(f"{w:.6g}") * c for w, c in zip(law, system.structure.compartments, strict=True) if w)
             sentences.append(f"At these values {text(sympy.Add(*terms))} stays at {number(law @ field.initial, 6)}.")
     return sentences
 
 
-def population_bounds(system: System, signs: Signs) -> dict[str, PopulationBound]:
+def population_bounds(system: System, signs: SignProver) -> dict[str, PopulationBound]:
     """The bound on each population that has one, alone or with those that it exchanges individuals with."""
     structure = system.structure
     populations, home = structure.populations, structure.population_of
@@ -151,7 +159,7 @@ def population_bounds(system: System, signs: Signs) -> dict[str, PopulationBound
     place = {c: i for i, population in enumerate(populations) for c in population}
     moves = [(place[t.source], place[t.target]) for t in structure.transfers if t.source in place and t.target in place]
     groups = [[population] for population in populations]
-    groups += [[populations[i] for i in part] for part in joined_groups(range(len(groups)), moves) if len(part) > 1]
+    groups += [[populations[i] for i in part] for part in weak_components(range(len(groups)), moves) if len(part) > 1]
     found: dict[str, PopulationBound] = {}
     for _ in range(3):  # a bound may rest on another's, as that of bacteria does on the people who shed them
         before = len(found)
@@ -169,7 +177,11 @@ def population_bounds(system: System, signs: Signs) -> dict[str, PopulationBound
 
 
 def _bound_of_group(
-    system: System, group: list[Population], members: list[Compartment], found: dict[str, PopulationBound], signs: Signs
+    system: System,
+    group: list[Population],
+    members: list[Compartment],
+    found: dict[str, PopulationBound],
+    signs: SignProver,
 ) -> PopulationBound | None:
     """The bound on the sum of `members`, given the bounds `found` for other populations."""
     structure = system.structure
@@ -195,15 +207,11 @@ def _bound_of_group(
     value = None
     if has_values(system):
         initial = dict(zip(structure.compartments, system.initial_state(), strict=True))
-        numbers = {
-            s: sum(initial[c] for c in structure.totals[s].free_symbols) if s in initial_sizes else system.values[s.name]
-            for s in bound.free_symbols
-        }
-        value = evaluated(bound, numbers)
+        value = float(Evaluator(structure, system.values, initial)(bound))
     return PopulationBound(tuple(members), totals if whole else sympy.Add(*members), bound, value, kind)
 
 
-def _positivity(system: System, signs: Signs) -> tuple[bool | None, str]:
+def _positivity(system: System, signs: SignProver) -> tuple[bool | None, str]:
     """Whether no compartment can fall while it is empty, which keeps all of them non-negative (Nagumo 1942)."""
     structure = system.structure
     unproved = []
@@ -216,7 +224,7 @@ def _positivity(system: System, signs: Signs) -> tuple[bool | None, str]:
         return True, "No compartment can become negative, since none can fall while it is empty."
     if has_values(system) and structure.is_autonomous:
         rhs = RightHandSide(system, "Positivity")
-        shares = 10 ** np.random.default_rng(0).uniform(-2, 1, (rhs.size, 100))
+        shares = log_uniform(0.01, 10, (rhs.size, 100))
         for compartment in unproved[:20]:
             states = rhs.scales(rhs.initial)[:, None] * shares
             states[structure.index[compartment]] = 0
@@ -254,7 +262,11 @@ def in_terms_of_total(rate: sympy.Expr, members: Sequence[Compartment], total: s
 
 
 def upper_bound(
-    rate: sympy.Expr, members: Sequence[Compartment], total: sympy.Symbol, others: Mapping[sympy.Symbol, sympy.Expr | None], signs: Signs
+    rate: sympy.Expr,
+    members: Sequence[Compartment],
+    total: sympy.Symbol,
+    others: Mapping[sympy.Symbol, sympy.Expr | None],
+    signs: SignProver,
 ) -> sympy.Expr | None:
     """B such that the members' sum cannot grow once it is B or more; 0 if it never grows; None if none was found.
 
@@ -289,14 +301,16 @@ def upper_bound(
     return sympy.Max(*roots, evaluate=False) if len(roots) > 1 else roots[0]
 
 
-def _largest_root(case: sympy.Expr, size: sympy.Symbol, signs: Signs) -> sympy.Expr | None:
+def _largest_root(case: sympy.Expr, size: sympy.Symbol, signs: SignProver) -> sympy.Expr | None:
     """The size beyond which a rate, at most quadratic in it, is negative. None if its signs do not show one."""
     if signs.always_positive(-case) or case == 0:
         return sympy.S.Zero
     if not case.is_polynomial(size):
         numerator, denominator = sympy.together(case).as_numer_denom()
         return (
-            _largest_root(sympy.expand(numerator), size, signs) if numerator.is_polynomial(size) and signs.of(denominator) == 1 else None
+            _largest_root(sympy.expand(numerator), size, signs)
+            if numerator.is_polynomial(size) and signs.of(denominator) == 1
+            else None
         )
     powers = sympy.collect(case, size, evaluate=False)
     c, b, a = (sympy.factor_terms(sympy.together(powers.pop(size**k, sympy.S.Zero))) for k in range(3))

@@ -4,43 +4,40 @@ Write the infected equations as x' = (F - V)·x - f. With u the left eigenvector
 L' = (R0 - 1)·u·V·x - u·f. Wherever f ≥ 0, L cannot grow if R0 ≤ 1.
 """
 
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-import sympy
-
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
-from compartments.analysis.r0.perron import left_perron_vector
-from compartments.structure.symbols import Compartment
-from compartments.algebra.signs import Signs
+from compartments.algebra.generic_values import has_values, log_uniform, with_generic_values
+from compartments.algebra.signs import SignProver
+from compartments.algebra.simplify import leaf_count
 from compartments.analysis.dynamics.invariant_region import PopulationBound, population_bounds
+from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.equilibrium import Equilibrium
 from compartments.analysis.equilibria.jacobian import entries_at, is_manageable
-from compartments.display.formulas import number, text
-from compartments.equations.complex_step import Tape
+from compartments.analysis.r0.next_generation import NextGeneration, next_generation
+from compartments.analysis.r0.perron import left_perron_vector
+from compartments.display.document import (
+    Aligned,
+    Displayable,
+    Document,
+    Equation,
+    Formula,
+    Heading,
+    Note,
+    Paragraph,
+)
+from compartments.display.formulas import latex, number, text, unused_symbol
+from compartments.equations.evaluation import Evaluator
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import listed
-from compartments.structure.system import System
-from compartments.algebra.simplify import size
-from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
-from compartments.analysis.r0.next_generation import NextGeneration, next_generation
-from compartments.analysis.wording import Captioned, latex_terms, unused_symbol
-from compartments.display.formulas import latex, latex_number, number, text
-from compartments.display.printing import aligned
-from compartments.equations.right_hand_side import (
-    RightHandSide,
-    has_values,
-    require_constant_rates,
-    with_arbitrary_values,
+from compartments.structure.argument_types import (
+    State,
 )
-from compartments.errors import listed
+from compartments.structure.features import Feature
+from compartments.structure.symbols import Compartment
 from compartments.structure.system import System
 
 _MAX_RECEIVING = 4  # compartments that receive new infections, for weights in symbols
@@ -54,7 +51,7 @@ _Substitution = dict[sympy.Symbol, sympy.Expr]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Lyapunov(Captioned):
+class Lyapunov(Displayable):
     """A linear Lyapunov function for the disease-free equilibrium: the result of `Model.lyapunov`.
 
     The method is that of Shuai and van den Driessche (2013, theorem 2.1).
@@ -85,48 +82,46 @@ class Lyapunov(Captioned):
     _r0: sympy.Symbol
     _notes: list[str]
 
-    def _heading(self) -> str:
+    def document(self) -> Document:
         verdict = "was shown" if self.shown else "fails" if self.counterexample else "could not be shown"
-        return f"Linear Lyapunov function: its condition {verdict}"
-
-    def _rows(self) -> list[tuple[sympy.Symbol, Compartment, sympy.Expr]]:
-        return [(sympy.Symbol(f"u_{i}"), c, weight) for i, (c, weight) in enumerate(self._terms.items(), 1)]
-
-    def _readable(self, weight: sympy.Expr) -> bool:
-        return not self.weights or (not weight.is_Float and size(weight) <= _MAX_PRINTED)
-
-    def _body(self) -> str:
-        lines = ["  L = " + " + ".join(f"{text(u)}·{text(c)}" for u, c, _ in self._rows())]
-        for u, c, weight in self._rows():
-            sides = [text(weight)] if self._readable(weight) else []
-            sides += [number(self.weights[c.name])] if self.weights and not weight.is_Integer else []
-            lines.append(f"  {text(u)} = {' = '.join(sides)}")
-        return "\n".join([*lines, f"  dL/dt = ({text(self._r0)} - 1)·u·V·x - u·f"])
-
-    def _remarks(self) -> list[str]:
-        return [
-            "Here x holds the infected compartments, and f = (F - V)·x - dx/dt. The condition is f ≥ 0.",
-            *self._notes,
+        names = {c: sympy.Symbol(f"u_{i}") for i, c in enumerate(self._terms, 1)}
+        first, *others = (f"{latex(u)} {latex(c)}" for c, u in names.items())
+        function = Formula(
+            " + ".join(f"{text(u)}·{text(c)}" for c, u in names.items()), [first, *(f"+ {term}" for term in others)]
+        )
+        derivative = Formula(
+            f"({text(self._r0)} - 1)·u·V·x - u·f", [rf"({latex(self._r0)} - 1)\, u^\top V x", r"- u^\top f"]
+        )
+        equations = [
+            Equation(Formula("L", "L"), function),
+            *(self._weight_equation(u, c) for c, u in names.items()),
+            Equation(Formula("dL/dt", r"\frac{dL}{dt}"), derivative),
         ]
+        return Document(
+            Heading(f"Linear Lyapunov function: its condition {verdict}"),
+            Aligned(equations, indent=2),
+            Paragraph("Here x holds the infected compartments, and f = (F - V)·x - dx/dt. The condition is f ≥ 0."),
+            map(Note, self._notes),
+        )
 
-    def latex(self) -> str:
-        """The function, its weights and its derivative, as an aligned block for mathematics mode."""
-        terms = [f"{'+ ' * bool(i)}{latex(u)} {latex(c)}" for i, (u, c, _) in enumerate(self._rows())]
-        weights = [
-            (latex(u), latex_terms(weight) if self._readable(weight) else [latex_number(self.weights[c.name])])
-            for u, c, weight in self._rows()
-        ]
-        slope = [rf"({latex(self._r0)} - 1)\, u^\top V x", r"- u^\top f"]
-        return aligned([("L", terms), *weights, (r"\frac{dL}{dt}", slope)])
+    def _weight_equation(self, name: sympy.Symbol, compartment: Compartment) -> Equation:
+        """A weight's formula, with its number in text; or its number alone, if the formula is too long to read."""
+        formula = self._terms[compartment]
+        if not self.weights or formula.is_Integer:
+            return Equation(name, formula)
+        value = self.weights[compartment.name]
+        if formula.is_Float or leaf_count(formula) > _MAX_PRINTED:
+            return Equation(name, value)
+        return Equation(name, formula, Formula(number(value), ""))
 
 
-def lyapunov(system: System, at: Any = None) -> Lyapunov:
+def lyapunov(system: System, at: State | None = None) -> Lyapunov:
     """The function, and an attempt to prove its condition in the model's invariant region."""
-    require_constant_rates(system, _PURPOSE)
+    system.require_support(_PURPOSE, Feature.PULSES)
     structure = system.structure
     generation = next_generation(system, at)
     numeric = has_values(system)
-    F, V = (generation if numeric else next_generation(with_arbitrary_values(system), at)).arrays()
+    F, V = (generation if numeric else next_generation(with_generic_values(system), at)).arrays()
     infected = [structure.symbols[str(c)] for c in generation.infected]
     K = np.linalg.solve(V.T, F.T).T
     r0, weights = left_perron_vector(K)
@@ -162,8 +157,6 @@ def lyapunov(system: System, at: Any = None) -> Lyapunov:
     return Lyapunov(expr, values, verdict.shown, verdict.counterexample, terms, symbol, notes)
 
 
-
-
 def _symbolic_weights(
     generation: NextGeneration, K: np.ndarray, weights: np.ndarray, first: int, r0: float, symbol: sympy.Symbol
 ) -> list[sympy.Expr] | None:
@@ -179,7 +172,9 @@ def _symbolic_weights(
     solved = {first: sympy.S.One}
     if rest:
         matrix = sympy.Matrix([[symbol * int(i == j) - placeholders[i, j] for i in rest] for j in rest])
-        answer = matrix.adjugate() * sympy.Matrix([placeholders[first, j] for j in rest]) / matrix.det(method="berkowitz")
+        answer = (
+            matrix.adjugate() * sympy.Matrix([placeholders[first, j] for j in rest]) / matrix.det(method="berkowitz")
+        )
         solved |= dict(zip(rest, map(sympy.factor, answer), strict=True))
     meanings = {placeholder: entries[position] for position, placeholder in placeholders.items() if placeholder != 0}
     formulas = [
@@ -192,6 +187,7 @@ def _symbolic_weights(
 @dataclass(frozen=True)
 class _Verdict:
     """Whether the condition f ≥ 0 was proved, or else a state at which it fails."""
+
     shown: bool
     counterexample: dict[str, float] | None
     remarks: list[str]
@@ -208,10 +204,12 @@ class _Region:
 def _check_condition(system: System, rhs: RightHandSide | None, disease_free: Equilibrium) -> _Verdict:
     """Try to prove f ≥ 0 in an invariant region, or else to find a state there at which it fails."""
     structure = system.structure
-    signs = Signs(system)
+    signs = SignProver(system)
     found = population_bounds(system, signs)
     initial_sizes = {total: sympy.Dummy() for total in structure.totals}  # initial sizes, as apart from current ones
-    levels_at_dfe = {structure.symbols[name]: structure.expand(e, totals=False) for name, e in disease_free.exprs.items()}
+    levels_at_dfe = {
+        structure.symbols[name]: structure.expand(e, totals=False) for name, e in disease_free.exprs.items()
+    }
     provable = len(levels_at_dfe) <= _MAX_TO_PROVE and is_manageable(structure)
     nonlinear_parts = _nonlinear_parts(system, levels_at_dfe, initial_sizes) if provable else []
     levels_at_dfe = {c: level.xreplace(initial_sizes) for c, level in levels_at_dfe.items()}
@@ -273,20 +271,29 @@ def _bounded_states(system: System, found: dict[str, PopulationBound], initial_s
         size = bounded.bound.xreplace(initial_sizes) / (1 if bounded.kind == "constant" else 1 + sympy.Dummy())
         shares = [sympy.Dummy() for _ in bounded.members]
         whole = sympy.Add(*shares)
-        substitution = {c: size * share / whole for c, share in zip(bounded.members, shares, strict=True)} | substitution
+        substitution = {
+            c: size * share / whole for c, share in zip(bounded.members, shares, strict=True)
+        } | substitution
         if bounded.size in system.structure.totals:
             substitution.setdefault(bounded.size, size)
     return {total: members.xreplace(substitution) for total, members in system.structure.totals.items()} | substitution
 
 
 def _invariant_regions(
-    system: System, found: dict[str, PopulationBound], levels_at_dfe: _Substitution, initial_sizes: _Substitution, signs: Signs | None
+    system: System,
+    found: dict[str, PopulationBound],
+    levels_at_dfe: _Substitution,
+    initial_sizes: _Substitution,
+    signs: SignProver | None,
 ) -> Iterator[_Region]:
     """The region of the bounds on totals; then, if invariant, that where none exceeds its disease-free level."""
     structure = system.structure
     wording = {"constant": "{0} is constant", "falling": "{0} never grows", "bounded": "{0} ≤ {1}"}
     bounds = [wording[one.kind].format(text(one.size), text(one.bound)) for one in dict.fromkeys(found.values())]
-    yield _Region(f"where {listed(bounds)}" if bounds else "of all non-negative states", _bounded_states(system, found, initial_sizes))
+    yield _Region(
+        f"where {listed(bounds)}" if bounds else "of all non-negative states",
+        _bounded_states(system, found, initial_sizes),
+    )
     capped = {c: level for c, level in levels_at_dfe.items() if level != 0}
     if signs is None or not capped:
         return
@@ -312,19 +319,18 @@ def _counterexample(
     """A compartment and a state of the region at which f < 0, among a few hundred arbitrary ones."""
     structure = rhs.system.structure
     levels = [region.substitution.get(c, c) for c in structure.compartments]
-    inputs = {p: rhs.system.values[p.name] for p in structure.inputs}
-    inputs |= {initial_sizes[p.total]: sum(disease_free.values[c] for c in p) for p in structure.populations}
+    known = {initial_sizes[p.total]: sum(disease_free.values[c] for c in p) for p in structure.populations}
     variables = sorted(
-        set().union(*(e.free_symbols for e in levels)) - inputs.keys(),
+        set().union(*(e.free_symbols for e in levels)) - {*known, *structure.inputs},
         key=lambda s: getattr(s, "dummy_index", structure.index.get(s, 0)),
     )
-    tape = Tape(levels, variables, list(inputs), {})
     dfe = rhs.state(list(disease_free.values.values()), disease_free.values)
     scale = dict(zip(structure.compartments, rhs.scales(dfe), strict=True))
-    draws = 10 ** np.random.default_rng(0).uniform(-1, 1, (len(variables), _TRIAL_STATES))
+    draws = log_uniform(0.1, 10, (len(variables), _TRIAL_STATES))
     # Later states spread over more decades, so that the first counterexample is an ordinary state.
     draws = draws ** np.linspace(1, 5, _TRIAL_STATES) * np.array([scale.get(s, 1.0) for s in variables])[:, None]
-    states = tape.run(tape.bind(list(inputs.values())), draws)
+    evaluate = Evaluator(structure, rhs.system.values, known | dict(zip(variables, draws, strict=True)))
+    states = np.array([np.broadcast_to(evaluate(level), _TRIAL_STATES) for level in levels])
     matrix, gross = (part[np.ix_(rhs.infected, rhs.infected)] for part in rhs.jacobian(dfe))
     nonlinear_part = matrix @ states[rhs.infected] - rhs.rates(states)[rhs.infected]
     failed = np.argwhere((nonlinear_part < -1e-8 * (gross @ states[rhs.infected])).T)

@@ -5,18 +5,21 @@ linearised about the disease-free equilibrium.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from compartments.algebra.digraph import adjacency, reachable, strong_components
+from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
+from compartments.analysis.equilibria.stability import require_smooth
 from compartments.analysis.r0.linearisation import flux_slopes
 from compartments.analysis.r0.perron import edges_of
-from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
-from compartments.algebra.digraph import adjacency, reachable, strong_components
-from compartments.analysis.equilibria.stability import require_smooth
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, ModelError, listed
+from compartments.structure.argument_types import (
+    State,
+)
 from compartments.structure.arguments import whole
+from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System
 
@@ -25,9 +28,10 @@ _PURPOSE = "The probability of an outbreak"
 _ROUND_OFF = 1e-13  # as a share of the fastest rate
 
 
-def outbreak_probability(system: System, introduced: Introduced, at: Any = None) -> float:
+def outbreak_probability(system: System, introduced: Introduced, at: State | None = None) -> float:
     """The chance that the line of infection from those introduced never dies out."""
     counts = _introductions(system.structure, introduced)
+    system.require_support(_PURPOSE, Feature.PULSES)
     rhs = RightHandSide(system, _PURPOSE)
     values = disease_free_equilibrium(system, at).values
     state = rhs.state(list(values.values()), values)

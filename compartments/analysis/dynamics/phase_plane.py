@@ -1,18 +1,30 @@
 """The flow in the plane of two compartments."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from compartments.algebra.generic_values import generator, uniform
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.endemic import endemic_equilibria
 from compartments.analysis.equilibria.equilibrium import Equilibrium
+from compartments.display.document import (
+    Displayable,
+    Document,
+    Heading,
+    Note,
+    Table,
+)
 from compartments.display.formulas import number, text
-from compartments.display.printing import Printable, table
+from compartments.equations.conservation_laws import is_conserved
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, CompartmentsError, ModelError, listed
+from compartments.structure.features import Feature
+from compartments.structure.lazy_imports import mpl
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import System
 
@@ -20,7 +32,7 @@ _GRID_POINTS = 241  # along each axis, for smooth nullclines
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PhasePlane(Printable):
+class PhasePlane(Displayable):
     """The flow in the plane of two compartments: the result of `Model.phase_plane`.
 
     Attributes
@@ -51,7 +63,7 @@ class PhasePlane(Printable):
             points.append((each.values[x], each.values[y], stable))
         return points
 
-    def plot(self, *, ax: Axes | None = None) -> Axes:
+    def plot(self, *, ax: mpl.axes.Axes | None = None) -> mpl.axes.Axes:
         """Draw the streamlines, the nullclines, the equilibria, and the trajectory from the initial state.
 
         Parameters
@@ -67,17 +79,17 @@ class PhasePlane(Printable):
         from compartments.display.plots.phase_plane import plot_phase_plane
 
         names = (self._axes[0].name, self._axes[1].name)
-        return plot_phase_plane(names, self._grid, self._flow, self.nullclines, self._marked_points(), self._path, ax=ax)
+        return plot_phase_plane(
+            names, self._grid, self._flow, self.nullclines, self._marked_points(), self._path, ax=ax
+        )
 
-    def _text(self) -> str:
+    def document(self) -> Document:
         x, y = map(text, self._axes)
         rows = [
-            (f"{x} = {number(at_x)}", f"{y} = {number(at_y)}", each._heading())
+            (f"{x} = {number(at_x)}", f"{y} = {number(at_y)}", each.document().blocks[0].to_text())
             for (at_x, at_y, _), each in zip(self._marked_points(), self.equilibria, strict=True)
         ]
-        return "\n".join(
-            filter(None, [f"Phase plane of {x} and {y}; .plot() draws it", table(rows, indent=2), *self._notes])
-        )
+        return Document(Heading(f"Phase plane of {x} and {y}; .plot() draws it"), Table(rows), map(Note, self._notes))
 
 
 def phase_plane(system: System, x: str | Compartment, y: str | Compartment) -> PhasePlane:
@@ -86,6 +98,7 @@ def phase_plane(system: System, x: str | Compartment, y: str | Compartment) -> P
     axes = (structure.find(x, Compartment, "compartment"), structure.find(y, Compartment, "compartment"))
     if axes[0] == axes[1]:
         raise ModelError(f"A phase plane needs two different compartments, but both axes are {axes[0]}. Change one.")
+    system.require_support("A phase plane", Feature.PULSES)
     rhs = RightHandSide(system, "A phase plane")
     pair = [structure.index[axis] for axis in axes]
     equilibria = []
@@ -100,12 +113,14 @@ def phase_plane(system: System, x: str | Compartment, y: str | Compartment) -> P
     marked = np.array([*path, *([each.values[axis] for axis in axes] for each in equilibria)])
     axis_limits = np.where(marked.max(axis=0) > 0, 1.15 * marked.max(axis=0), rhs.scales(rhs.initial)[pair])
 
-    laws = _kept(rhs)
+    laws = _constant_sums(rhs)
     totals = laws @ rhs.initial
     # A conserved sum with no negative weight caps each of its members.
     sums = (laws >= 0).all(axis=1)
     for weights, total in zip(laws[sums][:, pair], totals[sums], strict=True):
-        axis_limits = np.minimum(axis_limits, np.divide(total, weights, out=np.full(2, np.inf), where=(weights > 0) & (total > 0)))
+        axis_limits = np.minimum(
+            axis_limits, np.divide(total, weights, out=np.full(2, np.inf), where=(weights > 0) & (total > 0))
+        )
     grid = (np.linspace(0, axis_limits[0], _GRID_POINTS), np.linspace(0, axis_limits[1], _GRID_POINTS))
     rates = _planar_rates(rhs, pair, laws, axis_limits)
     if rates is None:
@@ -147,15 +162,15 @@ def _trajectory(rhs: RightHandSide, pair: list[int]) -> np.ndarray:
     return np.maximum(points, 0)
 
 
-def _kept(rhs: RightHandSide) -> np.ndarray:
+def _constant_sums(rhs: RightHandSide) -> np.ndarray:
     """The conserved sums, and the size of each population that starts where its births balance its deaths."""
     structure = rhs.system.structure
     groups = np.array([[c in p.compartments for c in structure.compartments] for p in structure.populations], float)
-    shares = np.random.default_rng(0).uniform(0.05, 1, (rhs.size, 8))
+    shares = uniform(0.05, 1, (rhs.size, 8))
     states = shares * (groups.T @ ((groups @ rhs.initial)[:, None] / (groups @ shares)))
     gains, losses = rhs.gains_and_losses(states)
-    steady = (np.abs(groups @ (gains - losses)) <= 1e-11 * (groups @ (gains + losses))).all(axis=1)
-    return np.concatenate([rhs.laws(rhs.initial), groups[steady]])
+    steady = is_conserved(groups, gains - losses, gains + losses)
+    return np.concatenate([rhs.conservation_laws(rhs.initial), groups[steady]])
 
 
 def _planar_rates(
@@ -171,7 +186,7 @@ def _planar_rates(
         full[others] += inverse @ ((laws @ rhs.initial)[:, None] - laws @ full)
         return full
 
-    rng = np.random.default_rng(0)
+    rng = generator()
     points = axis_limits[:, None] * rng.uniform(0.05, 0.5, (2, 8))
     rests = rhs.scales(rhs.initial)[others, None] * rng.uniform(0.01, 0.3, (2, len(others), 8))
     one, other = (states(points, rest) for rest in rests)
