@@ -83,7 +83,7 @@ class Comparison(Displayable):
             Its trajectory, or with a posterior its ensemble.
         """
         if name not in self._scenarios:
-            raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._variants)}")
+            raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._scenarios)}")
         if self._draws is None:
             return self._trajectories[name]
         scenario = self._scenarios[name]
@@ -292,10 +292,12 @@ def _surviving_draws(count: int, lost: pd.DataFrame, notes: Notes) -> np.ndarray
     kept = ~np.isin(np.arange(count), lost.index)
     name, reason = lost.iloc[0]
     message = f"{(~kept).sum():,} of {count:,} draws failed. "
-    message += f"In the first, in {scenario!r}, the reason was: {reason.rstrip('.')}."
+    message += f"In the first, in {name!r}, the reason was: {reason.rstrip('.')}."
     if kept.mean() < _MIN_SURVIVING:
-        raise AnalysisError(f"{said} The rest would not stand for the posterior. Change the scenario so that it works.")
-    notes.warn(f"{said} They are left out of every scenario, to keep the pairs. .failed lists them.")
+        raise AnalysisError(
+            f"{message} The rest would not stand for the posterior. Change the scenario so that it works."
+        )
+    notes.warn(f"{message} They are left out of every scenario, to keep the pairs. .failed lists them.")
     return kept
 
 
@@ -319,7 +321,7 @@ def _add_r0(
         moments["R0_end"] = span[1]
         notes.append("R0 is at the values in force at the start, and R0_end at those in force at the end.")
     if kind is not None and kind.label != "R0":
-        notes.append(f"In place of R0 the table has {like.label}.")
+        notes.append(f"In place of R0 the table has {kind.label}.")
     if pulsed := [name for name, scenario in scenarios.items() if system_of(scenario.model).structure.pulses]:
         notes.append(f"R0 takes no account of the pulses in {listed(map(repr, pulsed))}.")
     refused: dict[str, dict[str, None]] = {}

@@ -41,15 +41,19 @@ def usable_rows(runs: Runs, notes: Notes, method: str, *, group: int = 1, max_lo
     row = min(runs.failed)
     where = listed((f"{name} = {value:.4g}" for name, value in zip(runs.names, runs.inputs[row], strict=True)), 6)
     message = (
-        f"{len(sample.failed):,} of {len(kept):,} runs failed. In the first, with {where}, "
-        f"the reason was: {sample.failed[row].rstrip('.')}."
+        f"{len(runs.failed):,} of {len(kept):,} runs failed. In the first, with {where}, "
+        f"the reason was: {runs.failed[row].rstrip('.')}."
     )
     lost = 1 - kept.mean()
     if lost > max_lost:
         need = f"would lose {lost:.0%} of its runs" if max_lost else "needs every run"
-        raise AnalysisError(f"{said} {method} {need}, so it has no answer. Narrow the ranges to where the model works.")
+        raise AnalysisError(
+            f"{message} {method} {need}, so it has no answer. Narrow the ranges to where the model works."
+        )
     along = f", with the rest of their groups ({(~kept).sum():,} runs in all)" if group > 1 else ""
-    notes.warn(f"{said} They are left out{along}, so the indices hold only where the model works. .failed lists them.")
+    notes.warn(
+        f"{message} They are left out{along}, so the indices hold only where the model works. .failed lists them."
+    )
     return kept
 
 
@@ -71,12 +75,12 @@ def check_monotone(regression: RankRegression, runs: Runs, kept: np.ndarray, not
     columns = [column for column, keep in zip(runs.columns, kept, strict=True) if keep]
     reverses = non_monotone(regression)
     along = zip(runs.names, reverses, strict=True)
-    found = [f"{described(columns, chosen, unit)} in {name}" for name, chosen in along if chosen.any()]
+    found = [f"{describe_columns(columns, chosen, unit)} in {name}" for name, chosen in along if chosen.any()]
     # Where the direction of an effect depends on the other inputs, no turn shows along any one of them.
     unexplained = (np.mean(regression.residuals**2, axis=0) > _MAX_UNEXPLAINED) & ~reverses.any(axis=0)
     if unexplained.any():
         found.append(
-            f"{described(columns, unexplained, unit)}, where steady trends explain under half of the variation"
+            f"{describe_columns(columns, unexplained, unit)}, where steady trends explain under half of the variation"
         )
     if found:
         notes.warn(

@@ -270,7 +270,7 @@ class Indices(Displayable):
         columns = {f"{self._time_unit} {t:g}": table[times == t].droplevel("time") for t in chosen}
         if times.hasnans:
             columns["whole run"] = table[times.isna()].droplevel("time")
-        note = f"Shown: {self._method.chief} at {len(chosen)} of {len(known):,} times. .table has them all."
+        note = f"Shown: {self._layout.main_index} at {len(chosen)} of {len(known):,} times. .table has them all."
         return pd.concat(columns, axis=1, sort=False), (note, *self.notes)
 
     def _labels(self, output: Quantity | None) -> list[str]:

@@ -125,7 +125,7 @@ def read_draws(system: System, posterior: Draws) -> Inputs:
         columns[symbol.name] = values
     if not columns:
         raise ModelError(
-            f"The draws are of {listed(foreign)}, and model {system.name!r} has none of these. "
+            f"The draws are of {listed(unknown)}, and model {system.name!r} has none of these. "
             "Pass the model that was fitted."
         )
     draws = pd.DataFrame(columns)

@@ -158,7 +158,7 @@ class Scenarios(Displayable):
             With a posterior, it holds the medians of the draws.
         """
         if name not in self._scenarios:
-            raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._variants)}")
+            raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, self._scenarios)}")
         return self._scenarios[name].model
 
     def __iter__(self) -> Iterator[str]:

@@ -115,8 +115,8 @@ class Bifurcation(Displayable):
         rhs, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
         if rhs.size > _MAX_COMPARTMENTS:
             raise AnalysisError(
-                f"Model {self._system.name!r} has {field.size} compartments, and branches are followed for at most "
-                f"{_MOST_TO_FOLLOW}. Read .direction, and model.endemic_equilibria() at chosen values of {name}."
+                f"Model {self._system.name!r} has {rhs.size} compartments, and branches are followed for at most "
+                f"{_MAX_COMPARTMENTS}. Read .direction, and model.endemic_equilibria() at chosen values of {name}."
             )
         span, endemic = self._endemic_branches(rhs)
         if not all(branch.complete for branch in endemic):

@@ -117,8 +117,8 @@ def final_size(system: System) -> FinalSize:
     relation, notes = _relation(rhs, is_infection, state), []
     if relation and relation.reproduction > 1:
         notes.append(
-            f"Infection starts to decline once {100 * (1 - 1 / relation.reproduction):.4g}% of those susceptible at the "
-            "start have been infected: the herd-immunity threshold. The rest are the overshoot."
+            f"Infection starts to decline once {100 * (1 - 1 / relation.reproduction):.4g}% of those susceptible at "
+            "the start have been infected: the herd-immunity threshold. The rest are the overshoot."
         )
     final: ByName[float] = ByName(zip((c.name for c in structure.compartments), map(float, state), strict=True))
     return FinalSize(infections, attack_rate, final, relation, notes)
@@ -172,7 +172,7 @@ def _run_to_end(rhs: RightHandSide, counters: np.ndarray) -> tuple[np.ndarray, n
             last_check, before = moment, state
     if np.abs(state - start)[monitored].max() <= _STARTED * seeded and moment > 0:
         return np.maximum(state[:size], 0), np.maximum(state[size:], 0)
-    raise AnalysisError(f"The epidemic in {field.system.name!r} had not ended by time {moment:.4g}. {_INSTEAD}.")
+    raise AnalysisError(f"The epidemic in {rhs.system.name!r} had not ended by time {moment:.4g}. {_INSTEAD}.")
 
 
 def _relation(rhs: RightHandSide, is_infection: np.ndarray, final: np.ndarray) -> _FinalSizeRelation | None:

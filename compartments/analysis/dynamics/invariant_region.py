@@ -147,7 +147,7 @@ def _conservation_notes(system: System) -> list[str]:
     for law in rhs.conservation_laws(rhs.initial):
         if list(np.flatnonzero(law)) not in rhs.closed_populations().values() or {*law} - {0, 1}:
             terms = (sympy.Float(f"{w:.6g}") * c for w, c in zip(law, system.structure.compartments, strict=True) if w)
-            sentences.append(f"At these values {text(sympy.Add(*terms))} stays at {number(law @ field.initial, 6)}.")
+            sentences.append(f"At these values {text(sympy.Add(*terms))} stays at {number(law @ rhs.initial, 6)}.")
     return sentences
 
 
@@ -235,7 +235,7 @@ def _positivity(system: System, signs: SignProver) -> tuple[bool | None, str]:
                     f"{compartment} can become negative from some states: when it is empty, its rate of change is "
                     f"{rate}, which can be below 0. Make each loss proportional to {compartment}."
                 )
-    return None, f"It could not be shown that {listed(doubtful)} cannot become negative."
+    return None, f"It could not be shown that {listed(unproved)} cannot become negative."
 
 
 def net_flow(structure: Structure, members: Sequence[Compartment]) -> sympy.Expr:

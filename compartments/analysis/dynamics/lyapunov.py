@@ -142,7 +142,7 @@ def lyapunov(system: System, at: State | None = None) -> Lyapunov:
         )
 
     rhs = RightHandSide(system, _PURPOSE) if numeric else None
-    verdict = compared(system, rhs, disease_free_equilibrium(system, at))
+    verdict = _check_condition(system, rhs, disease_free_equilibrium(system, at))
     notes += verdict.remarks
     if verdict.shown:
         notes.append(
@@ -226,7 +226,7 @@ def _check_condition(system: System, rhs: RightHandSide | None, disease_free: Eq
         assumed = dict(signs.assumed) | assumed
         shown, failure = attempt(region)
         if shown:
-            return _Verdict(True, None, [f"It holds in the invariant region {region.words}.", *signs.remarks()])
+            return _Verdict(True, None, [f"It holds in the invariant region {region.description}.", *signs.remarks()])
         tried = region.description
     if failure is None:
         return _Verdict(False, None, [f"No proof was found that it holds in the region {tried}."])
