@@ -19,8 +19,8 @@ from compartments.display.document import (
     Displayable,
     Document,
     Equation,
-    Formula,
     Heading,
+    Notation,
     Paragraph,
     aligned_latex,
 )
@@ -280,7 +280,7 @@ class Bifurcation(Displayable):
             An aligned block for mathematics mode.
         """
         rows = {f"{{{latex(self._parameter)}}}^*": self.threshold, r"\mathbf{a}": self.a, r"\mathbf{b}": self.b}
-        return aligned_latex([Equation(Formula("", left), value) for left, value in rows.items()])
+        return aligned_latex([Equation(Notation("", left), value) for left, value in rows.items()])
 
 
 def bifurcation(

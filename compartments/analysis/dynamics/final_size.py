@@ -12,8 +12,8 @@ from compartments.display.document import (
     Displayable,
     Document,
     Equation,
-    Formula,
     Heading,
+    Notation,
     Note,
     Paragraph,
 )
@@ -44,8 +44,8 @@ class _FinalSizeRelation:
         first, last = (f"{latex(self.susceptible)}({moment})" for moment in ("0", r"\infty"))
         spread = rf"{latex_number(self.reproduction)} \left(1 - \frac{{{last}}}{{{first}}}\right)"
         return Equation(
-            Formula(f"ln({S}(0)/{S}(∞))", rf"\ln\frac{{{first}}}{{{last}}}"),
-            Formula(
+            Notation(f"ln({S}(0)/{S}(∞))", rf"\ln\frac{{{first}}}{{{last}}}"),
+            Notation(
                 f"{number(self.reproduction)}·(1 - {S}(∞)/{S}(0)) + {number(self.seed)}",
                 [spread, f"+ {latex_number(self.seed)}"],
             ),
@@ -87,8 +87,8 @@ class FinalSize(Displayable):
         ]
         counts = [
             Equation(
-                Formula("", rf"\text{{infections in {escape_latex(name)}}}"),
-                Formula("", rf"{latex_number(count, 6)}\ ({latex_number(percent[name])}\%)"),
+                Notation("", rf"\text{{infections in {escape_latex(name)}}}"),
+                Notation("", rf"{latex_number(count, 6)}\ ({latex_number(percent[name])}\%)"),
                 text=line,
             )
             for (name, count), line in zip(self.infections.items(), table(rows).split("\n"), strict=True)

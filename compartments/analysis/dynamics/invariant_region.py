@@ -17,8 +17,8 @@ from compartments.display.document import (
     Displayable,
     Document,
     Equation,
-    Formula,
     Heading,
+    Notation,
     Note,
     Paragraph,
 )
@@ -82,13 +82,13 @@ class Invariants(Displayable):
 
     def document(self) -> Document:
         rates = [
-            Equation(Formula(f"d{text(p.total)}/dt", rf"\frac{{d{latex(p.total)}}}{{dt}}"), self.equations[p.name])
+            Equation(Notation(f"d{text(p.total)}/dt", rf"\frac{{d{latex(p.total)}}}{{dt}}"), self.equations[p.name])
             for p in self._structure.populations
         ]
         region = [
             Equation(
                 each.size,
-                Formula(self._written(each, text, number), self._written(each, latex, latex_number)),
+                Notation(self._written(each, text, number), self._written(each, latex, latex_number)),
                 relation="=" if each.kind == "constant" else "≤",
             )
             for each in dict.fromkeys(self._bounds.values())

@@ -24,8 +24,8 @@ from compartments.display.document import (
     Displayable,
     Document,
     Equation,
-    Formula,
     Heading,
+    Notation,
     Note,
     Paragraph,
 )
@@ -86,16 +86,16 @@ class Lyapunov(Displayable):
         verdict = "was shown" if self.shown else "fails" if self.counterexample else "could not be shown"
         names = {c: sympy.Symbol(f"u_{i}") for i, c in enumerate(self._terms, 1)}
         first, *others = (f"{latex(u)} {latex(c)}" for c, u in names.items())
-        function = Formula(
+        function = Notation(
             " + ".join(f"{text(u)}·{text(c)}" for c, u in names.items()), [first, *(f"+ {term}" for term in others)]
         )
-        derivative = Formula(
+        derivative = Notation(
             f"({text(self._r0)} - 1)·u·V·x - u·f", [rf"({latex(self._r0)} - 1)\, u^\top V x", r"- u^\top f"]
         )
         equations = [
-            Equation(Formula("L", "L"), function),
+            Equation(Notation("L", "L"), function),
             *(self._weight_equation(u, c) for c, u in names.items()),
-            Equation(Formula("dL/dt", r"\frac{dL}{dt}"), derivative),
+            Equation(Notation("dL/dt", r"\frac{dL}{dt}"), derivative),
         ]
         return Document(
             Heading(f"Linear Lyapunov function: its condition {verdict}"),
@@ -112,7 +112,7 @@ class Lyapunov(Displayable):
         value = self.weights[compartment.name]
         if formula.is_Float or leaf_count(formula) > _MAX_PRINTED:
             return Equation(name, value)
-        return Equation(name, formula, Formula(number(value), ""))
+        return Equation(name, formula, Notation(number(value), ""))
 
 
 def lyapunov(system: System, at: State | None = None) -> Lyapunov:

@@ -86,7 +86,7 @@ class PhasePlane(Displayable):
     def document(self) -> Document:
         x, y = map(text, self._axes)
         rows = [
-            (f"{x} = {number(at_x)}", f"{y} = {number(at_y)}", each.document().blocks[0].to_text())
+            (f"{x} = {number(at_x)}", f"{y} = {number(at_y)}", str(each).splitlines()[0])
             for (at_x, at_y, _), each in zip(self._marked_points(), self.equilibria, strict=True)
         ]
         return Document(Heading(f"Phase plane of {x} and {y}; .plot() draws it"), Table(rows), map(Note, self._notes))
