@@ -44,7 +44,7 @@ class Formula:
 
 def diagram(model: Model) -> Iterator[Block]:
     caption = "Solid arrows are flows, with their rates. Dashed arrows show who infects whom."
-    yield Block("picture", model.diagram()._svg(), caption)
+    yield Block("picture", model.diagram().svg(), caption)
 
 
 def declaration(model: Model, fit: Any = None) -> Iterator[Block]:
@@ -80,7 +80,7 @@ def reproduction(model: Model, fit: Any = None) -> Iterator[Block]:
     if len(model.populations) > 1 and (hosts := r0.maintained_by):
         yield Block("text", f"The infection is maintained by {', or by '.join(map(' with '.join, hosts))}.")
     if routes:
-        yield Block("picture", r0.diagram()._svg(), "The cycles of transmission, with the infections at each step.")
+        yield Block("picture", r0.diagram().svg(), "The cycles of transmission, with the infections at each step.")
 
 
 def derivation(model: Model) -> Iterator[Block]:

@@ -16,7 +16,7 @@ def model_bundle(system: System, equations: Symbolic, summary: str) -> dict[str,
     parts = [f"<p><strong>{html.escape(system.name)}</strong></p>"]
     try:
         diagram = flow_diagram(system, positions=None, labels=True, demography=True, collapse=True)
-        parts.append(image(diagram._svg(), f"Flow diagram of {system.name}"))
+        parts.append(image(diagram.svg(), f"Flow diagram of {system.name}"))
     except CompartmentsError as error:
         parts.append(f"<p>{html.escape(str(error))}</p>")
     size = len(system.structure.compartments)

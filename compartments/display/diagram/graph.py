@@ -1,5 +1,7 @@
-"""A model as a networkx graph: its compartments, its flows, and who infects whom."""
+"""The graph that a diagram shows: compartments, flows, and who infects whom."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -9,27 +11,70 @@ import sympy
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System, Transfer
 
+Cell = tuple[float, float]  # a column, and a row counted downwards
+
+
+@dataclass(frozen=True)
+class Node:
+    """A compartment, drawn as a box."""
+
+    name: str
+    population: str
+    infected: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Edge:
+    """One arrow. None, as an end, is the outside."""
+
+    source: str | None
+    target: str | None
+    kind: str  # flow, infection, birth, death, pulse, or generation in a picture of cycles
+    formula: sympy.Expr | None = None
+    value: float | None = None
+    total: bool = False  # the formula is a flux, where a reader would expect a rate per head
+    infectors: tuple[str, ...] = ()
+
+    @property
+    def ends(self) -> tuple[str, ...]:
+        """The ends that are nodes: one for a birth or a death, and otherwise two."""
+        return tuple(end for end in (self.source, self.target) if end is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledGraph:
+    """What a diagram shows, before it is laid out."""
+
+    title: str
+    nodes: tuple[Node, ...]
+    edges: tuple[Edge, ...]
+    pinned: Mapping[str, Cell] = field(default_factory=dict)
+    definitions: Mapping[sympy.Symbol, sympy.Expr] = field(default_factory=dict)  # named quantities, for the legend
+    notes: tuple[str, ...] = ()
+    # A drawing of cycles has no bands. Its legend lists these cycles, each with its weight.
+    cycles: tuple[tuple[tuple[str, ...], float | None], ...] | None = None
+
 
 def flow_graph(system: System) -> nx.MultiDiGraph:
     """The nodes are the compartments' names. What crosses the model's edge is in their `inflows` and `outflows`."""
     structure = system.structure
-    graph = nx.MultiDiGraph(name=system.name)
+    network = nx.MultiDiGraph(name=system.name)
     for c in structure.compartments:
         population = structure.population_of[c].name
-        graph.add_node(c.name, population=population, infected=c.infected, inflows=[], outflows=[])
+        network.add_node(c.name, population=population, infected=c.infected, inflows=[], outflows=[])
 
-    def add(source: Any, target: Any, **facts: Any) -> None:
-        if source is None:
-            graph.nodes[target.name]["inflows"].append(facts)
-        elif target is None:
-            graph.nodes[source.name]["outflows"].append(facts)
-        else:
-            graph.add_edge(source.name, target.name, **facts)
+    def add(source: Compartment | None, target: Compartment | None, **attributes: object) -> None:
+        if source is not None and target is not None:
+            network.add_edge(source.name, target.name, **attributes)
+        elif source is not None:
+            network.nodes[source.name]["outflows"].append(attributes)
+        elif target is not None:
+            network.nodes[target.name]["inflows"].append(attributes)
 
-    infectors_of = _infectors(structure)
+    infectors_of = _infector_finder(structure)
     contacts: dict[tuple[str, str], None] = {}
     for t in structure.transfers:
-        rate = _per_head(t)
+        rate = _per_capita_rate(t)
         infectors = infectors_of(t, t.flux if rate is None else rate)
         kind = "birth" if t.source is None else "death" if t.target is None else "flow"
         kind = "infection" if t.is_infection else kind
@@ -37,11 +82,11 @@ def flow_graph(system: System) -> nx.MultiDiGraph:
         contacts |= {(name, str(t.target if t.source is None else t.source)): None for name in infectors}
     for pulse in structure.pulses:
         add(pulse.source, pulse.target, kind="pulse", fraction=pulse.fraction, times=pulse.times, name=pulse.name)
-    graph.add_edges_from(list(contacts), kind="transmission")
-    return graph
+    network.add_edges_from(list(contacts), kind="transmission")
+    return network
 
 
-def _per_head(transfer: Transfer) -> sympy.Expr | None:
+def _per_capita_rate(transfer: Transfer) -> sympy.Expr | None:
     """The rate per head of the source, if the source is a factor of the flux."""
     if transfer.flow.rate is not None or transfer.source is None:
         return transfer.flow.rate
@@ -61,14 +106,14 @@ def _per_head(transfer: Transfer) -> sympy.Expr | None:
     return divided(transfer.flux)
 
 
-def _infectors(structure: Structure) -> Any:
+def _infector_finder(structure: Structure) -> Callable[[Transfer, sympy.Expr], tuple[str, ...]]:
     """A function that names the infected compartments which drive a transfer.
 
     Standing in the formula is not enough: E infects nobody in β·I/(S + E + I), nor H in β·exp(-k·H)·I.
     """
 
     @cache
-    def drivers(part: Any) -> tuple[bool, frozenset[Compartment]]:
+    def drivers(part: sympy.Expr) -> tuple[bool, frozenset[Compartment]]:
         """Whether `part` is zero without infection, and the infected compartments that raise it."""
         if part in structure.derived:
             return drivers(structure.derived[part])
@@ -87,14 +132,43 @@ def _infectors(structure: Structure) -> Any:
         vanishes = (part.is_Add or part.is_Mul) and len(vanishing) == len(found)
         return vanishes, frozenset().union(*(members for _, members in found))
 
-    def infectors(transfer: Transfer, speed: sympy.Expr) -> tuple[str, ...]:
-        vanishes, members = drivers(speed)
+    def infectors(transfer: Transfer, rate: sympy.Expr) -> tuple[str, ...]:
+        vanishes, members = drivers(rate)
         if not transfer.is_infection:
             # Shedding and superinfection are not new infections, but they too carry infection from one to another.
             carries = vanishes and transfer.target in structure.infected
             members = members - {transfer.source} if carries else frozenset()
         elif not members:
-            members = frozenset(structure.expand(speed, totals=False).free_symbols) & set(structure.infected)
+            members = frozenset(structure.expand(rate, totals=False).free_symbols) & set(structure.infected)
         return tuple(member.name for member in sorted(members, key=structure.index.__getitem__))
 
     return infectors
+
+
+def nodes_of(network: nx.MultiDiGraph) -> tuple[Node, ...]:
+    """The boxes of a graph."""
+    return tuple(
+        Node(name, attributes["population"], attributes["infected"]) for name, attributes in network.nodes(data=True)
+    )
+
+
+def edges_of(network: nx.MultiDiGraph, *, labels: bool, demography: bool) -> tuple[Edge, ...]:
+    """The arrows of a flow graph. Flows of one kind between the same ends share an arrow, and their rates add."""
+    flows = [flow for flow in network.edges(data=True) if flow[2]["kind"] != "transmission"]
+    for name, node in network.nodes(data=True):
+        flows += [(None, name, attributes) for attributes in node["inflows"]]
+        flows += [(name, None, attributes) for attributes in node["outflows"]]
+    groups: dict[tuple[object, ...], list[dict[str, Any]]] = {}
+    for position, (source, target, attributes) in enumerate(flows):
+        if demography or attributes["kind"] not in ("birth", "death") or attributes["infectors"]:
+            apart = position if attributes["kind"] == "pulse" else None  # shares moved at different times do not add
+            groups.setdefault((source, target, attributes["kind"], apart), []).append(attributes)
+
+    edges = []
+    for (source, target, kind, _), members in groups.items():
+        total = kind != "pulse" and any(attributes["rate"] is None for attributes in members)
+        attribute = "fraction" if kind == "pulse" else "flux" if total else "rate"
+        formula = sympy.Add(*(attributes[attribute] for attributes in members)) if labels else None
+        infectors = tuple(dict.fromkeys(name for attributes in members for name in attributes.get("infectors", ())))
+        edges.append(Edge(source, target, kind, formula, None, labels and total and source is not None, infectors))
+    return tuple(edges)

@@ -1,4 +1,4 @@
-"""Gives each compartment a cell: a column by its place in the progression, and a row that keeps arrows short."""
+"""Layer assignment and ordering: each node gets a column by its place in the disease's course, and then a row."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -6,41 +6,51 @@ from itertools import combinations, permutations, product
 
 import networkx as nx
 
-from compartments.display.diagram.chart import Cell, Chart, Link
+from compartments.display.diagram.graph import Cell, Edge, LabelledGraph
 
-MOST_COLUMNS = 7  # a longer progression winds back and forth, to fit a page
+_MOST_LAYERS = 7  # a longer progression is folded, to fit a page
+_MOST_PERMUTED = 6  # names whose every order is tried
+_MOST_SEARCHED_NODES, _MOST_SEARCHED_EDGES = 12, 24  # in a population whose rows are improved by local search
+_INFECTION_WEIGHT = 1.5  # an infection is kept straight before another flow is
 
 
-def cells(chart: Chart) -> dict[str, Cell]:
+def assign_cells(graph: LabelledGraph) -> dict[str, Cell]:
     """A cell for every node, with the populations one above another. Pinned nodes have the cells given."""
-    home = {node.name: node.population for node in chart.nodes}
-    ties = [(home[a], home[b]) for link in chart.links for a in (*link.infectors, *link.ends) for b in link.ends]
-    placed: dict[str, Cell] = dict(chart.pins)
+    population_of = {node.name: node.population for node in graph.nodes}
+    ties = [
+        (population_of[a], population_of[b])
+        for edge in graph.edges
+        for a in (*edge.infectors, *edge.ends)
+        for b in edge.ends
+    ]
+    placed: dict[str, Cell] = dict(graph.pinned)
     top = 0.0
-    for population in arranged(list(dict.fromkeys(home.values())), ties):
-        names = [name for name in home if home[name] == population]
-        free = [name for name in names if name not in chart.pins]
+    for population in linear_arrangement(list(dict.fromkeys(population_of.values())), ties):
+        names = [name for name in population_of if population_of[name] == population]
+        free = [name for name in names if name not in graph.pinned]
         if free:
-            links = [link for link in chart.links if home.get(link.source or "") == population]
-            own = _band(names, [link for link in links if home.get(link.target or "") == population], chart)
+            edges = [edge for edge in graph.edges if population_of.get(edge.source or "") == population]
+            own = _population_cells(
+                names, [edge for edge in edges if population_of.get(edge.target or "") == population], graph
+            )
             for name in free:
                 x, y = own[name][0], own[name][1] + top
-                while chart.pins and any(abs(x - a) < 0.5 and abs(y - b) < 0.5 for a, b in placed.values()):
+                while graph.pinned and any(abs(x - a) < 0.5 and abs(y - b) < 0.5 for a, b in placed.values()):
                     x += 1
                 placed[name] = x, y
         top = max(top, *(placed[name][1] for name in names)) + 1
-    return {name: placed[name] for name in home}
+    return {name: placed[name] for name in population_of}
 
 
-def arranged(names: list[str], ties: Iterable[tuple[str, str]]) -> list[str]:
-    """`names` in the order that keeps those which are tied nearest, such as a vector between its two hosts."""
+def linear_arrangement(names: list[str], ties: Iterable[tuple[str, str]]) -> list[str]:
+    """The minimum linear arrangement: the order that keeps tied names nearest, as a vector between its two hosts."""
     pairs = {(min(tie), max(tie)) for tie in ties}
-    if len(names) > 6:
+    if len(names) > _MOST_PERMUTED:
         return names
     return list(min(permutations(names), key=lambda order: sum(abs(order.index(a) - order.index(b)) for a, b in pairs)))
 
 
-def wound(cells: dict[str, Cell], most: int = MOST_COLUMNS) -> dict[str, Cell]:
+def folded(cells: dict[str, Cell], most: int = _MOST_LAYERS) -> dict[str, Cell]:
     """`cells`, folded into lines that run right and left by turns if they span over `most` columns."""
     count = int(max(x for x, _ in cells.values())) + 1
     length = math.ceil(count / math.ceil(count / max(most, math.sqrt(count))))
@@ -54,102 +64,110 @@ def wound(cells: dict[str, Cell], most: int = MOST_COLUMNS) -> dict[str, Cell]:
     return result
 
 
-def _band(names: list[str], links: list[Link], chart: Chart) -> dict[str, Cell]:
-    column = _columns(names, links, {node.name for node in chart.nodes if node.infected})
-    row = _rows(names, links, column)
-    return wound({name: (column[name], row[name] / 2) for name in names})
+def _population_cells(names: list[str], edges: list[Edge], graph: LabelledGraph) -> dict[str, Cell]:
+    """The cells of one population."""
+    column = _assign_layers(names, edges, {node.name for node in graph.nodes if node.infected})
+    row = _assign_rows(names, edges, column)
+    return folded({name: (column[name], row[name] / 2) for name in names})
 
 
-def _columns(names: list[str], links: list[Link], infected: set[str]) -> dict[str, int]:
+def _assign_layers(names: list[str], edges: list[Edge], infected: set[str]) -> dict[str, int]:
     """Longest-path layering, once the flows that lead back are set aside (Sugiyama, Tagawa and Toda 1981)."""
-    graph = nx.DiGraph()
-    graph.add_nodes_from(names)
-    graph.add_edges_from(link.ends for link in links)
-    susceptible = {link.source for link in links if link.kind == "infection"} - infected
+    digraph = nx.DiGraph()
+    digraph.add_nodes_from(names)
+    digraph.add_edges_from(edge.ends for edge in edges)
+    susceptible = {edge.source for edge in edges if edge.kind == "infection"} - infected
     depth: dict[str, int] = {}
     # One who is susceptible again after infection is no starting point, if there is another.
-    recovered = {name for name in names if infected & set(graph.pred[name])}
-    for root in sorted(names, key=lambda n: (graph.in_degree(n) > 0, n not in susceptible, n in recovered)):
+    recovered = {name for name in names if infected & set(digraph.pred[name])}
+    for root in sorted(names, key=lambda n: (digraph.in_degree(n) > 0, n not in susceptible, n in recovered)):
         if root not in depth:
-            depth = nx.single_source_shortest_path_length(graph, root) | depth
-    forward = nx.DiGraph()
-    forward.add_nodes_from(names)
-    for a, b in sorted(graph.edges, key=lambda edge: depth[edge[0]]):
-        if not nx.has_path(forward, b, a):
-            forward.add_edge(a, b)
+            depth = nx.single_source_shortest_path_length(digraph, root) | depth
+    acyclic = nx.DiGraph()
+    acyclic.add_nodes_from(names)
+    for a, b in sorted(digraph.edges, key=lambda edge: depth[edge[0]]):
+        if not nx.has_path(acyclic, b, a):
+            acyclic.add_edge(a, b)
 
-    sideways = _sideways(graph, links, susceptible, infected)
+    flat = _flat_edges(digraph, edges, susceptible, infected)
     column: dict[str, int] = {}
-    for name in nx.topological_sort(forward):
-        column[name] = max((column[a] + ((a, name) not in sideways) for a in forward.pred[name]), default=0)
-    for name in nx.isolates(graph):
+    for name in nx.topological_sort(acyclic):
+        column[name] = max((column[a] + (0 if (a, name) in flat else 1) for a in acyclic.pred[name]), default=0)
+    for name in nx.isolates(digraph):
         del column[name]
-    for name in nx.isolates(graph):
+    for name in nx.isolates(digraph):
         column[name] = max(column.values(), default=-1) + 1
     return column
 
 
-def _sideways(graph: nx.DiGraph, links: list[Link], susceptible: set, infected: set[str]) -> set[tuple[str, str]]:
-    """The flows that are no step in the disease's course, such as vaccination, ageing or a change of strain."""
-    causes = {link.target: (link.source, link.infectors) for link in links if link.kind == "infection"}
+def _flat_edges(
+    digraph: nx.DiGraph, edges: list[Edge], susceptible: set[str | None], infected: set[str]
+) -> set[tuple[str, str]]:
+    """Edges within a layer, which are no step in the disease's course: vaccination, ageing or a change of strain."""
+    causes = {edge.target: (edge.source, edge.infectors) for edge in edges if edge.kind == "infection"}
     queue = [
         (a, b)
-        for a, b in graph.edges
+        for a, b in digraph.edges
         if {a, b} <= susceptible
-        or (not {a, b} & infected and graph.has_edge(b, a))
+        or (not {a, b} & infected and digraph.has_edge(b, a))
         or (a in causes and b in causes and causes[a] != causes[b])
     ]
     found = set(queue)
     while queue:  # the far side of a square runs sideways too
         a, b = queue.pop()
-        for pair in product(graph.succ[a], graph.succ[b]):
-            if pair not in found and graph.has_edge(*pair) and not {a, b} & set(pair):
+        for pair in product(digraph.succ[a], digraph.succ[b]):
+            if pair not in found and digraph.has_edge(*pair) and not {a, b} & set(pair):
                 found.add(pair)
                 queue.append(pair)
     return found
 
 
-def _rows(names: list[str], links: list[Link], column: dict[str, int]) -> dict[str, int]:
-    """Rows in half steps: each node level with those that feed it, and then whatever small change helps."""
+def _assign_rows(names: list[str], edges: list[Edge], column: dict[str, int]) -> dict[str, int]:
+    """Rows in half steps, by the barycentre heuristic and then a local search."""
     weights: dict[tuple[str, ...], float] = {}
-    for link in links:
-        pair = tuple(sorted(link.ends, key=lambda name: (column[name], name)))
-        weights[pair] = max(weights.get(pair, 0), 1.5 if link.kind == "infection" else 1)
+    for edge in edges:
+        pair = tuple(sorted(edge.ends, key=lambda name: (column[name], name)))
+        weights[pair] = max(weights.get(pair, 0), _INFECTION_WEIGHT if edge.kind == "infection" else 1)
     row: dict[str, int] = {}
     for x in sorted(set(column.values())):
-        wish = {}
+        barycentre = {}
         for name in (name for name in names if column[name] == x):
-            feeders = [row[a] for a, b in weights if b == name and a in row]
-            wish[name] = sum(feeders) / len(feeders) if feeders else 0
+            predecessors = [row[a] for a, b in weights if b == name and a in row]
+            barycentre[name] = sum(predecessors) / len(predecessors) if predecessors else 0
         rows: list[int] = []
-        for name in sorted(wish, key=wish.__getitem__):
-            rows.append(max(round(wish[name]), rows[-1] + 2) if rows else round(wish[name]))
-        shift = round((sum(rows) - sum(wish.values())) / len(rows))
-        row |= {name: y - shift for name, y in zip(sorted(wish, key=wish.__getitem__), rows, strict=True)}
-    if len(names) > 12 or len(weights) > 24:
+        for name in sorted(barycentre, key=barycentre.__getitem__):
+            rows.append(max(round(barycentre[name]), rows[-1] + 2) if rows else round(barycentre[name]))
+        shift = round((sum(rows) - sum(barycentre.values())) / len(rows))
+        row |= {name: y - shift for name, y in zip(sorted(barycentre, key=barycentre.__getitem__), rows, strict=True)}
+    if len(names) > _MOST_SEARCHED_NODES or len(weights) > _MOST_SEARCHED_EDGES:
         return row
-    cost = _untidiness(weights, column, row)
+    cost = _layout_cost(weights, column, row)
     while True:
-        best = min(_changes(names, column, row), key=lambda other: _untidiness(weights, column, other))
-        if _untidiness(weights, column, best) > cost - 1e-9:
+        best = min(_local_moves(names, column, row), key=lambda other: _layout_cost(weights, column, other))
+        if _layout_cost(weights, column, best) > cost - 1e-9:
             return row
-        row, cost = best, _untidiness(weights, column, best)
+        row, cost = best, _layout_cost(weights, column, best)
 
 
-def _changes(names: Sequence[str], column: dict[str, int], row: dict[str, int]) -> Iterator[dict[str, int]]:
+def _local_moves(names: Sequence[str], column: dict[str, int], row: dict[str, int]) -> Iterator[dict[str, int]]:
+    """The moves of the local search: shift a node, a layer or all layers from one on, or swap two nodes."""
     for step in (1, -1, 2, -2):
         for name in names:
-            if all(o == name or column[o] != column[name] or abs(row[o] - row[name] - step) > 1 for o in names):
+            if all(
+                other == name or column[other] != column[name] or abs(row[other] - row[name] - step) > 1
+                for other in names
+            ):
                 yield row | {name: row[name] + step}
         for x in sorted(set(column.values())):
-            yield {name: row[name] + step * (column[name] >= x) for name in names}
-            yield {name: row[name] + step * (column[name] == x) for name in names}
+            yield {name: row[name] + (step if column[name] >= x else 0) for name in names}
+            yield {name: row[name] + (step if column[name] == x else 0) for name in names}
     for a, b in combinations(names, 2):
         if column[a] == column[b]:
             yield row | {a: row[b], b: row[a]}
 
 
-def _untidiness(weights: dict[tuple[str, ...], float], column: dict[str, int], row: dict[str, int]) -> float:
+def _layout_cost(weights: dict[tuple[str, ...], float], column: dict[str, int], row: dict[str, int]) -> float:
+    """A sum of penalties for height, slanted or blocked edges, and crossings. Their sizes are a matter of taste."""
     taken = {(column[name], y) for name, y in row.items()}
     cost = 0.45 * (max(row.values()) - min(row.values()))
     for (a, b), weight in weights.items():

@@ -1,4 +1,4 @@
-"""The parts of a finished picture, and how each looks. Lengths are in points, and y runs downwards."""
+"""The parts of a finished drawing, and how each looks. Lengths are in points, and y runs downwards."""
 
 import math
 from collections.abc import Callable
@@ -11,13 +11,18 @@ from compartments.display.plots.style import COLOURS, GREY
 Point = tuple[float, float]
 
 INK = "#1A1A1A"
-BAND = "#F0F3F6"
-CORNER = 3.5  # the radius of a box's corners
-DOT = 1.7  # the radius of the dot where dashed lines join
-HEAD = 6.0  # the length of an arrowhead
+BAND_FILL = "#F0F3F6"
+CORNER_RADIUS = 3.5  # the radius of a box's corners
+DOT_RADIUS = 1.7  # the radius of the dot where dashed lines join
+_HEAD_LENGTH = 6.0  # the length of an arrowhead
+_HEAD_HALF_WIDTH, _HEAD_NOTCH = 0.36, 0.75  # as shares of its length
+_BEND_RADIUS = 6.0
+_BEZIER_CONTROL = 0.45  # control points this share of the radius from a corner make a quarter circle
 
 
 class Pen(NamedTuple):
+    """How a line is stroked. `dashes` are the lengths of a dash and a gap."""
+
     colour: str
     width: float
     dashes: tuple[float, float] | None = None
@@ -38,6 +43,8 @@ BORDERS = {False: Pen(INK, 0.8), True: Pen("#8A3C00", 1.6)}
 
 
 class Rect(NamedTuple):
+    """A rectangle with sides along the axes."""
+
     left: float
     top: float
     right: float
@@ -45,6 +52,7 @@ class Rect(NamedTuple):
 
     @classmethod
     def around(cls, *points: Point) -> "Rect":
+        """The bounding box of some points."""
         xs, ys = zip(*points, strict=True)
         return cls(min(xs), min(ys), max(xs), max(ys))
 
@@ -69,7 +77,7 @@ class Rect(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Words:
+class MeasuredText:
     """A measured line of text, or of LaTeX mathematics without its delimiters."""
 
     source: str
@@ -90,17 +98,21 @@ class Words:
 
 @dataclass(frozen=True)
 class Label:
-    words: Words
+    """Text at its place."""
+
+    text: MeasuredText
     x: float  # of the left end
     y: float  # of the baseline
 
     @property
     def rect(self) -> Rect:
-        return Rect(self.x, self.y - self.words.ascent, self.x + self.words.width, self.y + self.words.descent)
+        return Rect(self.x, self.y - self.text.ascent, self.x + self.text.width, self.y + self.text.descent)
 
 
 @dataclass(frozen=True)
 class Box:
+    """A node at its place."""
+
     name: str
     rect: Rect
     infected: bool
@@ -108,6 +120,8 @@ class Box:
 
 @dataclass(frozen=True)
 class Line:
+    """The polyline of an edge, with an arrowhead at its last point if `head`."""
+
     kind: str
     points: tuple[Point, ...]
     head: bool = True
@@ -117,22 +131,22 @@ class Line:
         """The shaft, as steps of one point (straight) or three (a Bézier curve), and the arrowhead's corners."""
         points, head = list(self.points), tuple[Point, ...]()
         if self.head:
-            tip, length = points[-1], HEAD + PENS[self.kind].width - 1
+            tip, length = points[-1], _HEAD_LENGTH + PENS[self.kind].width - 1
             x, y = towards(tip, points[-2], length)
-            across = 0.36 * (tip[1] - y), 0.36 * (x - tip[0])
-            points[-1] = towards(tip, points[-2], 0.75 * length)
+            across = _HEAD_HALF_WIDTH * (tip[1] - y), _HEAD_HALF_WIDTH * (x - tip[0])
+            points[-1] = towards(tip, points[-2], _HEAD_NOTCH * length)
             head = tip, (x + across[0], y + across[1]), points[-1], (x - across[0], y - across[1])
         steps: list[tuple[Point, ...]] = [(points[0],)]
         for before, corner, after in zip(points, points[1:], points[2:], strict=False):
-            radius = min(6.0, math.dist(before, corner) / 2, math.dist(corner, after) / 2)
+            radius = min(_BEND_RADIUS, math.dist(before, corner) / 2, math.dist(corner, after) / 2)
             steps.append((towards(corner, before, radius),))
-            pulls = towards(corner, before, 0.45 * radius), towards(corner, after, 0.45 * radius)
-            steps.append((*pulls, towards(corner, after, radius)))
+            controls = [towards(corner, end, _BEZIER_CONTROL * radius) for end in (before, after)]
+            steps.append((*controls, towards(corner, after, radius)))
         return [*steps, (points[-1],)], head
 
 
 @dataclass
-class Picture:
+class Drawing:
     """Everything that is drawn. Matplotlib and TikZ both draw from this, so they agree."""
 
     bands: list[Rect] = field(default_factory=list)
@@ -149,13 +163,13 @@ class Picture:
     def extent(self) -> Rect:
         return Rect.around(*(corner for rect in (*self.bands, *self.rects()) for corner in rect.corners))
 
-    def moved(self, move: Callable[[Point], Point]) -> "Picture":
-        return Picture(
+    def moved(self, move: Callable[[Point], Point]) -> "Drawing":
+        return Drawing(
             [Rect.around(*map(move, band.corners)) for band in self.bands],
             [replace(box, rect=Rect.around(*map(move, box.rect.corners))) for box in self.boxes],
             [replace(line, points=tuple(map(move, line.points))) for line in self.lines],
             list(map(move, self.dots)),
-            [Label(label.words, *move((label.x, label.y))) for label in self.labels],
+            [Label(label.text, *move((label.x, label.y))) for label in self.labels],
         )
 
 

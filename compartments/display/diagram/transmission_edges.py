@@ -1,110 +1,123 @@
-"""Who infects whom: dashed trees that join infectious compartments to the arrows which they drive."""
+"""Who infects whom: dashed trees (rectilinear Steiner trees, grown greedily) from infectors to the edges they drive."""
 
 import math
 from collections.abc import Mapping
 from itertools import product
 
-from compartments.display.diagram import label_positions as spots
-from compartments.display.diagram.chart import Link
-from compartments.display.diagram.edge_routing import CROSSING, STEP, Board, CrowdedError, Port
+from compartments.display.diagram import candidates
+from compartments.display.diagram.edge_routing import CROSSING_COST, GRID_STEP, NoRouteError, Port, RoutingGrid
+from compartments.display.diagram.graph import Edge
 from compartments.display.diagram.shapes import Line, Point, Rect, towards
 
-Paths = Mapping[Link, tuple[Point, ...]]
+_FEW_BRANCHES = 12  # up to this many, several orders of drawing are tried
+_OFF_CENTRE_COST = 8
+_MOST_FORK_COST = 1.7 * CROSSING_COST  # a node that costs more has a second line through it
+Paths = Mapping[Edge, tuple[Point, ...]]
 
 
-def free_landings(board: Board, points: tuple[Point, ...]) -> list[Port]:
+def free_line_ports(grid: RoutingGrid, points: tuple[Point, ...]) -> list[Port]:
     """Where a dashed line can point at an arrow, without being taken for part of that arrow's own head."""
 
     def is_free(port: Port) -> bool:
-        return board.is_clear(Rect.around(towards(port.tip, port.node, 5), port.node), 4, 2.5)
+        return grid.is_clear(Rect.around(towards(port.tip, port.node, 5), port.node), 4, 2.5)
 
-    return [port for port in spots.landings(points, 2) if math.dist(port.tip, points[-1]) > 11 and is_free(port)]
+    return [port for port in candidates.line_ports(points, 2) if math.dist(port.tip, points[-1]) > 11 and is_free(port)]
 
 
-def dashed_lines(board: Board, rects: Mapping[str, Rect], paths: Paths) -> "Forest":
+def route_transmission_edges(grid: RoutingGrid, rects: Mapping[str, Rect], paths: Paths) -> "TransmissionTrees":
     """Arrows with the same infectors share a tree. If there are few, the best of several orders of drawing is kept."""
-    groups: dict[frozenset[str], list[Link]] = {}
-    for link in paths:
-        if link.infectors:
-            groups.setdefault(frozenset(link.infectors), []).append(link)
-    trees = sorted(groups.values(), key=lambda links: len(links) + len(links[0].infectors))
-    branches = sum(len(links) + len(links[0].infectors) - 1 for links in trees)
-    orders = [trees, trees[::-1]] if len(trees) > 1 and branches <= 12 else [trees]
-    forests = []
-    widest = max((len(links) * len(links[0].infectors) for links in trees), default=1)
-    for order, trunk in product(orders, range(min(widest, 3) if branches <= 12 else 1)):
-        forest = Forest(board.copy(), rects, paths)
+    groups: dict[frozenset[str], list[Edge]] = {}
+    for edge in paths:
+        if edge.infectors:
+            groups.setdefault(frozenset(edge.infectors), []).append(edge)
+    trees = sorted(groups.values(), key=lambda edges: len(edges) + len(edges[0].infectors))
+    branches = sum(len(edges) + len(edges[0].infectors) - 1 for edges in trees)
+    orders = [trees, trees[::-1]] if len(trees) > 1 and branches <= _FEW_BRANCHES else [trees]
+    attempts = []
+    widest = max((len(edges) * len(edges[0].infectors) for edges in trees), default=1)
+    for order, trunk in product(orders, range(min(widest, 3) if branches <= _FEW_BRANCHES else 1)):
+        attempt = TransmissionTrees(grid.copy(), rects, paths)
         try:
-            for links in order:
-                forest.add_tree(links, trunk)
-        except CrowdedError:
+            for edges in order:
+                attempt.add_tree(edges, trunk)
+        except NoRouteError:
             continue
-        forests.append(forest)
-    if not forests:
-        raise CrowdedError
-    return min(forests, key=lambda forest: (forest.misses, forest.board.spent))
+        attempts.append(attempt)
+    if not attempts:
+        raise NoRouteError
+    return min(attempts, key=lambda attempt: (attempt.misses, attempt.grid.total_cost))
 
 
-class Forest:
+class TransmissionTrees:
     """One attempt at all the dashed lines."""
 
-    def __init__(self, board: Board, rects: Mapping[str, Rect], paths: Paths) -> None:
-        self.board, self.rects, self.paths = board, rects, paths
+    def __init__(self, grid: RoutingGrid, rects: Mapping[str, Rect], paths: Paths) -> None:
+        self.grid, self.rects, self.paths = grid, rects, paths
         self.lines: list[Line] = []
         self.dots: list[Point] = []
         self.misses = 0  # lines that could not reach their arrow, and point at its compartment instead
-        self._joins: list[Port] = []
+        self._tree_ports: list[Port] = []
 
-    def add_tree(self, links: list[Link], trunk: int) -> None:
-        """Draw a trunk from one infector to one arrow, and join the others to it. `trunk` picks among three."""
+    def add_tree(self, edges: list[Edge], trunk: int) -> None:
+        """Draw a trunk from one infector to one arrow, and join the others to it.
 
-        def distance(name: str, link: Link) -> float:
-            middle = Rect.around(*self.paths[link]).centre
+        The trunk joins the furthest pair if `trunk` is 0, the nearest if 1, and the median if 2.
+        """
+
+        def distance(name: str, edge: Edge) -> float:
+            middle = Rect.around(*self.paths[edge]).centre
             return math.dist(self.rects[name].centre, middle)
 
-        self._joins = []
-        pairs = sorted(((n, link) for link in links for n in link.infectors), key=lambda pair: -distance(*pair))
+        self._tree_ports = []
+        pairs = sorted(((n, edge) for edge in edges for n in edge.infectors), key=lambda pair: -distance(*pair))
         name, first = pairs[(0, -1, len(pairs) // 2)[trunk]]
         self._point_at(first, self._ports(name))
         for other in sorted(
             set(first.infectors) - {name}, key=lambda n: (distance(n, first) * (1 if trunk == 1 else -1), n)
         ):
             # With one arrow, or one infector, a line of its own says the same as a branch, and may be shorter.
-            direct = free_landings(self.board, self.paths[first]) if len(links) == 1 else []
-            direct = [port._replace(cost=port.cost + CROSSING) for port in direct]
-            points = self.board.route(self._branches() + direct, self._ports(other))[::-1]
+            direct = free_line_ports(self.grid, self.paths[first]) if len(edges) == 1 else []
+            direct = [port._replace(cost=port.cost + CROSSING_COST) for port in direct]
+            points = self.grid.route(self._fork_ports() + direct, self._ports(other))[::-1]
             if any(port.tip == points[-1] for port in direct):
                 self._add(Line("transmission", points, True, (first.source, first.target)))
             else:
                 self._add(Line("transmission", points, head=False))
                 self.dots.append(points[-1])
-        for link in sorted(links, key=lambda link: distance(name, link)):
-            if link is not first:
-                direct = self._ports(name) if len(link.infectors) == 1 else []
-                start = self._point_at(link, self._branches() + direct)[0]
-                self.dots += [start] * all(port.tip != start for port in direct)
+        for edge in sorted(edges, key=lambda edge: distance(name, edge)):
+            if edge is not first:
+                direct = self._ports(name) if len(edge.infectors) == 1 else []
+                start = self._point_at(edge, self._fork_ports() + direct)[0]
+                if all(port.tip != start for port in direct):
+                    self.dots.append(start)
 
     def _ports(self, name: str) -> list[Port]:
         """A dashed line that left a box just beside a solid arrow would be hard to follow."""
         rect = self.rects[name]
-        beside = [port.tip[0] in (rect.left, rect.right) and port.cost > 0 for port in spots.ports(rect)]
-        return [port._replace(cost=port.cost + 8 * bad) for port, bad in zip(spots.ports(rect), beside, strict=True)]
+        return [
+            port._replace(cost=port.cost + _OFF_CENTRE_COST)
+            if port.tip[0] in (rect.left, rect.right) and port.cost > 0
+            else port
+            for port in candidates.box_ports(rect)
+        ]
 
-    def _branches(self) -> list[Port]:
+    def _fork_ports(self) -> list[Port]:
         """Where the tree can fork: not where another line crosses it, nor at a corner."""
-        return [port for port in self._joins if self.board.cost_at(port.tip, port.axis) < 1.7 * CROSSING]
+        return [port for port in self._tree_ports if self.grid.cost_at(port.tip, port.axis) < _MOST_FORK_COST]
 
-    def _point_at(self, link: Link, starts: list[Port]) -> tuple[Point, ...]:
+    def _point_at(self, edge: Edge, starts: list[Port]) -> tuple[Point, ...]:
         try:
-            points = self.board.route(starts, free_landings(self.board, self.paths[link]))
-        except CrowdedError:
+            points = self.grid.route(starts, free_line_ports(self.grid, self.paths[edge]))
+        except NoRouteError:
             self.misses += 1
-            points = self.board.route(starts, spots.ports(self.rects[link.ends[0]]))
-        self._add(Line("transmission", points, True, (link.source, link.target)))
+            points = self.grid.route(starts, candidates.box_ports(self.rects[edge.ends[0]]))
+        self._add(Line("transmission", points, True, (edge.source, edge.target)))
         return points
 
     def _add(self, line: Line) -> None:
         self.lines.append(line)
-        self.board.add_line(line.points)
+        self.grid.add_line(line.points)
         *before, last = line.points
-        self._joins += spots.landings([*before, towards(last, before[-1], STEP * line.head)], 0)
+        self._tree_ports += candidates.line_ports(
+            [*before, towards(last, before[-1], GRID_STEP if line.head else 0)], 0
+        )

@@ -31,29 +31,29 @@ def distances(places, rect):
     return np.max([rect[0] - x, x - rect[2], rect[1] - y, y - rect[3]], axis=0)
 
 
-def faults(picture, texts=None):
+def faults(drawing, texts=None):
     """Every overlap in a picture. `texts` are its labels' rectangles as a renderer set them, if not as planned."""
-    names = [label.words.source for label in picture.labels]
-    texts = texts or [label.rect for label in picture.labels]
+    names = [label.text.source for label in drawing.labels]
+    texts = texts or [label.rect for label in drawing.labels]
     labels = list(zip(names, texts, strict=True))
     found = [f"{a} touches {b}" for (a, p), (b, q) in combinations(labels, 2) if overlap(p, q, 0.5)]
-    found += [f"{a.name} touches {b.name}" for a, b in combinations(picture.boxes, 2) if overlap(a.rect, b.rect, 8)]
-    found += ["two bands overlap" for a, b in combinations(picture.bands, 2) if overlap(a, b)]
-    for box in picture.boxes:
+    found += [f"{a.name} touches {b.name}" for a, b in combinations(drawing.boxes, 2) if overlap(a.rect, b.rect, 8)]
+    found += ["two bands overlap" for a, b in combinations(drawing.bands, 2) if overlap(a, b)]
+    for box in drawing.boxes:
         touching = [(name, rect) for name, rect in labels if overlap(rect, box.rect, 1)]
         own = [name for name, rect in touching if holds(box.rect, rect)]
-        if len(own) < len(touching) or bool(own) != bool(box.name) or (picture.bands and len(own) > 1):
+        if len(own) < len(touching) or bool(own) != bool(box.name) or (drawing.bands and len(own) > 1):
             found.append(f"box {box.name} meets the labels {touching}")
-    for name, rect in [*labels, *((box.name, box.rect) for box in picture.boxes)]:
-        found += [f"{name} is on a band's edge" for b in picture.bands if overlap(b, rect) and not holds(b, rect)]
+    for name, rect in [*labels, *((box.name, box.rect) for box in drawing.boxes)]:
+        found += [f"{name} is on a band's edge" for b in drawing.bands if overlap(b, rect) and not holds(b, rect)]
 
-    samples = [sampled(line.points) for line in picture.lines]
-    for line, (places, _) in zip(picture.lines, samples, strict=True):
+    samples = [sampled(line.points) for line in drawing.lines]
+    for line, (places, _) in zip(drawing.lines, samples, strict=True):
         name = f"{line.kind} {line.ends}"
-        found += [f"{name} crosses {box.name}" for box in picture.boxes if distances(places, box.rect).min() < -1.1]
+        found += [f"{name} crosses {box.name}" for box in drawing.boxes if distances(places, box.rect).min() < -1.1]
         inked = np.vstack([places, *line.outline()[1]])
         found += [f"{name} touches {text}" for text, rect in labels if distances(inked, rect).min() < 0.8]
-    for (a, (p, u)), (b, (q, v)) in combinations(zip(picture.lines, samples, strict=True), 2):
+    for (a, (p, u)), (b, (q, v)) in combinations(zip(drawing.lines, samples, strict=True), 2):
         if overlap((*p.min(axis=0), *p.max(axis=0)), (*q.min(axis=0), *q.max(axis=0)), 3):
             near = np.hypot(p[:, None, 0] - q[:, 0], p[:, None, 1] - q[:, 1]) < 3
             if (near & (abs(u @ v.T) > 0.98)).any(axis=1).sum() > 3:
@@ -61,18 +61,18 @@ def faults(picture, texts=None):
     return found
 
 
-def traced(picture):
+def traced(drawing):
     """(source, target, infector) for each arrow that a reader would reach from a box along the dashed lines."""
-    dashed = [line for line in picture.lines if line.kind == "transmission" and (any(line.ends) or not line.head)]
+    dashed = [line for line in drawing.lines if line.kind == "transmission" and (any(line.ends) or not line.head)]
     places = [sampled(line.points)[0] for line in dashed]
     joined = nx.empty_graph(len(dashed))
-    for dot in picture.dots:
+    for dot in drawing.dots:
         nx.add_path(joined, [k for k, line in enumerate(places) if np.hypot(*(line - dot).T).min() < 1])
     found = set()
     for tree in nx.connected_components(joined):
-        names = [b.name for b in picture.boxes for k in tree if distances(places[k][:1], b.rect)[0] < 0.1]
+        names = [b.name for b in drawing.boxes for k in tree if distances(places[k][:1], b.rect)[0] < 0.1]
         for k in (k for k in tree if dashed[k].head):
-            arrows = [line for line in picture.lines if line.kind != "transmission" and line.ends == dashed[k].ends]
+            arrows = [line for line in drawing.lines if line.kind != "transmission" and line.ends == dashed[k].ends]
             if min(np.hypot(*(sampled(line.points)[0] - places[k][-1]).T).min() for line in arrows) < 2.5:
                 found |= {(*dashed[k].ends, name) for name in names}
     return found

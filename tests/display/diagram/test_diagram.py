@@ -74,7 +74,7 @@ def test_each_format_is_chosen_by_its_ending_and_is_the_same_each_time(sir, tmp_
 
 def test_another_process_draws_the_same_svg_without_pyplot():
     code = (
-        "import sys, compartments; svg = compartments.load('dengue_gedaref').diagram()._svg();"
+        "import sys, compartments; svg = compartments.load('dengue_gedaref').diagram().svg();"
         "assert 'matplotlib.pyplot' not in sys.modules; sys.stdout.buffer.write(svg.encode())"
     )
     environment = os.environ | {"PYTHONHASHSEED": "7"}
@@ -83,11 +83,11 @@ def test_another_process_draws_the_same_svg_without_pyplot():
 
 
 def test_the_users_settings_neither_change_the_picture_nor_are_changed(sir):
-    plain = sir._svg()
+    plain = sir.svg()
     settings = {"text.usetex": True, "font.size": 30, "svg.fonttype": "none", "savefig.bbox": "tight"}
     with matplotlib.rc_context(settings | {"font.family": "serif", "text.color": "red", "patch.linewidth": 5}):
         before = dict(matplotlib.rcParams)
-        assert sir._svg() == plain
+        assert sir.svg() == plain
         assert dict(matplotlib.rcParams) == before
 
 
@@ -101,8 +101,8 @@ def test_plot_returns_the_axes(sir):
 
 
 def test_awkward_names_and_every_function_make_a_clean_svg(awkward):
-    assert faults(awkward._picture) == []
-    tags = {element.tag.rpartition("}")[2] for element in ElementTree.fromstring(awkward._svg()).iter()}
+    assert faults(awkward._drawing) == []
+    tags = {element.tag.rpartition("}")[2] for element in ElementTree.fromstring(awkward.svg()).iter()}
     assert tags <= {"svg", "defs", "style", "g", "path", "use"}
 
 
@@ -148,9 +148,9 @@ def test_a_stratified_model_is_drawn_collapsed_unless_asked():
     model = load("sir").stratify("age", ["young", "old"])
     collapsed, whole = model.diagram(), model.diagram(collapse=False)
     assert list(collapsed.graph) == ["S", "I", "R"]
-    assert "split by age (young and old)" in " ".join(label.words.source for label in collapsed._picture.labels)
+    assert "split by age (young and old)" in " ".join(label.text.source for label in collapsed._drawing.labels)
     assert list(whole.graph) == [c.name for c in model.compartments]
-    assert faults(whole._picture) == []
+    assert faults(whole._drawing) == []
 
 
 @pytest.mark.parametrize(

@@ -62,13 +62,13 @@ def test_only_those_who_drive_an_infection_are_its_infectors(rate, infectors):
 def test_a_flux_is_shown_per_head_only_where_its_source_is_a_factor(flux, rate):
     diagram = diagram_with(Infection(S, E, rate=beta * I), Flow(S, R, flux=flux))
     assert diagram.graph["S"]["R"][0]["rate"] == rate
-    (link,) = [link for link in diagram._chart.links if link.ends == ("S", "R")]
-    assert (link.formula, link.total) == ((flux, True) if rate is None else (rate, False))
+    (edge,) = [edge for edge in diagram._labelled.edges if edge.ends == ("S", "R")]
+    assert (edge.formula, edge.total) == ((flux, True) if rate is None else (rate, False))
 
 
 def test_flows_between_the_same_ends_share_an_arrow_but_pulses_do_not():
     pulses = [Pulse(S, R, fraction=k, times=[1]), Pulse(S, R, fraction=0.5, times=[2, 3])]
     diagram = diagram_with(Infection(S, E, rate=beta * I), Death(I, rate=k), Death(people, rate=beta), *pulses)
     assert [facts["times"] for facts in diagram.graph["S"]["R"].values()] == [(1,), (2, 3)]
-    assert [link.formula for link in diagram._chart.links if link.ends == ("I",)] == [beta + k]
-    assert [line.kind for line in diagram._picture.lines if line.ends == ("S", "R")] == ["pulse", "pulse"]
+    assert [edge.formula for edge in diagram._labelled.edges if edge.ends == ("I",)] == [beta + k]
+    assert [line.kind for line in diagram._drawing.lines if line.ends == ("S", "R")] == ["pulse", "pulse"]

@@ -1,4 +1,4 @@
-"""Draws a finished picture with Matplotlib."""
+"""Renders a Drawing with Matplotlib."""
 
 import io
 import logging
@@ -7,16 +7,30 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, FancyBboxPatch, PathPatch, Polygon
+from matplotlib.patches import Circle, FancyBboxPatch, Patch, PathPatch, Polygon
 from matplotlib.path import Path
 from matplotlib.text import Text
 
-from compartments.display.diagram.shapes import BAND, BORDERS, CORNER, DOT, FILLS, INK, PENS, Pen, Picture, Rect
+from compartments.display.diagram.shapes import (
+    BAND_FILL,
+    BORDERS,
+    CORNER_RADIUS,
+    DOT_RADIUS,
+    FILLS,
+    INK,
+    PENS,
+    Drawing,
+    Pen,
+    Rect,
+)
 from compartments.display.diagram.text_metrics import font
 
-MARGIN = 4.0
-MOST_PIXELS = 25e6
+_MARGIN = 4.0
+_MOST_PIXELS = 25e6
+_PRINT_DPI = 300
 # Without these, each file would hold the time at which it was made.
 _UNDATED: dict[str, Any] = {"svg": {"Date": None, "Creator": None, "Type": None, "Format": None}}
 _UNDATED["pdf"] = {"CreationDate": None}
@@ -28,20 +42,20 @@ _SETTINGS: Any = {
 }
 
 
-def _scale(artist: Any) -> float:
-    """How many points on the page one point of the picture takes."""
+def _magnification(artist: Any) -> float:
+    """How many points on the page one point of the drawing takes."""
     return abs(artist.axes.transData.get_matrix()[0, 0]) * 72 / artist.figure.dpi
 
 
-class _Lettering(Text):
+class _ScaledText(Text):
     """Text that grows and shrinks with the axes, so that it fits in a panel of any size."""
 
     natural_size = 10.0
 
     def _fit(self) -> None:
-        self.get_fontproperties().set_size(round(self.natural_size * _scale(self), 2))
+        self.get_fontproperties().set_size(round(self.natural_size * _magnification(self), 2))
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         self._fit()
         super().draw(renderer)
 
@@ -50,52 +64,51 @@ class _Lettering(Text):
         return super().get_window_extent(*arguments, **options)
 
 
-def inches(picture: Picture) -> tuple[float, float]:
+def size_in_inches(drawing: Drawing) -> tuple[float, float]:
     """The size at which the rates are set in 10 point type."""
-    extent = picture.extent().grown(MARGIN)
+    extent = drawing.extent().grown(_MARGIN)
     return extent.width / 72, extent.height / 72
 
 
-def paint(picture: Picture, ax: Any) -> None:
-    """Draw a picture so that it fills `ax`."""
-    extent = picture.extent().grown(MARGIN)
+def render_on(drawing: Drawing, ax: Axes) -> None:
+    """Draw a drawing so that it fills `ax`."""
+    extent = drawing.extent().grown(_MARGIN)
     ax.set(xlim=(extent.left, extent.right), ylim=(extent.bottom, extent.top), aspect="equal")
     ax.set_axis_off()
     ax.apply_aspect()  # now, so that the text can be measured before it is drawn
     panel = ax.get_position(original=True).size * ax.figure.bbox.size * 72 / ax.figure.dpi
-    weight = min(panel[0] / extent.width, panel[1] / extent.height)
+    scale = min(panel[0] / extent.width, panel[1] / extent.height)
 
-    def add(patch: Any, fill: str, pen: Pen | None = None) -> None:
+    def add(patch: Patch, fill: str, pen: Pen | None = None) -> None:
         patch.set(facecolor=fill, edgecolor="none", linewidth=0, clip_on=False, in_layout=False, snap=False)
         if pen is not None:
             # Matplotlib counts dashes in line widths.
             dashes = "-" if pen.dashes is None else (0, [length / pen.width for length in pen.dashes])
-            patch.set(edgecolor=pen.colour, linewidth=pen.width * weight, linestyle=dashes)
+            patch.set(edgecolor=pen.colour, linewidth=pen.width * scale, linestyle=dashes)
         ax.add_artist(patch)
 
     def rounded(rect: Rect) -> FancyBboxPatch:
-        return FancyBboxPatch(rect[:2], rect.width, rect.height, f"round,pad=0,rounding_size={CORNER}")
+        return FancyBboxPatch(rect[:2], rect.width, rect.height, f"round,pad=0,rounding_size={CORNER_RADIUS}")
 
-    for band in picture.bands:
-        add(rounded(band), BAND)
-    for line in picture.lines:
+    for band in drawing.bands:
+        add(rounded(band), BAND_FILL)
+    for line in drawing.lines:
         steps, head = line.outline()
         codes = [Path.LINETO if len(step) == 1 else Path.CURVE4 for step in steps for _ in step]
         shaft = Path([point for step in steps for point in step], [Path.MOVETO, *codes[1:]])
         add(PathPatch(shaft), "none", PENS[line.kind])
         if head:
             add(Polygon(head), PENS[line.kind].colour)
-    for point in picture.dots:
-        add(Circle(point, DOT), PENS["transmission"].colour)
-    for box in picture.boxes:
+    for point in drawing.dots:
+        add(Circle(point, DOT_RADIUS), PENS["transmission"].colour)
+    for box in drawing.boxes:
         add(rounded(box.rect), FILLS[box.infected], BORDERS[box.infected])
-    for label in picture.labels:
-        words = label.words
-        source = f"${words.source}$" if words.math else words.source
-        text = _Lettering(label.x, label.y, source, color=INK, fontproperties=font(words.size, words.bold))
-        text.set(usetex=False, parse_math=words.math, clip_on=False, in_layout=False)
-        text.natural_size = words.size
-        ax.add_artist(text)
+    for label in drawing.labels:
+        source = f"${label.text.source}$" if label.text.math else label.text.source
+        artist = _ScaledText(label.x, label.y, source, color=INK, fontproperties=font(label.text.size, label.text.bold))
+        artist.set(usetex=False, parse_math=label.text.math, clip_on=False, in_layout=False)
+        artist.natural_size = label.text.size
+        ax.add_artist(artist)
 
 
 @contextmanager
@@ -113,14 +126,14 @@ def _quiet_fonts() -> Iterator[None]:
         logger.removeFilter(matters)
 
 
-def rendered(picture: Picture, kind: str) -> bytes:
-    """The picture as an svg, pdf or png file. The same picture gives the same bytes, and pyplot is not used."""
-    width, height = inches(picture)
+def render_file(drawing: Drawing, kind: str) -> bytes:
+    """The drawing as an svg, pdf or png file. The same drawing gives the same bytes, and pyplot is not used."""
+    width, height = size_in_inches(drawing)
     buffer = io.BytesIO()
     with matplotlib.rc_context(_SETTINGS), _quiet_fonts():
         figure = Figure(figsize=(width, height))
         figure.set_layout_engine("none")
-        paint(picture, figure.add_axes((0, 0, 1, 1)))
-        dpi = min(300, int((MOST_PIXELS / width / height) ** 0.5))
+        render_on(drawing, figure.add_axes((0, 0, 1, 1)))
+        dpi = min(_PRINT_DPI, int((_MOST_PIXELS / width / height) ** 0.5))
         figure.savefig(buffer, format=kind, dpi=dpi, facecolor="white", transparent=False, metadata=_UNDATED.get(kind))
     return buffer.getvalue()
