@@ -141,7 +141,7 @@ class EdgeDrawer:
 
     def _label_beside(self, edge: Edge, side: int) -> None:
         self._reserve_corridor(edge)
-        for text in self.legend.choices(edge):
+        for text in self.legend.label_choices(edge):
             labels = list(candidates.labels_beside(self.paths[edge], text, side))
             # Best is a place where no other line is nearly as close as its own, nor a label in a fork of arrows.
             span = Rect.around(*self.paths[edge][:2])
@@ -210,7 +210,7 @@ class EdgeDrawer:
     def _draw_stub(self, edge: Edge) -> None:
         rect, directions = self.rects[edge.ends[0]], self._stub_directions(edge)
         length = 2 * _STUB_LENGTH if edge.infectors else _STUB_LENGTH
-        for text in (*self.legend.choices(edge), None):
+        for text in (*self.legend.label_choices(edge), None):
             for root, tip in candidates.stubs(rect, directions, length):
                 probes = (towards(root, tip, d) for d in range(7, round(math.dist(root, tip)) + 3, 4))
                 if not all(self.grid.is_clear(Rect.around(probe), 3.5, 4.5) for probe in probes):

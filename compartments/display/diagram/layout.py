@@ -9,7 +9,7 @@ import numpy as np
 
 from compartments.display.diagram import coordinates, placement
 from compartments.display.diagram.adjacency_matrix import adjacency_matrix
-from compartments.display.diagram.drawer import EdgeDrawer
+from compartments.display.diagram.edge_drawing import EdgeDrawer
 from compartments.display.diagram.edge_routing import GRID_STEP, NoRouteError, RoutingGrid, SearchBudget
 from compartments.display.diagram.graph import Cell, LabelledGraph
 from compartments.display.diagram.legend import Legend
