@@ -1,10 +1,11 @@
 """Sliders for a notebook, with the curves and R0 following them."""
 
+from __future__ import annotations
+
 import html
 import io
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,35 +15,63 @@ from compartments.display.formulas import number
 from compartments.display.plots.style import line_style, plain, symbol_label, time_label
 from compartments.errors import CompartmentsError, ModelError, not_a_model, require
 from compartments.model import Model, system_of
-from compartments.structure.distributions import as_distribution
+from compartments.structure.argument_types import Quantities, Quantity, SymbolOrName, Times
+from compartments.structure.distributions import Distribution, as_distribution
+from compartments.structure.lazy_imports import ipywidgets
 from compartments.structure.names import unicode_name
-from compartments.structure.quantities import Extreme, resolve
+from compartments.structure.quantities import Extreme, resolve_quantity
 from compartments.structure.symbols import Compartment, Parameter
 
 _MOST_SLIDERS = 8
 _MOST_CURVES = 7
 _SMALLEST_LINEAR = 1e-3  # the browser's linear slider rounds smaller steps away
 
+SliderRange = tuple[float, float] | Distribution | None
+Sliders = SymbolOrName | Iterable[SymbolOrName] | Mapping[SymbolOrName, SliderRange]
 
-def explore(model: Model, parameters: Any = None, *, times: Any = None, outputs: Any = None) -> Any:
-    """A widget with a slider for each parameter, the model's curves and its R0. Make it a cell's value.
 
-    `parameters` is a list of parameters or compartments (for their initial values), or a mapping from each to
-    its range, (low, high). By default it is those that move R0 most. `times` is an end time or an array.
-    `outputs` are the quantities to draw. The widget's `.model` has the values that the sliders show.
+def explore(
+    model: Model, parameters: Sliders | None = None, *, times: Times | None = None, outputs: Quantities | None = None
+) -> ipywidgets.VBox:
+    """Make a notebook widget with a slider for each parameter, the model's curves and its R0.
+
+    It needs ipywidgets, which the extra ``compartments[notebook]`` installs.
+
+    Parameters
+    ----------
+    model : Model
+        A model with a value for every parameter.
+    parameters : list or mapping, optional
+        The parameters that get sliders, and compartments for their initial values. A mapping gives each its
+        range, (low, high). The default is every parameter, or the eight that move R0 most.
+    times : float or array of float, optional
+        An end time, or the times to draw. By default the run ends after the first wave.
+    outputs : quantity or list of quantities, optional
+        What to draw, such as "I/N" or "Incidence(cases)". The default is a panel of compartments for each population.
+
+    Returns
+    -------
+    ipywidgets.VBox
+        The widget, which shows when it is the value of a cell. Its ``model`` has the values that the sliders show.
+
+    Examples
+    --------
+    >>> from compartments import explore, load
+    >>> widget = explore(load("sir"), {"beta": (0.1, 1.0)}, times=100)  # doctest: +SKIP
+    >>> widget.model.r0()  # doctest: +SKIP
     """
-    widgets = require("ipywidgets", "notebook", "explore")
+    require("ipywidgets", "notebook", "explore")
     if not isinstance(model, Model):
         raise not_a_model("explore", model)
     system_of(model).require_values("explore")
-    sliders = dict(_slider(widgets, model, key, span) for key, span in _chosen(model, parameters).items())
+    sliders = dict(_slider(model, key, span) for key, span in _slider_ranges(model, parameters).items())
     times = horizon(model) if times is None else times
     curves = _Curves(model, np.linspace(0, times, 301) if isinstance(times, int | float) else times, outputs)
-    picture = widgets.Image(format="png", layout={"max_width": "100%", "align_self": "flex-start"})
-    caption = widgets.HTML()
-    box = widgets.VBox([widgets.HBox([*sliders.values()], layout={"flex_flow": "row wrap"}), caption, picture])
+    picture = ipywidgets.Image(format="png", layout={"max_width": "100%", "align_self": "flex-start"})
+    caption = ipywidgets.HTML()
+    box = ipywidgets.VBox([ipywidgets.HBox([*sliders.values()], layout={"flex_flow": "row wrap"}), caption, picture])
 
-    def update(_: Any = None) -> None:
+    def update(_change: object = None) -> None:
         try:
             box.model = model.with_values({name: slider.value for name, slider in sliders.items()})
             picture.value = curves.draw(box.model)
@@ -57,7 +86,8 @@ def explore(model: Model, parameters: Any = None, *, times: Any = None, outputs:
     return box
 
 
-def _chosen(model: Model, parameters: Any) -> Mapping[Any, Any]:
+def _slider_ranges(model: Model, parameters: Sliders | None) -> Mapping[SymbolOrName, SliderRange]:
+    """What gets a slider, each with its range if the user gave one."""
     if isinstance(parameters, Mapping):
         return parameters
     if parameters is not None:
@@ -72,7 +102,7 @@ def _chosen(model: Model, parameters: Any) -> Mapping[Any, Any]:
     return dict.fromkeys(names[:_MOST_SLIDERS])
 
 
-def _slider(widgets: Any, model: Model, key: Any, span: Any) -> tuple[str, Any]:
+def _slider(model: Model, key: SymbolOrName, span: SliderRange) -> tuple[str, ipywidgets.Widget]:
     symbol = system_of(model).structure.find(key, (Parameter, Compartment), "parameter or compartment")
     value = system_of(model).setting(symbol)
     if not isinstance(value, float):
@@ -89,14 +119,14 @@ def _slider(widgets: Any, model: Model, key: Any, span: Any) -> tuple[str, Any]:
             raise ModelError(f"The slider for {symbol} needs a finite range, (low, high), not {span!r}.")
     shared = {
         "value": min(max(value, low), high),
-        "description": unicode_name(symbol.name) + "(0)" * isinstance(symbol, Compartment),
+        "description": unicode_name(symbol.name) + ("(0)" if isinstance(symbol, Compartment) else ""),
         "tooltip": symbol.description,
         "readout_format": ",.0f" if low >= 0 and 100 <= high < 1e9 else ".3g",
     }
     if low > 0 and (high / low >= 99 or high < _SMALLEST_LINEAR):
-        return symbol.name, widgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.01, **shared)
+        return symbol.name, ipywidgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.01, **shared)
     step = 10.0 ** math.floor(math.log10((high - low) / 50))
-    return symbol.name, widgets.FloatSlider(min=low, max=high, step=step, **shared)
+    return symbol.name, ipywidgets.FloatSlider(min=low, max=high, step=step, **shared)
 
 
 def _r0_caption(model: Model) -> str:
@@ -111,11 +141,11 @@ def _r0_caption(model: Model) -> str:
 class _Curves:
     """One figure, kept so that a slider's move changes only its lines. The first run stays behind them, faintly."""
 
-    def __init__(self, model: Model, times: Any, outputs: Any) -> None:
+    def __init__(self, model: Model, times: Times, outputs: Quantities | None) -> None:
         self.times = times
         panels = _panels(model, outputs)
         columns = min(len(panels), 3)
-        rows = -(-len(panels) // columns)
+        rows = math.ceil(len(panels) / columns)
         self.figure = Figure(figsize=(max(6.0, 3.4 * columns), 3.1 * rows), layout="constrained")
         self.lines = []
         run = model.simulate(times)
@@ -142,7 +172,7 @@ class _Curves:
         return png.getvalue()
 
 
-def _panels(model: Model, outputs: Any) -> dict[str, dict[str, Any]]:
+def _panels(model: Model, outputs: Quantities | None) -> dict[str, dict[str, Quantity]]:
     """The quantities of each panel, by its title and their labels."""
     if outputs is None:
         whole = system_of(model).unstratified or system_of(model)
@@ -154,7 +184,7 @@ def _panels(model: Model, outputs: Any) -> dict[str, dict[str, Any]]:
             panels[population.name] = {c.name: c.name for c in shown[:_MOST_CURVES]}
         return panels
     quantities = outputs if isinstance(outputs, list | tuple) else [outputs]
-    resolved = [resolve(system_of(model).structure, quantity) for quantity in quantities]
+    resolved = [resolve_quantity(system_of(model), quantity) for quantity in quantities]
     if not resolved or any(isinstance(output, Extreme) for output in resolved):
         raise ModelError("explore draws quantities over time, so outputs= needs at least one, and no Peak or PeakTime.")
     return {"": {output.label: quantity for output, quantity in zip(resolved, quantities, strict=True)}}

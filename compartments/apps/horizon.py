@@ -6,8 +6,8 @@ from compartments.model import Model, system_of
 from compartments.structure.schedules import Seasonal
 
 _ROUND_TIMES = [float(step * 10**power) for power in range(5) for step in (1, 2, 3, 5)]
-_DEFAULT = 100.0
-_SETTLED = 0.02
+_DEFAULT_END = 100.0
+_SETTLED = 0.02  # a curve has levelled off if its last third moves by less than this share of its range
 
 
 def horizon(model: Model) -> float:
@@ -15,9 +15,10 @@ def horizon(model: Model) -> float:
     system, structure = system_of(model), system_of(model).structure
     events = [t for pulse in structure.pulses for t in pulse.times]
     for schedule in structure.schedules.values():
-        events += (
-            [2 * system.number(schedule.period, "A run")] if isinstance(schedule, Seasonal) else schedule.breakpoints
-        )
+        if isinstance(schedule, Seasonal):
+            events.append(2 * system.number(schedule.period, "A run"))
+        else:
+            events += schedule.breakpoints
     earliest = 1.2 * max(events, default=0)
     groups = [[c for c in population if c.infected] for population in model.populations]
     curves = [sum(group) for group in groups if group]
@@ -28,7 +29,7 @@ def horizon(model: Model) -> float:
             break
         if all(map(_has_run_its_course, values)):
             return until
-    return max(earliest, _DEFAULT)
+    return max(earliest, _DEFAULT_END)
 
 
 def _has_run_its_course(curve: np.ndarray) -> bool:

@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 from compartments import __version__
 from compartments.apps import sections
-from compartments.apps.notes import noted
+from compartments.apps.notes import warnings_as_notes
 from compartments.display.markup import image, mathml
 from compartments.errors import CompartmentsError, ModelError, not_a_model
 from compartments.model import Model
@@ -51,7 +51,7 @@ def report(
     made = []
     for title, make, asked_for in parts:
         blocks: list[sections.Block] = []
-        with noted() as notes:
+        with warnings_as_notes() as notes:
             try:
                 blocks.extend(make())
             except CompartmentsError as error:

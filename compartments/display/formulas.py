@@ -3,7 +3,6 @@
 import re
 from collections.abc import Container
 from functools import lru_cache
-from typing import Any
 
 import sympy
 from sympy.printing.latex import LatexPrinter
@@ -25,12 +24,12 @@ _ESCAPES = {character: rf"\{character}" for character in "&%$#_{}"} | {
 }
 
 
-def text(expression: Any) -> str:
+def text(expression: sympy.Basic) -> str:
     """One line of Unicode, such as sqrt(a²·b / (γ·μ_h)). `structure.parsing` reads it back."""
     return _Text().doprint(expression)
 
 
-def latex(expression: Any) -> str:
+def latex(expression: sympy.Basic) -> str:
     """LaTeX for mathematics mode, without delimiters."""
     return _Latex().doprint(expression)
 
@@ -49,10 +48,10 @@ def number(value: float, digits: int = 4) -> str:
 
 def latex_number(value: float, digits: int = 4) -> str:
     """`number`, for mathematics mode."""
-    return _times_ten(number(value, digits).replace(",", "{,}"))
+    return _scientific(number(value, digits).replace(",", "{,}"))
 
 
-def _times_ten(written: str) -> str:
+def _scientific(written: str) -> str:
     mantissa, _, exponent = written.partition("e")
     if not exponent:
         return written.replace("inf", r"\infty")
@@ -60,7 +59,7 @@ def _times_ten(written: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _rank(factor: sympy.Expr) -> tuple[Any, ...]:
+def _factor_order(factor: sympy.Expr) -> tuple[int, int, bool, bool, str]:
     """Numbers, then what is constant, then the state: β·(1 - α)·S·I / N."""
     base = factor.base if factor.is_Pow and factor.exp.is_Integer else factor
     if base.is_number:
@@ -79,13 +78,15 @@ def _fraction(product: sympy.Expr) -> tuple[bool, list[sympy.Expr], list[sympy.E
         if factor.is_Number and factor.is_negative:
             negative, factor = not negative, -factor
         if factor.is_Rational:
-            above += [sympy.Integer(factor.p)] * (factor.p != 1)
-            below += [sympy.Integer(factor.q)] * (factor.q != 1)
+            if factor.p != 1:
+                above.append(sympy.Integer(factor.p))
+            if factor.q != 1:
+                below.append(sympy.Integer(factor.q))
         elif factor.is_Pow and factor.exp.is_Number and factor.exp.is_negative:
             below.append(factor.base if factor.exp == -1 else sympy.Pow(factor.base, -factor.exp, evaluate=False))
         elif not (factor.is_Float and float(factor) == 1):
             above.append(factor)
-    return negative, sorted(above, key=_rank), sorted(below, key=_rank)
+    return negative, sorted(above, key=_factor_order), sorted(below, key=_factor_order)
 
 
 def signed_terms(expression: sympy.Expr) -> list[tuple[bool, sympy.Expr]]:
@@ -94,16 +95,23 @@ def signed_terms(expression: sympy.Expr) -> list[tuple[bool, sympy.Expr]]:
     for term in sympy.Add.make_args(expression):
         coefficient, rest = term.as_coeff_Mul()
         if coefficient.is_negative:
-            factors = [-coefficient] * (coefficient != -1) + [*sympy.Mul.make_args(rest)] * (rest != 1)
+            factors = [] if coefficient == -1 else [-coefficient]
+            if rest != 1:
+                factors += sympy.Mul.make_args(rest)
             term = sympy.Mul(*factors, evaluate=False)
         terms.append((bool(coefficient.is_negative), term))
-    return sorted(terms, key=lambda t: (t[0], sorted(map(_rank, sympy.Mul.make_args(t[1])))))
+    return sorted(terms, key=lambda t: (t[0], sorted(map(_factor_order, sympy.Mul.make_args(t[1])))))
 
 
 def joined(terms: list[tuple[bool, str]]) -> list[str]:
     """Written terms, each with its sign before it: ["a", "- b", "+ c"]."""
-    signs = [("- " if minus else "+ ") if i else "-" * minus for i, (minus, _) in enumerate(terms)]
-    return [sign + term for sign, (_, term) in zip(signs, terms, strict=True)] or ["0"]
+    if not terms:
+        return ["0"]
+    return [_signed(*terms[0]), *(f"- {term}" if minus else f"+ {term}" for minus, term in terms[1:])]
+
+
+def _signed(negative: bool, written: str) -> str:
+    return f"-{written}" if negative else written
 
 
 def latex_terms(expression: sympy.Expr) -> list[str]:
@@ -127,16 +135,16 @@ class _Text(StrPrinter):
     def _print_Float(self, value: sympy.Float) -> str:
         return f"{float(value):.12g}"
 
-    def _print_Pi(self, _: Any) -> str:
+    def _print_Pi(self, _: sympy.Expr) -> str:
         return "π"
 
-    def _print_Exp1(self, _: Any) -> str:
+    def _print_Exp1(self, _: sympy.Expr) -> str:
         return "exp(1)"
 
     def _factor(self, factor: sympy.Expr) -> str:
         return f"({self._print(factor)})" if factor.is_Add or factor.is_Mul else self._print(factor)
 
-    def _print_Add(self, expression: sympy.Expr, order: Any = None) -> str:
+    def _print_Add(self, expression: sympy.Expr, order: str | None = None) -> str:
         terms = signed_terms(expression)
         return " ".join(joined([(minus, self._factor(t) if t.is_Add else self._print(t)) for minus, t in terms]))
 
@@ -146,7 +154,7 @@ class _Text(StrPrinter):
         if below:
             line = "/" if len(below) == 1 and not below[0].is_Add else " / "
             top = f"{top or 1}{line}" + (f"({bottom})" if len(below) > 1 else bottom)
-        return "-" * negative + (top or "1")
+        return _signed(negative, top or "1")
 
     def _print_Pow(self, power: sympy.Expr, rational: bool = False) -> str:
         base, exponent = power.args
@@ -177,7 +185,7 @@ class _Latex(LatexPrinter):
         self._factors: dict[sympy.Expr, str] = {}
 
     def _factor(self, factor: sympy.Expr) -> str:
-        """Kept, since a product looks at each factor twice, which would double the work at each level of nesting."""
+        """Cached, since a product looks at each factor twice, which would double the work at each level of nesting."""
         if factor not in self._factors:
             self._factors[factor] = self._print(factor)
         return self._factors[factor]
@@ -189,12 +197,12 @@ class _Latex(LatexPrinter):
         return latex_name(symbol.name)
 
     def _print_Float(self, value: sympy.Float) -> str:
-        return _times_ten(f"{float(value):.12g}")
+        return _scientific(f"{float(value):.12g}")
 
     def _bracketed(self, expression: sympy.Expr) -> str:
         return rf"\left({self._factor(expression)}\right)"
 
-    def _print_Add(self, expression: sympy.Expr, order: Any = None) -> str:
+    def _print_Add(self, expression: sympy.Expr, order: str | None = None) -> str:
         terms = signed_terms(expression)
         return " ".join(joined([(minus, self._bracketed(t) if t.is_Add else self._print(t)) for minus, t in terms]))
 
@@ -204,18 +212,18 @@ class _Latex(LatexPrinter):
             part = self._bracketed(factor) if (factor.is_Add or factor.is_Mul) and not alone else self._factor(factor)
             wordy = part.startswith((r"\mathrm", r"\text")) or re.search(r"\\(mathrm|text)\{[^{}]*\}$", written)
             gap = r" \cdot " if part[0].isdigit() else r"\," if wordy else " "
-            written += gap * bool(written) + part
+            written += gap + part if written else part
         return written or "1"
 
     def _print_Mul(self, product: sympy.Expr) -> str:
         negative, above, below = _fraction(product)
         if not below:
-            return "-" * negative + self._side(above, False)
+            return _signed(negative, self._side(above, False))
         # A factor that is tall itself reads better beside the fraction than inside it.
         tall = [factor for factor in above if r"\frac" in self._factor(factor)]
         above = [factor for factor in above if factor not in tall]
         written = rf"\frac{{{self._side(above, len(above) == 1)}}}{{{self._side(below, len(below) == 1)}}}"
-        return "-" * negative + written + (f" {self._side(tall, False)}" if tall else "")
+        return _signed(negative, written) + (f" {self._side(tall, False)}" if tall else "")
 
     def _print_Pow(self, power: sympy.Expr) -> str:
         base, exponent = power.args

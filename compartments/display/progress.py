@@ -1,10 +1,15 @@
 """Progress bars for long work."""
 
+from __future__ import annotations
+
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
-def progress_bar(total: int, description: str, progress: bool | None, unit: str = "runs") -> Any:
+def progress_bar(total: int, description: str, progress: bool | None, unit: str = "runs") -> tqdm:
     """A tqdm bar, to be used in a `with` block.
 
     True always shows it and False never does. None shows it to a person, at a terminal or in a notebook,
@@ -25,7 +30,7 @@ def progress_bar(total: int, description: str, progress: bool | None, unit: str 
     )
 
 
-def status_stream() -> Any:
+def status_stream() -> TextIO | None:
     """Where to say what is going on. A notebook paints standard error red, which reads as a fault."""
     return sys.stdout if _in_notebook() else sys.stderr
 

@@ -10,11 +10,12 @@ import textwrap
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from compartments.display.formulas import escape_latex, latex_number, number
 from compartments.display.printing import Printable
 from compartments.errors import ModelError
+from compartments.structure.argument_types import FilePath
 from compartments.structure.names import NAME, latex_name
 
 if TYPE_CHECKING:
@@ -59,12 +60,12 @@ class Tabular(Printable):  # TRANSITION
         return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
 
 
-def write_csv(frame: pd.DataFrame, path: Any = None) -> str | None:
+def write_csv(frame: pd.DataFrame, path: FilePath | IO[str] | None = None) -> str | None:
     """Write `frame` and its index as CSV, or return the text if there is no path."""
     flat = frame.reset_index()
     buffer = io.StringIO()
-    rows: Iterable[Any] = (flat.columns, *flat.itertuples(index=False))
-    csv.writer(buffer).writerows([_inert(cell) for cell in row] for row in rows)
+    rows: Iterable[Iterable[object]] = (flat.columns, *flat.itertuples(index=False))
+    csv.writer(buffer).writerows([_escape_formula(cell) for cell in row] for row in rows)
     if path is None:
         return buffer.getvalue()
     if hasattr(path, "write"):
@@ -109,21 +110,21 @@ def formatted(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.map(_cell)
 
 
-def _inert(cell: Any) -> Any:
+def _escape_formula(cell: object) -> object:
     """A leading apostrophe stops a spreadsheet from running text as a formula (CWE-1236)."""
     if isinstance(cell, str):
         runs = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(tuple("=+-@＝＋－＠"))
-        return "'" * runs + cell
+        return f"'{cell}" if runs else cell
     return "" if isinstance(cell, float) and math.isnan(cell) else cell
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float) -> str:
     if isinstance(value, str):
         return value
     return "-" if math.isnan(value) else number(value)
 
 
-def _latex_cell(value: Any, is_symbol: bool) -> str:
+def _latex_cell(value: str | float | tuple[float, float], is_symbol: bool) -> str:
     if isinstance(value, str):
         return f"${latex_name(value)}$" if is_symbol and NAME.fullmatch(value) else escape_latex(value)
     if isinstance(value, tuple):

@@ -7,7 +7,7 @@ and `typing.get_type_hints` resolves it, while a program that never makes a tabl
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["mpl", "pd"]
+__all__ = ["ipywidgets", "mpl", "pd"]
 
 
 class _LazyModule:
@@ -24,9 +24,11 @@ class _LazyModule:
 
 
 if TYPE_CHECKING:
+    import ipywidgets
     import matplotlib as mpl
     import matplotlib.axes
     import matplotlib.figure  # noqa: F401
     import pandas as pd
 else:
     mpl, pd = _LazyModule("matplotlib"), _LazyModule("pandas")
+    ipywidgets = _LazyModule("ipywidgets")

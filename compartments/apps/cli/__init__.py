@@ -2,7 +2,6 @@
 
 import errno
 import warnings
-from typing import Any
 
 import click
 
@@ -19,7 +18,7 @@ class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.simplefilter("once", CompartmentsWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
@@ -30,8 +29,8 @@ class _Commands(click.Group):
             except OSError as error:
                 if error.errno == errno.EPIPE:
                     raise
-                mend = "Check the folder's name, and close the file if another program has it open."
-                raise click.ClickException(f"{error.filename or 'A file'}: {error.strerror}. {mend}") from None
+                advice = "Check the folder's name, and close the file if another program has it open."
+                raise click.ClickException(f"{error.filename or 'A file'}: {error.strerror}. {advice}") from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

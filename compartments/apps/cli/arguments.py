@@ -4,7 +4,6 @@ import functools
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -13,7 +12,7 @@ from compartments.errors import ModelError, listed, suggest
 from compartments.io.loading import load
 from compartments.structure import distributions
 
-Command = Callable[..., Any]
+Command = Callable[..., None]
 FILE = click.Path(dir_okay=False, path_type=Path)
 PICTURES = (".png", ".pdf", ".svg")
 seed_option = click.option("--seed", type=int, default=1, show_default=True, help="The seed of the random numbers.")
@@ -22,6 +21,7 @@ _CALL = re.compile(r"(\w*)\s*\((.*)\)")
 
 
 def say(result: object, *, err: bool = False) -> None:
+    """Print a result in characters that the terminal can show."""
     click.echo(printable(str(result)), err=err)
 
 
@@ -38,9 +38,9 @@ def takes_model(command: Command) -> Command:
         "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter or an initial value."
     )
     @functools.wraps(command)
-    def run(model: str, settings: tuple[str, ...], **options: Any) -> Any:
+    def run(model: str, settings: tuple[str, ...], **options: object) -> None:
         values = {name: _number_or_formula(name, text) for name, text in pairs(settings, "--set").items()}
-        return command(load(model).with_values(values), **options)
+        command(load(model).with_values(values), **options)
 
     return run
 
@@ -59,6 +59,7 @@ def pairs(arguments: Iterable[str], option: str) -> dict[str, str]:
 
 
 def as_number(text: str, what: str) -> float:
+    """The number that an argument spells. `what` names it in the error."""
     try:
         return float(text)
     except ValueError:
@@ -69,7 +70,7 @@ def _number_or_formula(name: str, text: str) -> float | str:
     return as_number(text, f"The value of {name}") if re.fullmatch(r"[-+]?[\d.,]+|nan|inf", text) else text
 
 
-def distribution(name: str, text: str) -> Any:
+def distribution(name: str, text: str) -> distributions.Distribution:
     """The distribution that text spells: 0.1:0.5, (0.1, 0.5) or Normal(2, 1, low=0)."""
     call = _CALL.fullmatch(text)
     if call is None and text.count(":") != 1:
@@ -90,10 +91,10 @@ def distribution(name: str, text: str) -> Any:
         raise ModelError(f"{name}={text}: {make.__name__} takes {listed(make.__dataclass_fields__)}.") from None
 
 
-def writable(*suffixes: str) -> Callable[[Any, Any, Path | None], Path | None]:
+def writable(*suffixes: str) -> Callable[[click.Context, click.Parameter, Path | None], Path | None]:
     """An option's check, made before any long work, that its file can be written and is of one of these kinds."""
 
-    def check(context: Any, option: Any, path: Path | None) -> Path | None:
+    def check(context: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
         if path is not None and path.suffix.lower() not in suffixes:
             raise click.BadParameter(f"{path} must end in {' or '.join(suffixes)}.")
         if path is not None and not path.parent.is_dir():
@@ -103,7 +104,7 @@ def writable(*suffixes: str) -> Callable[[Any, Any, Path | None], Path | None]:
     return check
 
 
-def save_plot(draw: Callable[[], Any], path: Path) -> None:
+def save_plot(draw: Callable[[], object], path: Path) -> None:
     """Save what a result's plot method draws, with no need of a screen."""
     import matplotlib.pyplot as plt
 

@@ -1,8 +1,9 @@
 """`compartments fit`, and the options with which `report` makes a fit too."""
 
-import contextlib
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,11 +17,17 @@ from compartments.apps.cli.arguments import (
     takes_model,
     with_options,
 )
+from compartments.apps.notes import warnings_as_notes
 from compartments.errors import DataError, ModelError, listed
 from compartments.io.loading import load_cases, shipped
 from compartments.model import Model
 from compartments.structure.distributions import Exponential
 from compartments.structure.names import as_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from compartments import BestFit, Fitter, Posterior
 
 _SAMPLERS = ("emcee", "metropolis", "nuts")
 # What each noise model calls its scale.
@@ -98,6 +105,7 @@ def fit(
     compartments fit sir boarding_school --set S=762 --start 1978-01-21
         --observe I --estimate beta=0:5 --estimate gamma=0:2 --noise gaussian
     """
+    from compartments import BestFit, Posterior
     from compartments.display.tables import write_csv
 
     sampled = options["method"] in _SAMPLERS
@@ -111,7 +119,7 @@ def fit(
     if any("NegativeBinomial" in note for note in result.notes):
         say("Here NegativeBinomial is --noise negative-binomial.")
     tables, plots = {"summary": result.summary()}, {"fit": result.plot, "residuals": result.plot_residuals}
-    if sampled:
+    if isinstance(result, Posterior):
         tables["draws"] = result.draws
         plots |= {"trace": result.plot_trace, "pairs": result.plot_pairs}
     for name, frame in tables.items():
@@ -120,20 +128,22 @@ def fit(
     for name, draw in plots.items():
         save_plot(draw, output / f"{name}.png")
     if forecast is not None:
-        ahead = result.forecast(_moment(forecast), seed=seed)
+        ahead = result.forecast(_time_or_date(forecast), seed=seed)
         write_csv(ahead.summary(), output / "forecast.csv")
         save_plot(ahead.plot, output / "forecast.png")
-    unwritten = ["draws.csv", "trace.png", "pairs.png"] * (not sampled)
-    unwritten += ["forecast.csv", "forecast.png"] * (forecast is None)
+    unwritten = [] if sampled else ["draws.csv", "trace.png", "pairs.png"]
+    if forecast is None:
+        unwritten += ["forecast.csv", "forecast.png"]
     if stale := [name for name in unwritten if (output / name).exists()]:
         say(f"Note: {output} still holds {listed(stale)} from an earlier fit. Use -o to keep fits apart.", err=True)
-    for name in result.values if profile else ():
-        say(result.profile(name))
+    if profile and isinstance(result, BestFit):
+        for name in result.values:
+            say(result.profile(name))
     if identifiability:
         say(fitter.identifiability())
 
 
-def make_fitter(model: Model, data: str, options: dict[str, Any]) -> Any:
+def make_fitter(model: Model, data: str, options: dict[str, Any]) -> Fitter:
     """The Fitter that `fit_options` describe."""
     from compartments.fitting import noise as noises
     from compartments.fitting.fitter import Fitter
@@ -162,21 +172,19 @@ def make_fitter(model: Model, data: str, options: dict[str, Any]) -> Any:
             raise ModelError(f"With several series, say which column each is in: --observe {quantity}=COLUMN.")
         cases = _cases(data, options | {"value": column or options["value"]})
         observations.append(Observation(quantity.strip(), cases, noise=noise, reporting=reporting))
-    return Fitter(model, observations, estimate=estimate, start=_moment(options["start"]))
+    return Fitter(model, observations, estimate=estimate, start=_time_or_date(options["start"]))
 
 
-def run_fitter(fitter: Any, seed: int, options: dict[str, Any]) -> Any:
+def run_fitter(fitter: Fitter, seed: int, options: dict[str, Any]) -> BestFit | Posterior:
     """The result of the method that `fit_options` choose."""
-    from compartments.apps.notes import noted
-
     method = options["method"]
-    with noted():  # the result prints its own warnings
+    with warnings_as_notes():  # the result prints its own warnings
         if method in _SAMPLERS:
             return fitter.sample(method, seed=seed, **{k: options[k] for k in ("draws", "warmup", "chains", "thin")})
         return fitter.optimize(method if method == "nelder-mead" else "auto", prior=method == "mode", seed=seed)
 
 
-def _cases(data: str, options: dict[str, Any]) -> Any:
+def _cases(data: str, options: dict[str, Any]) -> pd.Series:
     from compartments.io.cases.read import read_cases
 
     if data in shipped(".csv"):
@@ -194,8 +202,9 @@ def _cases(data: str, options: dict[str, Any]) -> Any:
         raise DataError(f"{error}\nHere {', '.join(mentioned)}." if mentioned else str(error)) from None
 
 
-def _moment(text: str | None) -> float | str | None:
+def _time_or_date(text: str | None) -> float | str | None:
     """A number if the text is one, or else the text, which may be a date."""
-    with contextlib.suppress(TypeError, ValueError):
-        return float(text)  # type: ignore[arg-type]
-    return text
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text

@@ -18,10 +18,12 @@ from compartments.apps.cli.arguments import (
     writable,
 )
 from compartments.apps.cli.fitting import fit_options, make_fitter, run_fitter
+from compartments.apps.notes import warnings_as_notes
 from compartments.errors import ModelError
 from compartments.model import Model, system_of
+from compartments.structure.distributions import Distribution
 from compartments.structure.names import as_name
-from compartments.structure.quantities import Extreme, resolve
+from compartments.structure.quantities import Extreme, resolve_quantity
 
 _until = click.option("--until", type=float, metavar="TIME", help="When a run ends.  [default: after the first wave]")
 _saving = with_options(
@@ -42,7 +44,7 @@ def simulate(
     from compartments.apps.horizon import horizon
     from compartments.display.tables import write_csv
 
-    extremes = [q for q in quantities if isinstance(resolve(system_of(model).structure, q), Extreme)]
+    extremes = [q for q in quantities if isinstance(resolve_quantity(system_of(model), q), Extreme)]
     curves = [q for q in quantities if q not in extremes]
     run = model.simulate(horizon(model) if until is None else until)
     frame = run.to_frame(curves or None)
@@ -89,16 +91,15 @@ def sensitivity(
 ) -> None:
     """Rank the inputs that matter to R0, or to a simulated quantity."""
     from compartments.apps.horizon import horizon
-    from compartments.apps.notes import noted
     from compartments.sensitivity.study import Sensitivity
 
-    times: Any = None
+    times: float | list[float] | None = None
     if quantities:
         end = horizon(model) if until is None else until
         times = [end * step / 50 for step in range(1, 51)] if over_time else end
     elif over_time or until is not None:
         raise ModelError('R0 does not change with time. Add a quantity that does, such as --quantity "Peak(I)".')
-    with noted() as notes:
+    with warnings_as_notes() as notes:
         study = Sensitivity(model, _ranges(vary), output=list(quantities) or None, times=times)
         size = () if samples is None else (samples,)
         result = study.elasticities() if method == "local" else getattr(study, method)(*size, seed=seed)
@@ -113,7 +114,8 @@ def sensitivity(
         save_plot(result.plot, plot)
 
 
-def _ranges(vary: tuple[str, ...]) -> Any:
+def _ranges(vary: tuple[str, ...]) -> str | dict[str, str | Distribution]:
+    """The ranges that --vary gives: one percentage for every input, or a range for each that is named."""
     if len(vary) < 2 and "=" not in "".join(vary):
         return "".join(vary) or "20%"
     return {n: text if text.endswith("%") else distribution(n, text) for n, text in pairs(vary, "--vary").items()}

@@ -1,10 +1,16 @@
 """What every plot shares. Nothing here changes a global Matplotlib setting."""
 
+from __future__ import annotations
+
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from compartments.errors import ModelError
+from compartments.structure.lazy_imports import mpl
 from compartments.structure.names import NAME, latex_name
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its yellow.
@@ -13,19 +19,23 @@ DASHES = ("-", "--", "-.", ":")
 GREY = "#555555"
 
 
-def panels(count: int, ax: Any = None, *, columns: int = 3, size: tuple[float, float] = (4.2, 3.2)) -> list[Any]:
+def panels(
+    count: int,
+    ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None,
+    *,
+    columns: int = 3,
+    size: tuple[float, float] = (4.2, 3.2),
+) -> list[mpl.axes.Axes]:
     """`count` styled axes: the user's own if `ax` is given, else those of a new figure. `size` is of one."""
-    import numpy as np
-
     if ax is not None:
-        axes = list(np.ravel(ax))
+        axes = list(np.asarray(ax).flat)
         if len(axes) < count:
             raise ModelError(f"This plot has {count} panels, but ax= holds {len(axes)}. Pass {count} axes, or none.")
         return axes[:count]
     import matplotlib.pyplot as plt
 
     columns = min(count, columns)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     width, height = (max(size[0], 6.0), max(size[1], 3.8)) if count == 1 else (size[0] * columns, size[1] * rows)
     figure = plt.figure(figsize=(width, height), layout="constrained")
     axes = [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
@@ -34,10 +44,8 @@ def panels(count: int, ax: Any = None, *, columns: int = 3, size: tuple[float, f
     return axes
 
 
-def returned(axes: Sequence[Any]) -> Any:
+def returned(axes: Sequence[mpl.axes.Axes]) -> Any:
     """What `.plot()` gives back: the axes if there is one panel, else an array of them."""
-    import numpy as np
-
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
@@ -48,7 +56,7 @@ def line_style(position: int) -> dict[str, Any]:
 
 def plain(words: str) -> str:
     """A user's words, safe from Matplotlib's mathematics and from its legend's rule on a leading _."""
-    return " " * words.startswith("_") + words.replace("$", r"\$")
+    return (" " if words.startswith("_") else "") + words.replace("$", r"\$")
 
 
 def symbol_label(name: str) -> str:
@@ -56,10 +64,13 @@ def symbol_label(name: str) -> str:
     return f"${latex_name(name)}$" if NAME.fullmatch(name) else plain(name)
 
 
-def label_y(axis: Any, label: str) -> None:
+def label_y(axis: mpl.axes.Axes, label: str) -> None:
     """Label a vertical axis. A lone symbol stays upright, since on its side an I looks like a slash."""
     lone = re.fullmatch(r"\$(\w|\\[a-zA-Z]+)(_\{[^{}]{1,4}\})?\$", label)
-    axis.set_ylabel(label, **({"rotation": 0, "ha": "right", "va": "center"} if lone else {}))
+    if lone:
+        axis.set_ylabel(label, rotation=0, ha="right", va="center")
+    else:
+        axis.set_ylabel(label)
 
 
 def time_label(unit: str) -> str:
@@ -67,8 +78,6 @@ def time_label(unit: str) -> str:
     return plain(f"Time ({unit}{'' if unit.endswith('s') else 's'})")
 
 
-def figure_of(drawn: Any) -> Any:
+def figure_of(drawn: object) -> mpl.figure.Figure:
     """The figure of whatever a `.plot()` gave back."""
-    import numpy as np
-
-    return np.ravel(drawn)[0].figure
+    return np.asarray(drawn).flat[0].figure
