@@ -6,7 +6,7 @@ import numpy as np
 
 from compartments.analysis.equilibria.equilibrium import ByName
 from compartments.analysis.equilibria.persistence import irreversible, persistent
-from compartments.analysis.r0.linearisation import linearise
+from compartments.analysis.r0.next_generation import linearise
 from compartments.display.document import (
     Aligned,
     Displayable,

@@ -11,7 +11,7 @@ import numpy as np
 from compartments.algebra.digraph import adjacency, reachable, strong_components
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.stability import require_smooth
-from compartments.analysis.r0.linearisation import flux_slopes
+from compartments.analysis.r0.next_generation import flux_slopes
 from compartments.analysis.r0.perron import edges_of
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, ModelError, listed

@@ -14,11 +14,20 @@ import sympy
 from compartments.algebra.digraph import strong_components
 from compartments.algebra.polynomials import TooLarge
 from compartments.algebra.simplify import ONE, ZERO, factor_out, leaf_count, simplify, within_budget
-from compartments.analysis.r0.cycles import Cycle, Link, cycles_of, kinds_of, links_of, probe
+from compartments.analysis.r0.cycles import (
+    Cycle,
+    EntryOfK,
+    at_generic_values,
+    cycles_of,
+    entries_of_K,
+    states_at_infection,
+)
 from compartments.analysis.r0.symbolic_matrices import LARGEST, SymbolicMatrices
+from compartments.equations.formula_function import FormulaFunction
 from compartments.structure.symbols import Compartment
 
-_MOST_SETS = 400
+_MOST_SETS = 400  # of disjoint cycles
+_ROUND_OFF = 1e-11  # relative
 
 
 @dataclass(frozen=True)
@@ -34,22 +43,23 @@ def closed_form(matrices: SymbolicMatrices, targets: Collection[Compartment] | N
     """The spectral radius of K, or the type reproduction number of `targets`."""
     cycles = None
     try:
-        kinds = kinds_of(matrices, targets)
-        links = links_of(matrices, kinds)
-        counted = {i for i, kind in enumerate(kinds) if targets is None or next(iter(kind.weights)) in targets}
-        parts = strong_components(range(len(kinds)), [(link.start, link.end) for link in links])
+        states = states_at_infection(matrices, targets)
+        entries = entries_of_K(matrices, states)
+        counted = {i for i, state in enumerate(states) if targets is None or next(iter(state.weights)) in targets}
+        parts = strong_components(range(len(states)), [(entry.start, entry.end) for entry in entries])
         try:
-            cycles = cycles_of(matrices, links)
+            cycles = cycles_of(matrices, entries)
         except TooLarge:
             cycles = None
         roots = []
         for part in (set(part) for part in parts if counted.intersection(part)):
-            root = None if cycles is None else _root(matrices, [c for c in cycles if c.kinds[0] in part], counted)
+            root = None if cycles is None else _root(matrices, [c for c in cycles if c.states[0] in part], counted)
             if root is None and targets is None:
-                root = _common_sum(matrices, [link for link in links if {link.start, link.end} <= part], part)
+                root = _common_sum(matrices, [entry for entry in entries if {entry.start, entry.end} <= part], part)
             if root is None:
                 return ClosedForm(cycles)
-            roots += [root] * (root != 0)
+            if root != 0:
+                roots.append(root)
         meanings = {cycle.symbol: cycle.formula for cycle in cycles or ()}
         formula = _largest([within_budget(LARGEST, _written(root, meanings)) for root in roots])
         return ClosedForm(cycles, _largest(roots), formula)
@@ -75,23 +85,24 @@ def _root(matrices: SymbolicMatrices, cycles: list[Cycle], counted: set[int]) ->
     """The x at which dividing the `counted` rows of one component by x brings its spectral radius to 1."""
     weights: dict[frozenset[int], sympy.Expr] = {}
     for cycle in cycles:
-        weights[frozenset(cycle.kinds)] = weights.get(frozenset(cycle.kinds), ZERO) + cycle.symbol
+        weights[frozenset(cycle.states)] = weights.get(frozenset(cycle.states), ZERO) + cycle.symbol
     if len(weights) == 3 and sorted(map(len, weights)) == [1, 1, 2] and counted >= frozenset().union(*weights):
         a, d, both = (weights[nodes] for nodes in sorted(weights, key=len))
-        by_two = (a + d + sympy.sqrt((a - d) ** 2 + 4 * both)) / 2
+        two_by_two = (a + d + sympy.sqrt((a - d) ** 2 + 4 * both)) / 2
     else:
-        by_two = None
+        two_by_two = None
     sets = [(frozenset[int](), ONE)]
     for nodes, weight in weights.items():
         sets += [(used | nodes, -term * weight) for used, term in sets if not used & nodes]
         if len(sets) > _MOST_SETS:
             return None
-    numbers = dict(zip((c.symbol for c in cycles), probe(matrices, [c.formula for c in cycles]), strict=True))
+    numbers = dict(
+        zip((c.symbol for c in cycles), at_generic_values(matrices, [c.formula for c in cycles]), strict=True)
+    )
     coefficients = {}
     for power in sorted({len(used & counted) for used, _ in sets}):
         terms = [term for used, term in sets if len(used & counted) == power]
-        values = np.array([np.broadcast_to(_value(term, numbers), 3) for term in terms])
-        if not (abs(values.sum(axis=0)) <= 1e-11 * abs(values).sum(axis=0)).all():
+        if not _cancel(terms, numbers):
             coefficients[power] = sympy.Add(*terms)
     lead = coefficients.pop(0, ONE)
     step = math.gcd(*coefficients)
@@ -102,21 +113,23 @@ def _root(matrices: SymbolicMatrices, cycles: list[Cycle], counted: set[int]) ->
     p, q = (-coefficients.get(power, ZERO) / lead for power in (step, 2 * step))
     if q == 0:
         return p ** sympy.Rational(1, step)
-    return by_two or ((p + sympy.sqrt(p**2 + 4 * q)) / 2) ** sympy.Rational(1, step)
+    return two_by_two or ((p + sympy.sqrt(p**2 + 4 * q)) / 2) ** sympy.Rational(1, step)
 
 
-def _value(term: sympy.Expr, numbers: dict[sympy.Symbol, np.ndarray]) -> np.ndarray:
-    if term.is_Atom:
-        return numbers[term] if term.is_Symbol else np.array(float(term))
-    values = np.broadcast_arrays(*(_value(part, numbers) for part in term.args))
-    return np.sum(values, axis=0) if term.is_Add else np.prod(values, axis=0)
+def _cancel(terms: list[sympy.Expr], numbers: dict[sympy.Symbol, np.ndarray]) -> bool:
+    """Whether terms in the cycles' symbols add up to zero at generic values, as those of proportionate mixing do."""
+    total, scale = sympy.Add(*terms), sympy.Add(*(sympy.Abs(term, evaluate=False) for term in terms))
+    total, scale = (FormulaFunction(formula, list(numbers))(list(numbers.values())) for formula in (total, scale))
+    return bool(np.all(abs(total) <= _ROUND_OFF * scale))
 
 
-def _common_sum(matrices: SymbolicMatrices, links: list[Link], nodes: set[int]) -> sympy.Expr | None:
+def _common_sum(matrices: SymbolicMatrices, entries: list[EntryOfK], nodes: set[int]) -> sympy.Expr | None:
     """If all rows or all columns have one sum, as with patches that are alike, that is the spectral radius."""
     for side in ("start", "end"):
-        sums = [factor_out(link.formula for link in links if getattr(link, side) == node) for node in sorted(nodes)]
-        numbers = np.array(probe(matrices, sums))
-        if np.allclose(numbers, numbers[0], rtol=1e-11, atol=0):
+        sums = [
+            factor_out(entry.formula for entry in entries if getattr(entry, side) == node) for node in sorted(nodes)
+        ]
+        numbers = np.array(at_generic_values(matrices, sums))
+        if np.allclose(numbers, numbers[0], rtol=_ROUND_OFF, atol=0):
             return simplify(min(sums, key=leaf_count))
     return None

@@ -1,26 +1,23 @@
 """Elasticities of a reproduction number: the sensitivity indices of Chitnis, Hyman and Cushing (2008)."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
-import pandas as pd
 import sympy
 
 from compartments.algebra.simplify import leaf_count, simplify
+from compartments.analysis.r0.solution import R0Solution
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator, numerical_parameters
+from compartments.equations.finite_differences import finite_differences
 from compartments.errors import AnalysisError, listed
+from compartments.structure.lazy_imports import pd
 from compartments.structure.symbols import Parameter
-
-if TYPE_CHECKING:
-    from compartments.analysis.r0.reproduction_number import ReproductionNumber
 
 _STEP = 1e-3  # in log p. Five-point differences then err by about 1e-12.
 
 
-def elasticities(r0: "ReproductionNumber", symbolic: bool) -> pd.Series:
+def elasticities(r0: R0Solution, symbolic: bool) -> "pd.Series":
     """(p / R) dR/dp for each parameter that takes a number."""
-    structure = r0._system.structure
+    structure = r0.structure
     parameters = numerical_parameters(structure)
     index, name = pd.Index([p.name for p in parameters], name="parameter"), f"elasticity of {r0.label}"
     if symbolic:
@@ -32,7 +29,7 @@ def elasticities(r0: "ReproductionNumber", symbolic: bool) -> pd.Series:
             f"{r0.label} is {number(r0.value)}, so a relative change in it has no meaning. "
             "Take the elasticities at values where it is positive and finite."
         )
-    found = _differences(r0, parameters) if r0._periodic or r0.expr is None else _derivatives(r0, parameters)
+    found = _differences(r0, parameters) if r0.is_periodic or r0.expr is None else _derivatives(r0, parameters)
     if not np.isfinite(found).all():
         names = listed(p for p, value in zip(parameters, found, strict=True) if not np.isfinite(value))
         raise AnalysisError(
@@ -42,8 +39,8 @@ def elasticities(r0: "ReproductionNumber", symbolic: bool) -> pd.Series:
     return pd.Series(np.where(abs(found) < 1e-300, 0.0, found), index, float, name)
 
 
-def _derivatives(r0: "ReproductionNumber", parameters: list[Parameter]) -> np.ndarray:
-    formulas, structure, values = r0._free.formulas, r0._system.structure, r0._free.state.values
+def _derivatives(r0: R0Solution, parameters: list[Parameter]) -> np.ndarray:
+    formulas, structure, values = r0.dfe.formulas, r0.structure, r0.dfe.state.values
     evaluate = Evaluator(
         structure, values, {total: formulas.numbers[total] for total in formulas.closed_totals}, parameters
     )
@@ -51,24 +48,21 @@ def _derivatives(r0: "ReproductionNumber", parameters: list[Parameter]) -> np.nd
     return np.array([evaluate(p) * slopes.get(p, 0.0) / value if evaluate(p) else 0.0 for p in parameters])
 
 
-def _differences(r0: "ReproductionNumber", parameters: list[Parameter]) -> np.ndarray:
-    evaluate = Evaluator(r0._system.structure, r0._free.state.values, {})
-    steps = np.exp(_STEP * np.array([-2, -1, 1, 2]))
-    rows = np.repeat(np.arange(len(parameters)), len(steps))
-    factors = np.tile(steps, len(parameters))
-    changes = {p.name: evaluate(p) * np.where(rows == i, factors, 1) for i, p in enumerate(parameters)}
-    if not changes:
+def _differences(r0: R0Solution, parameters: list[Parameter]) -> np.ndarray:
+    evaluate = Evaluator(r0.structure, r0.dfe.state.values, {})
+
+    @np.errstate(all="ignore")
+    def log_ratio(log_factors: np.ndarray) -> np.ndarray:
+        changes = {p.name: evaluate(p) * np.exp(column) for p, column in zip(parameters, log_factors.T, strict=True)}
+        return np.log(r0.values_over(changes) / r0.value)
+
+    if not parameters:
         return np.empty(0)
-    with np.errstate(all="ignore"):
-        logs = np.log(r0.values_over(changes) / r0.value).reshape(-1, len(steps))
-        found = logs @ np.array([1, -8, 8, -1]) / (12 * _STEP)
-        # A share that stands at 1 can be moved only one way.
-        for side, (near, far) in ((-1, (1, 0)), (1, (2, 3))):
-            found = np.where(np.isnan(found), side * (4 * logs[:, near] - logs[:, far]) / (2 * _STEP), found)
+    found = finite_differences(log_ratio, np.zeros(len(parameters)), np.full(len(parameters), _STEP), order=4)
     return np.where(abs(found) < 1e-11, 0.0, found)
 
 
-def _formula(expression: Any, p: Parameter) -> sympy.Expr:
+def _formula(expression: sympy.Expr, p: Parameter) -> sympy.Expr:
     """An elasticity by the rules for logarithms, which keep it in the shape of the formula."""
     if not expression.has(p):
         return sympy.S.Zero

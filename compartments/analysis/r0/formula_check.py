@@ -3,33 +3,39 @@
 import math
 import re
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 
+from compartments.algebra import generic_values
 from compartments.algebra.simplify import ONE, Shorthand, leaf_count, simplify
 from compartments.algebra.substitution import Substitution
-from compartments.analysis.r0.sheet import wrapped
+from compartments.analysis.r0.solution import R0Solution
+from compartments.display.document import Display, Displayable, Document, Paragraph
 from compartments.display.formulas import latex, number, text
-from compartments.display.printing import Symbolic
 from compartments.equations.evaluation import Evaluator, numerical_parameters
 from compartments.errors import AnalysisError, listed
-
-if TYPE_CHECKING:
-    from compartments.analysis.r0.reproduction_number import ReproductionNumber
+from compartments.structure.argument_types import Formula
 
 _POINTS = 48
-_SAME = 1e-8
+_SAME = 1e-8  # relative
 _SIMPLE = 14  # symbols in a missing factor
 
 
 @dataclass(frozen=True, repr=False)
-class FormulaCheck(Symbolic):
-    """`verdict` is "equal", "same_threshold" or "different".
+class FormulaCheck(Displayable):
+    """How a formula compares with a reproduction number, from `ReproductionNumber.check`.
 
-    Unless they are equal, `values` are parameter values (and initial values, where they matter) at which they
-    differ. `factor`, if it is simple, is what the formula must be multiplied by.
+    Attributes
+    ----------
+    verdict : {"equal", "same_threshold", "different"}
+        "same_threshold" means that it has another value but crosses 1 where the number does, as its square would.
+    formula : sympy.Expr
+        The formula that was checked.
+    values : dict of str to float, or None
+        Parameter values, and initial values where they matter, at which the two differ. None if they are equal.
+    factor : sympy.Expr or None
+        What a different formula must be multiplied by, if that is simple.
     """
 
     verdict: str
@@ -38,22 +44,20 @@ class FormulaCheck(Symbolic):
     factor: sympy.Expr | None
     _words: str = field(compare=False)
 
-    def _text(self) -> str:
-        return wrapped(f"{self.verdict.replace('_', ' ')}: {self._words}")
-
-    def latex(self) -> str:
-        return rf"{latex(self.formula)} \quad \text{{({self.verdict.replace('_', ' ')})}}"
-
-    def _repr_latex_(self) -> Any:
-        return None  # the verdict's sentences say more than its formula
+    def document(self) -> Document:
+        verdict = self.verdict.replace("_", " ")
+        return Document(
+            Paragraph(f"{verdict}: {self._words}", wrap="spaces"),
+            Display("", rf"{latex(self.formula)} \quad \text{{({verdict})}}"),
+        )
 
 
 class _Trial:
     """The number and the formula at points whose coordinates are logarithms, or logits within two bounds."""
 
-    def __init__(self, r0: "ReproductionNumber", formula: sympy.Expr, varied: list[Any]) -> None:
+    def __init__(self, r0: R0Solution, formula: sympy.Expr, varied: list[sympy.Symbol]) -> None:
         self.r0, self.formula, self.varied = r0, formula, varied
-        evaluate = Evaluator(r0._system.structure, r0._free.state.values, {})
+        evaluate = Evaluator(r0.structure, r0.dfe.state.values, {})
         self.present = {symbol: float(evaluate(symbol)) for symbol in varied}
 
     def _scales(self) -> list[tuple[float, float, float]]:
@@ -69,7 +73,7 @@ class _Trial:
                 scales.append((origin, math.inf, (present - origin) or (-0.1 if origin == high else 0.1)))
         return scales
 
-    def plain(self) -> np.ndarray:
+    def order_one(self) -> np.ndarray:
         """The point at which every value is of order 1."""
         return np.log([0.2 / abs(present) for *_, present in self._scales()])
 
@@ -82,12 +86,12 @@ class _Trial:
 
     def at(self, changed: dict[str, np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
         """Both are NaN where the model has another kind of disease-free state, since a formula speaks of one."""
-        rest = self.r0._free.state
-        values = {**rest.values, **changed}
-        state, good = rest.follow(values, rows)
-        own = np.where(good, self.r0._measure(rest, values, state, rows), np.nan)
+        dfe_state = self.r0.dfe.state
+        values = {**dfe_state.values, **changed}
+        state, good = dfe_state.follow(values, rows)
+        own = np.where(good, self.r0.at_states(dfe_state, values, state, rows), np.nan)
         own[np.isinf(own)] = np.nan
-        return own, np.broadcast_to(Evaluator(rest.structure, values, state)(self.formula), rows)
+        return own, np.broadcast_to(Evaluator(dfe_state.structure, values, state)(self.formula), rows)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.at(self.values(points), len(points))
@@ -110,12 +114,12 @@ class _Trial:
         return np.vstack([on, *(on + shift * direction for shift in (-1, -0.1, 0.1, 1))]) if len(on) else on
 
 
-def _trial_for(r0: "ReproductionNumber", formula: sympy.Expr) -> _Trial:
+def _trial_for(r0: R0Solution, formula: sympy.Expr) -> _Trial:
     """A trial that varies the parameters and the sizes of closed populations."""
-    structure, rest = r0._system.structure, r0._free.state
-    amounts = [structure.expand(kept.amount) for block, _ in rest.blocks for kept in block.conserved]
+    structure, dfe_state = r0.structure, r0.dfe.state
+    amounts = [structure.expand(kept.amount) for block, _ in dfe_state.blocks for kept in block.conserved]
     sized = {symbol for amount in amounts for symbol in amount.free_symbols}
-    sizes = [c for c in structure.compartments if c in sized and rest.values.get(c.name)]
+    sizes = [c for c in structure.compartments if c in sized and dfe_state.values.get(c.name)]
     trial = _Trial(r0, formula, [*numerical_parameters(structure), *sizes])
     if not trial.varied:
         return trial
@@ -128,20 +132,21 @@ def _trial_for(r0: "ReproductionNumber", formula: sympy.Expr) -> _Trial:
 
 def _points(trial: _Trial) -> np.ndarray:
     """Points round the model's values, round values of order 1, and on both sides of the threshold."""
-    spread = np.random.default_rng(0).uniform(-1, 1, (2, _POINTS, len(trial.varied)))
+    spread = generic_values.uniform(-1, 1, (2, _POINTS, len(trial.varied)))
     # A route that is negligible at the model's values would hide its mistakes there.
-    points = np.vstack([spread[0] * np.geomspace(0.05, 2.5, _POINTS)[:, None], spread[1] + trial.plain()])
+    points = np.vstack([spread[0] * np.geomspace(0.05, 2.5, _POINTS)[:, None], spread[1] + trial.order_one()])
     points = points[~np.isnan(trial(points)[0])]
     if len(points) < 6:
         raise AnalysisError("The model has an R0 at too few other parameter values for a formula to be checked.")
     return np.vstack([points, trial.near_threshold(points[::3])]) if trial.varied else points
 
 
-def check(whole: "ReproductionNumber", given: Any) -> FormulaCheck:
+def check(r0: R0Solution, given: Formula) -> FormulaCheck:
     """Compare a formula with the number. Compartments and totals in it take their disease-free values."""
-    r0, label = whole.at_mean, whole.label + " at the seasonal mean" * whole._periodic
+    label = f"{r0.label} at the seasonal mean" if r0.is_periodic else r0.label
+    r0 = r0.at_mean
     given = re.sub(r"^\s*R_?[0₀]\s*=", "", given) if isinstance(given, str) else given
-    formula = r0._system.structure.own(given, "The formula to check")
+    formula = r0.structure.own(given, "The formula to check")
     trial = _trial_for(r0, formula)
     points = _points(trial)
     own, theirs = trial(points)
@@ -155,12 +160,16 @@ def check(whole: "ReproductionNumber", given: Any) -> FormulaCheck:
     crossed = np.where(on, ~(abs(theirs - 1) < 1e-6), ~((own - 1) * (theirs - 1) > 0))
     power = powers[0] if len(powers) > 3 and powers[0] > 0 and np.allclose(powers, powers[0], rtol=1e-6) else None
     same = not crossed.any() and (on.any() or power is not None)
-    plain = np.isfinite(theirs) & ~np.isclose(theirs, own, rtol=0.01, atol=0)
-    best = int(np.argmax(next(found for found in (crossed & plain & ~on, plain, crossed, apart) if found.any())))
+    clearly_apart = np.isfinite(theirs) & ~np.isclose(theirs, own, rtol=0.01, atol=0)
+    best = int(
+        np.argmax(
+            next(found for found in (crossed & clearly_apart & ~on, clearly_apart, crossed, apart) if found.any())
+        )
+    )
     values = {name: float(column[best]) for name, column in trial.values(points).items()}
     where = listed((f"{name} = {number(value)}" for name, value in values.items()), 30) or "any values"
     words = [f"With {where}, {label} is {number(own[best])} and the formula gives {number(theirs[best])}."]
-    if not r0._free.missing:
+    if not r0.dfe.missing:
         here = [float(x[0]) for x in trial.at({}, 1)]
         shown = f"At the model's values {label} is {number(here[0])} and the formula gives {number(here[1])}."
         words = [shown] if same and not math.isclose(*here, rel_tol=1e-3) else [shown, *words]
@@ -169,17 +178,19 @@ def check(whole: "ReproductionNumber", given: Any) -> FormulaCheck:
         head += "" if power is None else f" It is {label} to the power {number(power)}."
         return FormulaCheck("same_threshold", formula, values, None, " ".join([head, *words]))
     factor, power = _missing_factor(r0, formula)
-    mend = "" if factor is None else f" Multiplied by {text(factor)} it would be {label}{'²' * (power == 2)}."
-    return FormulaCheck("different", formula, values, factor, " ".join([f"the formula is not {label}.{mend}", *words]))
+    fix = "" if factor is None else f" Multiplied by {text(factor)} it would be {label}{'²' if power == 2 else ''}."
+    return FormulaCheck("different", formula, values, factor, " ".join([f"the formula is not {label}.{fix}", *words]))
 
 
-def _missing_factor(r0: "ReproductionNumber", formula: sympy.Expr) -> tuple[sympy.Expr | None, int]:
+def _missing_factor(r0: R0Solution, formula: sympy.Expr) -> tuple[sympy.Expr | None, int]:
     """A short factor that makes the formula the number, or its square, and which of the two."""
     if r0.expr is None:
         return None, 1
-    formulas, rest = r0._free.formulas, r0._free.state
-    write = Substitution(rest.structure, formulas.levels, Evaluator(rest.structure, rest.values, rest.levels))
-    theirs = formulas.expand(write(formula))
+    formulas, dfe_state = r0.dfe.formulas, r0.dfe.state
+    substitute = Substitution(
+        dfe_state.structure, formulas.levels, Evaluator(dfe_state.structure, dfe_state.values, dfe_state.levels)
+    )
+    theirs = formulas.expand(substitute(formula))
     if theirs == 0 or theirs.has(Shorthand, sympy.zoo, sympy.nan):
         return None, 1
     rooted = r0.expr.is_Pow and r0.expr.exp.is_Rational and r0.expr.exp.p == 1

@@ -5,17 +5,15 @@ with F and V taken along the periodic disease-free solution.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
 from compartments.analysis.equilibria.uninfected_block import BlockEquations
-from compartments.analysis.r0.linearisation import NumericalMatrices, linearise
+from compartments.analysis.r0.next_generation import Levels, NumericalMatrices, linearise
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator, Values, rows_of
 from compartments.equations.stacks import solved
@@ -23,20 +21,20 @@ from compartments.errors import AnalysisError, listed
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment
 
-_GAUSS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+_GAUSS_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
 # The commutator-free Magnus method of order 4 (Blanes and Moan 2006): each step is two exponentials.
-_MIX = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
+_MAGNUS_WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
 _ACCURACY = 1e-8
 _MOST_ENTRIES = 8_000_000
 _MOST_UNKNOWNS = 2500
 
 
-class Seasons:
-    """One seasonal model, with one set of numbers."""
+class PeriodicSystem:
+    """The infected subsystem of a seasonal model at one set of values, linearised along the seasons."""
 
-    def __init__(self, rest: DiseaseFreeState, values: Values, state: Mapping[Compartment, Any]) -> None:
-        self.rest, self.values, self.state, self.structure = rest, values, state, rest.structure
-        self._linear: dict[int, NumericalMatrices] = {}
+    def __init__(self, dfe_state: DiseaseFreeState, values: Values, state: Levels) -> None:
+        self.dfe_state, self.values, self.state, self.structure = dfe_state, values, state, dfe_state.structure
+        self._matrices: dict[int, NumericalMatrices] = {}
 
     @cached_property
     def period(self) -> float:
@@ -59,9 +57,9 @@ class Seasons:
             times = np.arange(points) * self.period / points
             state = dict(self.state)
             found: dict[Compartment, np.ndarray] = {}
-            for block, _ in self.rest.blocks:
-                problem = BlockEquations(self.structure, block, self.values, state)
-                x = self._orbit(problem, times)
+            for block, _ in self.dfe_state.blocks:
+                equations = BlockEquations(self.structure, block, self.values, state)
+                x = self._orbit(equations, times)
                 if x is not None:
                     state |= dict(zip(block.members, x.T, strict=True))
                     found |= dict(zip(block.members, np.fft.rfft(x, axis=0).T / points, strict=True))
@@ -69,23 +67,23 @@ class Seasons:
                 return found
         raise self._no_orbit(found)
 
-    def _orbit(self, problem: BlockEquations, times: np.ndarray) -> np.ndarray | None:
+    def _orbit(self, equations: BlockEquations, times: np.ndarray) -> np.ndarray | None:
         """A block's periodic solution by Fourier collocation, or None if the seasons leave it at rest."""
-        members, points = problem.block.members, len(times)
+        members, points = equations.block.members, len(times)
         x, size = np.tile([float(self.state[c]) for c in members], (points, 1)), len(members)
-        rates, jacobian, turnover = problem.rates(x, times)
-        if any(kept.forced for kept in problem.block.conserved) or (abs(rates) <= 1e-12 * turnover).all():
-            if not x.any() and growth(np.repeat(jacobian, 2, axis=0), self.period) > 0:
+        rates, jacobian, turnover = equations.rates(x, times)
+        if any(kept.forced for kept in equations.block.conserved) or (abs(rates) <= 1e-12 * turnover).all():
+            if not x.any() and floquet_exponent(np.repeat(jacobian, 2, axis=0), self.period) > 0:
                 raise self._no_orbit(members)
             return None
         if points * size > _MOST_UNKNOWNS:
             raise self._no_orbit(members)
         waves = 2j * np.pi * np.fft.fftfreq(points, self.period / points)
         derivative = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(points), axis=0), axis=0).real
-        sums, amounts = problem.constraints(1)
+        sums, amounts = equations.constraints(1)
         at_start = np.pad(sums, ((0, 0), (0, (points - 1) * size)))
         for _ in range(60):
-            rates, jacobian, turnover = problem.rates(x, times)
+            rates, jacobian, turnover = equations.rates(x, times)
             matrix = -np.kron(derivative, np.eye(size))
             matrix.reshape(points, size, points, size)[np.arange(points), :, np.arange(points)] += jacobian
             bordered = np.block([[matrix, np.tile(sums, points).T], [at_start, np.zeros((len(sums),) * 2)]])
@@ -93,11 +91,15 @@ class Seasons:
             step = solved(bordered[None], misses[None, :, None])[0, : x.size, 0].reshape(x.shape)
             if not abs(step).max() > 1e-11 * x.max():
                 break
-            x = x + step if problem.block.linear else np.maximum(x + step, x / 10)
+            x = x + step if equations.block.linear else np.maximum(x + step, x / 10)
         balanced = abs(derivative @ x - rates).max() <= 1e-7 * turnover.max() or points < 513 and x.min() <= 0
         if not balanced or not x.max() > 1e-9 * max(self.state[c] for c in members):
             raise self._no_orbit(members)
-        if not problem.block.linear and not len(sums) and growth(np.repeat(jacobian, 2, axis=0), self.period) > 0:
+        if (
+            not equations.block.linear
+            and not len(sums)
+            and floquet_exponent(np.repeat(jacobian, 2, axis=0), self.period) > 0
+        ):
             raise self._no_orbit(members)
         return x
 
@@ -107,39 +109,39 @@ class Seasons:
             "cannot be given. Try a smaller amplitude, or use .at_mean for R0 at the mean."
         )
 
-    def linear(self, steps: int) -> NumericalMatrices:
+    def matrices(self, steps: int) -> NumericalMatrices:
         """F and V at the two Gauss points of each step."""
-        if steps not in self._linear:
-            shares = (np.arange(steps)[:, None] + _GAUSS).ravel() / steps
+        if steps not in self._matrices:
+            shares = (np.arange(steps)[:, None] + _GAUSS_NODES).ravel() / steps
             state = dict(self.state)
             for c, spectrum in self.spectra.items():
                 waves = np.polyval(spectrum[::-1], np.exp(2j * np.pi * shares))
                 state[c] = np.maximum(2 * waves.real - spectrum[0].real, 0)
-            self._linear[steps] = linearise(
+            self._matrices[steps] = linearise(
                 self.structure, self.values, state, len(shares), season=shares * self.period
             )
-        return self._linear[steps]
+        return self._matrices[steps]
 
-    def growth(self, steps: int, scales: np.ndarray) -> float:
+    def floquet_exponent(self, steps: int, scales: np.ndarray) -> float:
         """The dominant Floquet exponent when each row of F is scaled."""
-        linear = self.linear(steps)
+        linear = self.matrices(steps)
         leading = [i for i in range(len(scales)) if i not in linear.dead_ends]
         if not leading:
             return -math.inf
-        return growth((scales[:, None] * linear.F - linear.V)[:, leading][:, :, leading], self.period)
+        return floquet_exponent((scales[:, None] * linear.F - linear.V)[:, leading][:, :, leading], self.period)
 
     def persists_in(self, compartments: Collection[Compartment]) -> bool:
         """Whether the infection grows with new infections in these compartments alone."""
-        return self.growth(1024, np.array([c in compartments for c in self.structure.infected], float)) >= 0
+        return self.floquet_exponent(1024, np.array([c in compartments for c in self.structure.infected], float)) >= 0
 
-    def number(self, targets: Collection[Compartment] | None) -> float:
+    def reproduction_number(self, targets: Collection[Compartment] | None) -> float:
         """The periodic R0, or type reproduction number, with steps factor_out_half until it settles."""
         infected = self.structure.infected
-        aimed = np.array([targets is None or c in targets for c in infected])
-        linear = self.linear(64)
+        targeted = np.array([targets is None or c in targets for c in infected])
+        linear = self.matrices(64)
         if linear.sign_faults().any():
             raise AnalysisError("In some season a flow of the infected is negative or has no value. Check the rates.")
-        if self.growth(64, np.where(aimed, 0.0, 1.0)) >= 0:
+        if self.floquet_exponent(64, np.where(targeted, 0.0, 1.0)) >= 0:
             return math.inf
         averaged = NumericalMatrices(infected, linear.F.mean(axis=0)[None], linear.V.mean(axis=0)[None], None)
         guess = float(averaged.reproduction_number(targets)[0])
@@ -147,7 +149,7 @@ class Seasons:
             return 0.0
         root, width, steps, last = math.log(guess) if math.isfinite(guess) else 0.0, 0.2, 64, math.inf
         while 2 * steps * len(infected) ** 2 <= _MOST_ENTRIES and steps <= 2**16:
-            before, root = root, self._root(steps, aimed, root, width)
+            before, root = root, self._root(steps, targeted, root, width)
             # Order 4: the error is about a fifteenth of the change from halving the steps.
             if steps > 64 and abs(root - before) < 15 * _ACCURACY and last < 1e-4:
                 return math.exp(root)
@@ -158,9 +160,11 @@ class Seasons:
             "Use .at_mean for R0 at the mean."
         )
 
-    def _root(self, steps: int, aimed: np.ndarray, start: float, width: float) -> float:
+    def _root(self, steps: int, targeted: np.ndarray, start: float, width: float) -> float:
+        from scipy.optimize import brentq
+
         def excess(log: float) -> float:
-            return self.growth(steps, np.where(aimed, math.exp(-log), 1.0))
+            return self.floquet_exponent(steps, np.where(targeted, math.exp(-log), 1.0))
 
         side = 1 if excess(start) > 0 else -1
         while side * excess(start + side * width) > 0 and width < 50:
@@ -172,10 +176,10 @@ class Seasons:
 
 
 @np.errstate(all="ignore")
-def growth(matrices: np.ndarray, period: float) -> float:
+def floquet_exponent(matrices: np.ndarray, period: float) -> float:
     """The dominant Floquet exponent of x' = A(t) x, from A at the Gauss points of equal steps."""
     size = matrices.shape[1]
-    pieces = np.einsum("ab,sbij->saij", _MIX, matrices.reshape(-1, 2, size, size)).reshape(-1, size, size)
+    pieces = np.einsum("ab,sbij->saij", _MAGNUS_WEIGHTS, matrices.reshape(-1, 2, size, size)).reshape(-1, size, size)
     pieces *= 2 * period / len(pieces)
     # Exponentials by scaling and squaring, as SciPy's are, but for the whole stack at once and safe from overflow.
     squarings = max(0, math.ceil(math.log2(8 * abs(pieces).sum(axis=1).max() + 1e-300)))
@@ -198,17 +202,19 @@ def growth(matrices: np.ndarray, period: float) -> float:
 
 
 def periodic_numbers(
-    rest: DiseaseFreeState,
+    dfe_state: DiseaseFreeState,
     values: Values,
-    state: Mapping[Compartment, Any],
+    state: Levels,
     rows: int,
     targets: Collection[Compartment] | None,
 ) -> np.ndarray:
     """The periodic number for each row. It is NaN where there is none."""
-    result = linearise(rest.structure, values, state, rows).reproduction_number()
+    result = linearise(dfe_state.structure, values, state, rows).reproduction_number()
     for row in np.flatnonzero(~np.isnan(result)):
         try:
-            result[row] = Seasons(rest, rows_of(values, row), rows_of(state, row)).number(targets)
+            result[row] = PeriodicSystem(dfe_state, rows_of(values, row), rows_of(state, row)).reproduction_number(
+                targets
+            )
         except AnalysisError:
             result[row] = np.nan
     return result

@@ -1,96 +1,88 @@
-"""Reproduction numbers: the front that users hold. Numbers come at once, and formulas when first asked for."""
+"""Reproduction numbers as users hold them. Numbers come at once, and formulas when first asked for."""
 
-import math
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self, SupportsFloat
 
 import numpy as np
 import sympy
 
-from compartments.algebra.simplify import Shorthand, factor_out_half, factor_out_nested, leaf_count
-from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution, disease_free
-from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, FixedLevels
+import compartments
+from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
+from compartments.analysis.equilibria.disease_free_state import FixedLevels
 from compartments.analysis.equilibria.missing_values import disease_free_state
-from compartments.analysis.r0 import parameter_sets as many
-from compartments.analysis.r0.closed_form import ClosedForm, closed_form
-from compartments.analysis.r0.linearisation import linearise
-from compartments.analysis.r0.next_generation import NextGeneration
-from compartments.analysis.r0.routes import Routes, routes_of
-from compartments.analysis.r0.symbolic_matrices import LARGEST
-from compartments.display.printing import Symbolic, as_markdown
-from compartments.equations.evaluation import Values
-from compartments.errors import AnalysisError, ModelError, listed
+from compartments.analysis.r0 import control, derivation, elasticities, formula_check, summary
+from compartments.analysis.r0.next_generation import linearisation_at, linearisation_of, linearise, meets_conditions
+from compartments.analysis.r0.parameter_sets import chunks
+from compartments.analysis.r0.routes import Routes
+from compartments.analysis.r0.solution import R0Solution
+from compartments.display.document import Displayable, Document, aligned_latex
+from compartments.errors import ModelError
+from compartments.structure.argument_types import Formula, State, SymbolOrName
+from compartments.structure.lazy_imports import mpl, pd
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.quantities import Reproduction
-from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import System
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-    from compartments.analysis.r0.derivation import Explanation
-    from compartments.analysis.r0.formula_check import FormulaCheck
+class ReproductionNumber(Displayable, Reproduction):
+    """R0 or a type reproduction number, from `Model.r0` or `Model.type_reproduction_number`.
 
+    It prints as its formula, and compares, rounds and formats as its value. As a quantity of a run, it is the
+    effective reproduction number.
 
-class ReproductionNumber(Symbolic, Reproduction):
-    """R0, or a type reproduction number. As a quantity of a run, it is the effective reproduction number."""
+    Attributes
+    ----------
+    value : float
+        The number.
+    expr : sympy.Expr or None
+        Its formula.
+    routes : Routes
+        The cycles of transmission that make it up.
 
-    def __init__(
-        self, free: DiseaseFreeSolution, aimed_at: tuple[str, ...] | None = None, at_mean: bool = False
-    ) -> None:
-        self._free, self._system, self._aimed_at, self._is_mean = free, free.system, aimed_at, at_mean
-        self._generation = NextGeneration(free)
-        schedules = free.system.structure.schedules.values()
-        self._periodic = not at_mean and any(isinstance(schedule, Seasonal) for schedule in schedules)
-        self._targets = None if aimed_at is None else _targets(free.system, aimed_at)
+    Examples
+    --------
+    >>> from compartments import load
+    >>> r0 = load("sir").r0()
+    >>> r0.expr, round(r0, 2), r0 > 1
+    (beta/gamma, 3.0, True)
+    """
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuilt, (self._system, self._free.fixed, self._aimed_at, self._is_mean)
+    def __init__(self, solution: R0Solution) -> None:
+        self._solution = solution
+
+    def __reduce__(self) -> tuple[Callable[..., ReproductionNumber], tuple[object, ...]]:
+        solution = self._solution
+        return _rebuilt, (solution.dfe.system, solution.dfe.fixed, solution.target_names, solution.held_at_mean)
 
     @property
     def label(self) -> str:
-        """Its name in tables."""
-        return "R0" if self._aimed_at is None else f"T({', '.join(self._aimed_at)})"
+        """Its name in tables: "R0", or for a type reproduction number, such as "T(dogs)"."""
+        return self._solution.label
 
     # Its value and its formula
 
-    @cached_property
-    def _number(self) -> float:
-        """The value, with trial numbers for any parameters that have none."""
-        if self._periodic:
-            from compartments.analysis.r0.periodic import Seasons
-
-            return Seasons(self._free.state, self._free.state.values, self._free.state.levels).number(self._targets)
-        return float(self._generation._linear.reproduction_number(self._targets)[0])
-
-    @cached_property
-    def _lacking(self) -> set[Any]:
-        """The parameters that it needs and that have no value."""
-        if not self._free.missing or self._periodic or self._form.formula is None:
-            return self._free.missing
-        return self._free.missing_from(self._form.formula)
-
     @property
     def value(self) -> float:
-        """The number itself."""
-        self._free.require(f"The value of {self.label}", self._lacking)
-        return self._number
+        """The number itself. It is refused if a parameter that it depends on has no value."""
+        return self._solution.value
 
     def __float__(self) -> float:
         return self.value
 
-    def __lt__(self, other: Any) -> bool:
+    def __lt__(self, other: SupportsFloat) -> bool:
         return self.value < float(other)
 
-    def __le__(self, other: Any) -> bool:
+    def __le__(self, other: SupportsFloat) -> bool:
         return self.value <= float(other)
 
-    def __gt__(self, other: Any) -> bool:
+    def __gt__(self, other: SupportsFloat) -> bool:
         return self.value > float(other)
 
-    def __ge__(self, other: Any) -> bool:
+    def __ge__(self, other: SupportsFloat) -> bool:
         return self.value >= float(other)
 
     def __round__(self, digits: int | None = None) -> float:
@@ -99,197 +91,277 @@ class ReproductionNumber(Symbolic, Reproduction):
     def __format__(self, spec: str) -> str:
         return format(self.value, spec) if spec else str(self)
 
-    @cached_property
-    def _form(self) -> ClosedForm:
-        """The formula at constant parameters. It is kept only if it gives the spectral radius."""
-        matrices = self._generation._matrices
-        if matrices is None:
-            return ClosedForm(None)
-        form = closed_form(matrices, self._targets)
-        if form.formula is not None:
-            found, radius = self._free.formulas.evaluator()(form.formula), self.at_mean._number
-            untested = math.isinf(radius) and self._free.missing
-            if not untested and not math.isclose(found, radius, rel_tol=1e-7):
-                return ClosedForm(form.cycles)
-        return form
-
-    @cached_property
+    @property
     def expr(self) -> sympy.Expr | None:
         """The formula in the model's parameters and the totals of closed populations, or None if it has none."""
-        formula = self._form.formula
-        if formula is None or (self._periodic and self._swings):
-            return None
-        written = self._free.formulas.expand
-        pieces = [written(piece) for piece in (formula.args if isinstance(formula, sympy.Max) else [formula])]
-        if any(piece.has(Shorthand) or leaf_count(piece) > LARGEST for piece in pieces):
-            return None
-        pieces = [factor_out_half(factor_out_nested(piece)) for piece in pieces]
-        # Comparing the arguments of a maximum would be slow, and could not succeed.
-        return sympy.Max(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0]
+        return self._solution.expr
+
+    @cached_property
+    def at_mean(self) -> ReproductionNumber:
+        """The same number with each Seasonal parameter held at its mean."""
+        return ReproductionNumber(self._solution.at_mean) if self._solution.is_periodic else self
 
     @property
-    def _swings(self) -> bool:
-        seasons = [s for s in self._system.structure.schedules.values() if isinstance(s, Seasonal)]
-        return any(season.amplitude.is_zero is not True for season in seasons)
-
-    @cached_property
-    def at_mean(self) -> "ReproductionNumber":
-        """The same number with each Seasonal parameter held at its mean."""
-        return ReproductionNumber(self._free, self._aimed_at, at_mean=True) if self._periodic else self
-
-    @cached_property
     def routes(self) -> Routes:
         """Each route of transmission, with its `.path`, `.formula`, `.value` and `.share`."""
-        return routes_of(self._generation, self._form.cycles or ())
+        return self._solution.routes
 
     @cached_property
     def polynomial(self) -> sympy.Expr | None:
-        """The characteristic polynomial of K among the compartments that new infections enter, if it is small."""
-        from compartments.analysis.r0.summary import polynomial
-
-        found = polynomial(self._generation)
-        return found and found[0].xreplace({k: self._generation._written(e) for k, e in found[1].items()})
+        """The characteristic polynomial of K, or None if new infections enter more than four compartments."""
+        linearisation = self._solution.linearisation
+        found = summary.characteristic_polynomial(linearisation)
+        if found is None:
+            return None
+        polynomial, entries = found
+        return polynomial.xreplace({name: linearisation.expand(entry) for name, entry in entries.items()})
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What a reader should know about how it was found."""
-        from compartments.analysis.r0.summary import notes
+        """What was assumed or left out in finding it. Printing shows these too."""
+        return tuple(summary.notes(self._solution))
 
-        return tuple(notes(self))
-
-    def _text(self) -> str:
-        from compartments.analysis.r0.summary import summary
-
-        return summary(self)
+    def document(self) -> Document:
+        return summary.summary(self._solution)
 
     def latex(self) -> str:
-        """The formula with its named parts, as an aligned block for mathematics mode."""
-        from compartments.analysis.r0.summary import result_sheet
+        """Write the formula and its named parts for a paper. It needs only amsmath.
 
-        return result_sheet(self).latex()
+        Returns
+        -------
+        str
+            An ``aligned`` block for mathematics mode, without delimiters.
+        """
+        # The notes of the whole document can take a search over sets of populations.
+        return aligned_latex(summary.result_sheet(self._solution).equations)
 
-    def _repr_markdown_(self) -> str:
-        return "\n\n".join([self._repr_latex_(), *map(as_markdown, self.notes)])
+    def explain(self) -> derivation.Explanation:
+        """Derive the number step by step, for a class or an appendix.
 
-    def explain(self) -> "Explanation":
-        """The derivation, step by step."""
-        from compartments.analysis.r0.derivation import explain
+        Returns
+        -------
+        Explanation
+            The disease-free equilibrium, F, V, the inverse of V, K and the result, each with its reason.
+        """
+        return derivation.explain(self._solution)
 
-        return explain(self)
+    def check(self, formula: Formula) -> formula_check.FormulaCheck:
+        """Compare a formula with this number, by value at a few hundred sets of parameter values.
 
-    def check(self, formula: Any) -> "FormulaCheck":
-        """Whether a formula, as an expression or as text, is this number or shares its threshold."""
-        from compartments.analysis.r0.formula_check import check
+        Parameters
+        ----------
+        formula : expression or str
+            In the model's symbols. Text may begin with "R0 =". A compartment or a total stands for its value
+            without infection.
 
-        return check(self, formula)
+        Returns
+        -------
+        FormulaCheck
+            Whether it is equal, has the same threshold or is different, with values that show a difference.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").r0().check("(beta/gamma)^2").verdict
+        'same_threshold'
+        """
+        return formula_check.check(self._solution, formula)
 
     # Control
 
-    def elasticities(self, *, symbolic: bool = False) -> "pd.Series":
-        """(p / R0) dR0/dp for each parameter p, as numbers or as formulas. The equilibrium moves with p."""
-        from compartments.analysis.r0.elasticities import elasticities
+    def elasticities(self, *, symbolic: bool = False) -> pd.Series:
+        """Find (p / R0) dR0/dp for each parameter p. The disease-free equilibrium moves with p.
 
-        return elasticities(self, symbolic)
+        Parameters
+        ----------
+        symbolic : bool, default False
+            Give formulas in place of numbers. This needs a closed form.
 
-    def threshold(self, parameter: Any) -> float:
-        """The value of one parameter at which the number is 1."""
-        from compartments.analysis.r0.control import threshold
+        Returns
+        -------
+        pandas.Series
+            By the parameter's name: the change in the number, in per cent, for 1% more of that parameter.
 
-        return threshold(self, parameter)
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").r0().elasticities().round(3).to_dict()
+        {'beta': 1.0, 'gamma': -1.0}
+        """
+        return elasticities.elasticities(self._solution, symbolic)
+
+    def threshold(self, parameter: SymbolOrName) -> float:
+        """Find the value of one parameter at which the number is 1, with the others as they are.
+
+        Parameters
+        ----------
+        parameter : Parameter, Compartment or str
+            What to change, within its bounds. A compartment stands for its initial value.
+
+        Returns
+        -------
+        float
+            The critical value. Of several, it is the nearest to the present one, and a warning lists them all.
+
+        Raises
+        ------
+        AnalysisError
+            If no value of this parameter alone brings the number to 1.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> round(load("sir").r0().threshold("beta"), 6)
+        0.1
+        """
+        return control.threshold(self._solution, parameter)
 
     @property
     def herd_immunity(self) -> float:
         """The fraction that must be protected, at random and completely, to bring R0 to 1."""
-        from compartments.analysis.r0.control import herd_immunity
-
-        return herd_immunity(self)
+        return control.herd_immunity(self._solution)
 
     @cached_property
     def maintained_by(self) -> tuple[tuple[str, ...], ...]:
         """The smallest sets of populations that keep the infection going with no help from the others."""
-        from compartments.analysis.r0.control import maintained_by
-
-        return maintained_by(self)
+        return control.maintained_by(self._solution)
 
     # Pictures
 
-    def plot(self, x: Any, y: Any = None, *, ax: Any = None, x_range: Any = None, y_range: Any = None) -> Any:
-        """Its curve against one parameter, or its contours over two, with the threshold marked."""
-        from compartments.display.plots.threshold import plot_threshold
+    def plot(
+        self,
+        x: SymbolOrName,
+        y: SymbolOrName | None = None,
+        *,
+        ax: mpl.axes.Axes | None = None,
+        x_range: tuple[float, float] | None = None,
+        y_range: tuple[float, float] | None = None,
+    ) -> mpl.axes.Axes:
+        """Draw its curve against one parameter, or its contours over two, with the threshold marked.
 
-        return plot_threshold(self._system, self, x, y, ax=ax, x_range=x_range, y_range=y_range)
+        Parameters
+        ----------
+        x : Parameter, Compartment or str
+            What varies along the horizontal axis. A compartment stands for its initial value.
+        y : Parameter, Compartment or str, optional
+            A second one, for contours.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        x_range, y_range : (float, float), optional
+            The lowest and highest values. By default they take in the model's value and the threshold.
 
-    def diagram(self) -> Any:
-        """The cycles of transmission with their weights. It has `.plot()` and `.save(path)`."""
-        from compartments.analysis.r0.summary import graph
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        from compartments.analysis.r0.threshold_plot import plot_threshold
+
+        return plot_threshold(self._solution, x, y, ax, x_range, y_range)
+
+    def diagram(self) -> compartments.Diagram:
+        """Draw the cycles of transmission.
+
+        Returns
+        -------
+        Diagram
+            An arrow for each entry of K, with its weight. It has `.plot()` and `.save(path)`.
+        """
         from compartments.display.diagram.cycles import cycle_diagram
 
-        return cycle_diagram(*graph(self))
+        return cycle_diagram(*summary.graph(self._solution))
 
     # As a quantity
 
     def for_system(self, system: System) -> Self:
-        if system is self._system:
-            return self
-        return type(self)(disease_free(system, self._free.fixed), self._aimed_at, self._is_mean)
+        """Find the same kind of number for another model.
 
-    def _measure(self, rest: DiseaseFreeState, values: Values, state: dict[Compartment, Any], rows: int) -> np.ndarray:
-        if self._periodic:
-            from compartments.analysis.r0.periodic import periodic_numbers
+        Parameters
+        ----------
+        system : System
+            The other model's structure and values.
 
-            return periodic_numbers(rest, values, state, rows, self._targets)
-        return linearise(rest.structure, values, state, rows).reproduction_number(self._targets)
+        Returns
+        -------
+        ReproductionNumber
+            With the same target populations and the same `at=`.
+        """
+        return self if system is self._solution.dfe.system else type(self)(self._solution.for_system(system))
 
     def values_over(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        changes = many.changed_values(self._free, values)
-        self._free.require(self.label, self._lacking, given=changes)
-        return many.over(self._free, changes, self._measure)
+        """Evaluate the number for many sets of values at once. The disease-free equilibrium moves with them.
+
+        Parameters
+        ----------
+        values : mapping of str to array
+            Parameters and initial values to change, by name. The arrays are broadcast together.
+
+        Returns
+        -------
+        numpy.ndarray
+            The number for each set, or NaN where it has none.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").r0().values_over({"beta": [0.1, 0.2]})
+        array([1., 2.])
+        """
+        return self._solution.values_over(values)
 
     def values_along(
         self, states: np.ndarray, times: np.ndarray, values: Mapping[str, float] | None = None
     ) -> np.ndarray:
-        structure = self._system.structure
-        self._system.require_values(f"The effective {self.label}", given=values or ())
-        numbers = {**self._system.values, **(values or {})}
+        """Evaluate the effective reproduction number along a run.
+
+        Parameters
+        ----------
+        states : numpy.ndarray
+            A row for each time, and a column for each compartment in the model's order.
+        times : numpy.ndarray
+            The time of each row.
+        values : mapping of str to float, optional
+            Parameter values to use in place of the model's.
+
+        Returns
+        -------
+        numpy.ndarray
+            The number at each time, or NaN where it has none.
+        """
+        system, structure = self._solution.dfe.system, self._solution.structure
+        system.require_values(f"The effective {self.label}", given=values or ())
+        numbers = {**system.values, **(values or {})}
         states = np.maximum(np.atleast_2d(np.asarray(states, float)), 0)  # a solver may undershoot zero
         times = np.broadcast_to(np.asarray(times, float), len(states))
         result = np.empty(len(states))
-        for rows in many.chunks(len(states), len(structure.infected)):
+        for rows in chunks(len(states), len(structure.infected)):
             state = dict(zip(structure.compartments, states[rows].T, strict=True))
-            result[rows] = linearise(structure, numbers, state, len(rows), clock=times[rows]).reproduction_number(
-                self._targets
-            )
+            matrices = linearise(structure, numbers, state, len(rows), clock=times[rows])
+            result[rows] = matrices.reproduction_number(self._solution.targets)
         return np.where(np.isfinite(states).all(axis=1), result, np.nan)
 
 
-def _rebuilt(system: System, fixed: FixedLevels, aimed_at: tuple[str, ...] | None, at_mean: bool) -> ReproductionNumber:
-    return ReproductionNumber(DiseaseFreeSolution(system, fixed, disease_free_state(system, fixed)), aimed_at, at_mean)
+def _rebuilt(
+    system: System, fixed: FixedLevels, target_names: tuple[str, ...] | None, at_mean: bool
+) -> ReproductionNumber:
+    """Unpickle, without repeating the warnings about the equilibrium."""
+    dfe = DiseaseFreeSolution(system, fixed, disease_free_state(system, fixed, meets_conditions))
+    return ReproductionNumber(R0Solution(linearisation_at(dfe), target_names, at_mean))
 
 
-def _targets(system: System, names: tuple[str, ...]) -> frozenset[Compartment]:
-    structure = system.structure
-    entered = {transfer.target for transfer in structure.transfers if transfer.is_infection}
-    populations = {population.name for population in structure.populations}
-    targets: set[Compartment] = set()
-    for name in names:
-        symbol = None if name in populations else structure.symbols.get(name)
-        members = [symbol] if isinstance(symbol, Compartment) else structure.find_population(name).compartments
-        if not entered.intersection(members):
-            choices = listed(p.name for p in structure.populations if entered.intersection(p))
-            raise AnalysisError(f"No Infection leads into {name}, so it has no type number. Choose from {choices}.")
-        targets.update(members)
-    return frozenset(targets)
-
-
-def basic_reproduction_number(system: System, at: Any = None) -> ReproductionNumber:
+def basic_reproduction_number(system: System, at: State | None = None) -> ReproductionNumber:
     """The spectral radius of the next-generation matrix, or for a seasonal model, of the operator."""
-    return ReproductionNumber(disease_free(system, at))
+    return ReproductionNumber(R0Solution(linearisation_of(system, at)))
 
 
-def type_reproduction_number(system: System, populations: Any, at: Any = None) -> ReproductionNumber:
+def type_reproduction_number(
+    system: System,
+    populations: Population | SymbolOrName | Iterable[Population | SymbolOrName],
+    at: State | None = None,
+) -> ReproductionNumber:
     """The infections in `populations` that one there leads to, directly or through the other populations."""
     chosen = as_tuple(populations, (Population, Compartment, str), "The populations of a type reproduction number")
     if not chosen:
         raise ModelError("A type reproduction number needs at least one population. Name the one to be protected.")
     names = tuple(dict.fromkeys(getattr(entry, "name", entry) for entry in chosen))
-    return ReproductionNumber(disease_free(system, at), names)
+    return ReproductionNumber(R0Solution(linearisation_of(system, at), names))

@@ -1,23 +1,24 @@
 """A reproduction number as an author would write it: a short formula, its named parts, and what to know."""
 
 import math
-from typing import TYPE_CHECKING, Any
 
 import sympy
 
 from compartments.algebra.simplify import Shorthand, leaf_count
-from compartments.analysis.r0.next_generation import NextGeneration
-from compartments.analysis.r0.sheet import Sheet, fits, wrapped
+from compartments.analysis.r0.control import herd_immunity, maintained_by
+from compartments.analysis.r0.next_generation import Linearisation
+from compartments.analysis.r0.routes import Routes, percent
+from compartments.analysis.r0.sheet import Sheet, fits
+from compartments.analysis.r0.solution import R0Solution
+from compartments.display.document import Aligned, Document, Note, Paragraph, Table
 from compartments.display.formulas import number, text
 from compartments.errors import AnalysisError, listed
-from compartments.structure.names import as_name
+from compartments.structure.names import as_name, unicode_name
 from compartments.structure.symbols import Compartment
-
-if TYPE_CHECKING:
-    from compartments.analysis.r0.reproduction_number import ReproductionNumber
 
 _LARGEST_POLYNOMIAL = 4
 _LARGEST_MATRIX = 6
+_MOST_ROUTES = 12
 _LONG = 400  # symbols in a formula that is not worth printing
 _SHORT = 24  # symbols in a formula that needs no named parts
 
@@ -25,37 +26,24 @@ _SHORT = 24  # symbols in a formula that needs no named parts
 class _R0(Shorthand):
     """R0 in text, and with a subscript in LaTeX."""
 
-    def _sympystr(self, printer: Any) -> str:
+    def _sympystr(self, printer: sympy.StrPrinter) -> str:
         return self.name
 
 
-def symbol_for(r0: "ReproductionNumber") -> Shorthand:
+def symbol_for(r0: R0Solution) -> Shorthand:
     """R0, or T_humans."""
-    if r0._aimed_at is None:
+    if r0.target_names is None:
         return _R0("R0")
-    name = as_name("_".join(r0._aimed_at), "T_")
+    name = as_name("_".join(r0.target_names), "T_")
     return Shorthand(name if len(name) < 22 else "T")
 
 
-def reduced(generation: NextGeneration) -> tuple[list[Compartment], dict[tuple[int, int], sympy.Expr]]:
-    """The compartments that new infections enter, and K among them, with its named parts or else in numbers."""
-    rows, linear = generation._rows["K"], generation._linear
-    if rows is None:
-        generation._free.require("The model is too large for formulas, so K")
-        K = linear.K[0]
-        entries = {(i, j): sympy.Float(K[i, j]) for i in range(len(K)) for j in range(len(K)) if K[i, j]}
-        return [linear.infected[i] for i in linear.receiving], entries
-    names = list(rows)
-    pairs = ((i, j, rows[a].get(b, 0)) for i, a in enumerate(names) for j, b in enumerate(names))
-    return names, {(i, j): entry for i, j, entry in pairs if entry != 0}
-
-
-def polynomial(generation: NextGeneration) -> tuple[sympy.Expr, dict[Shorthand, sympy.Expr]] | None:
+def characteristic_polynomial(linearisation: Linearisation) -> tuple[sympy.Expr, dict[Shorthand, sympy.Expr]] | None:
     """det(λ - K) in names for the entries of the reduced K, and what they stand for."""
-    if len(generation._linear.receiving) > _LARGEST_POLYNOMIAL or generation._rows["K"] is None:
+    if len(linearisation.numerical.receiving) > _LARGEST_POLYNOMIAL or linearisation.rows["K"] is None:
         return None
-    names, entries = reduced(generation)
-    taken = generation._system.structure.symbols
+    names, entries = linearisation.reduced_K()
+    taken = linearisation.dfe.system.structure.symbols
     letter = next(c for c in ("K", "G", "KK") if not any(f"{c}_{i + 1}{j + 1}" in taken for i, j in entries))
     parts = {(i, j): Shorthand(f"{letter}_{i + 1}{j + 1}") for i, j in entries}
     x = sympy.Symbol(next(name for name in ("lambda", "x", "z", "lambda_K") if name not in taken))
@@ -64,15 +52,15 @@ def polynomial(generation: NextGeneration) -> tuple[sympy.Expr, dict[Shorthand, 
     return sympy.Add(*(c * x**k for k, c in enumerate(coefficients))), {parts[at]: e for at, e in entries.items()}
 
 
-def result_sheet(r0: "ReproductionNumber", sheet: Sheet | None = None) -> Sheet:
+def result_sheet(r0: R0Solution, sheet: Sheet | None = None) -> Sheet:
     """The formula and its parts."""
-    sheet = sheet or Sheet(r0._free)
-    left, form, mean = symbol_for(r0), r0._form, r0.at_mean
+    sheet = sheet or Sheet(r0.dfe)
+    left, form, mean = symbol_for(r0), r0.form, r0.at_mean
     if mean is not r0:
-        if not r0._lacking:
+        if not r0.missing:
             sheet.add(left, [], r0.value, "periodic")
-        left = Shorthand("R_mean" if r0._aimed_at is None else "T_mean")
-    value = None if mean._lacking else mean.value
+        left = Shorthand("R_mean" if r0.target_names is None else "T_mean")
+    value = None if mean.missing else mean.value
     if form.formula is None or form.outline is None:
         _without_formula(mean, sheet, left, value)
     elif leaf_count(form.formula) > _LONG:
@@ -86,31 +74,31 @@ def result_sheet(r0: "ReproductionNumber", sheet: Sheet | None = None) -> Sheet:
         sheet.add(left, [form.outline], value)
         for route in r0.routes:
             if form.outline.has(route._cycle.symbol):
-                route._show(sheet)
+                sheet.add(route._cycle.symbol, route._cycle.factors, route.value)
     if form.formula is not None:
         _closed_totals(sheet, form.formula)
-    sheet.define_parts()
+    sheet.define_shorthands()
     return sheet
 
 
-def _radius(r0: "ReproductionNumber") -> sympy.Expr:
+def _radius(r0: R0Solution) -> sympy.Expr:
     """All that can be written with neither a formula nor a value."""
-    return sympy.Function("rho")(sympy.Symbol("K" if r0._aimed_at is None else "K_T"))
+    return sympy.Function("rho")(sympy.Symbol("K" if r0.target_names is None else "K_T"))
 
 
 def _closed_totals(sheet: Sheet, formula: sympy.Expr) -> None:
-    formulas = sheet.free.formulas
+    formulas = sheet.dfe.formulas
     for total in sorted(formulas.expand(formula).free_symbols & formulas.closed_totals.keys(), key=str):
         if total not in sheet.defined and (value := sheet.value(total)) is not None:
             sheet.add(total, [], value, "its size without infection")
 
 
-def _without_formula(r0: "ReproductionNumber", sheet: Sheet, left: Shorthand, value: float | None) -> None:
-    generation = r0._generation
+def _without_formula(r0: R0Solution, sheet: Sheet, left: Shorthand, value: float | None) -> None:
+    linearisation = r0.linearisation
     sheet.add(left, [] if value is not None else [_radius(r0)], value)
-    if r0._aimed_at is not None:
+    if r0.target_names is not None:
         return
-    found = polynomial(generation)
+    found = characteristic_polynomial(linearisation)
     entries = found and sheet.readable(found[1])
     if found is not None:
         [x] = found[0].free_symbols - found[1].keys()
@@ -123,52 +111,51 @@ def _without_formula(r0: "ReproductionNumber", sheet: Sheet, left: Shorthand, va
                 sheet.add(sheet.name(-c, "c"), [-c])
         for part, entry in (entries or {}).items():
             sheet.add(part, [] if entry.is_Float else [entry], sheet.value(entry))
-    elif len(generation._linear.receiving) <= _LARGEST_MATRIX and value is not None:
-        K, linear = generation._linear.K[0], generation._linear
-        names = [linear.infected[i] for i in linear.receiving]
+    elif len(linearisation.numerical.receiving) <= _LARGEST_MATRIX and value is not None:
+        K, names = linearisation.numerical.K[0], linearisation.numerical.entered
         sheet.matrix("K", names, names, {(i, j): sympy.Float(x) for i, row in enumerate(K) for j, x in enumerate(row)})
 
 
-def notes(r0: "ReproductionNumber") -> list[str]:
+def notes(r0: R0Solution) -> list[str]:
     """What a reader should know about the number."""
-    mean, form, said = r0.at_mean, r0._form, []
+    mean, form, said = r0.at_mean, r0.form, []
     if mean is not r0:
         said.append(_seasons(r0))
-    if r0._aimed_at is not None and not r0._lacking:
+    if r0.target_names is not None and not r0.missing:
         said.append(_control(r0))
-    if r0._generation._matrices is None:
+    if r0.linearisation.symbolic is None:
         said.append("The model is too large for a formula of any use. The number is the spectral radius of K.")
-    elif form.formula is None and not (math.isinf(mean._number) and not mean._lacking):
-        entered = listed(r0._generation._matrices.F, 8)
+    elif form.formula is None and not (math.isinf(mean.trial_value) and not mean.missing):
+        entered = listed(r0.linearisation.symbolic.F, 8)
         said.append(f"No usable closed form was found. It comes from the next-generation matrix K among {entered}.")
     elif form.formula is not None and mean.expr is None:
         said.append("The disease-free equilibrium has no short closed form, so the formula is in its starred values.")
     elif form.formula is not None and leaf_count(form.formula) > _LONG:
         said.append("Its formula is too long to print. It is in .expr.")
-    general = r0._generation._notes
+    general = r0.linearisation.notes
     return [*said, *(note for note in general if mean is r0 or not note.startswith("Seasonal"))]
 
 
-def _seasons(r0: "ReproductionNumber") -> str:
+def _seasons(r0: R0Solution) -> str:
     what = "The model is seasonal, so this is the periodic number of Bacaër and Guernaoui, and of Wang and Zhao"
     rest = "The formula, routes and matrices are those with each Seasonal parameter at its mean."
-    if r0._lacking:
+    if r0.missing:
         return f"{what}, which needs values. {rest}"
     value, mean = r0.value, r0.at_mean.value
     if math.isclose(value, mean, rel_tol=1e-7) or not mean or math.isinf(value + mean):
         relation = "the same as" if math.isclose(value, mean, rel_tol=1e-7) else "not"
     else:
         relation = f"{number(100 * abs(value / mean - 1), 3)}% {'above' if value > mean else 'below'}"
-    crossing = " They lie on opposite sides of 1." * ((value > 1) != (mean > 1))
+    crossing = " They lie on opposite sides of 1." if (value > 1) != (mean > 1) else ""
     return f"{what}. It is {relation} the value at the mean, {number(mean)}.{crossing} {rest}"
 
 
-def _control(r0: "ReproductionNumber") -> str:
-    aimed = listed(r0._aimed_at or ())
-    groups = "; ".join(" with ".join(group) for group in r0.maintained_by)
+def _control(r0: R0Solution) -> str:
+    aimed = listed(r0.target_names or ())
+    groups = "; ".join(" with ".join(group) for group in maintained_by(r0))
     alone = f" Able to maintain the infection alone: {groups}." if groups else ""
     try:
-        fraction = r0.herd_immunity
+        fraction = herd_immunity(r0)
     except AnalysisError:
         return f"The infection persists without new infections in {aimed}, so protecting them cannot end it.{alone}"
     if not fraction:
@@ -176,27 +163,45 @@ def _control(r0: "ReproductionNumber") -> str:
     return f"Protecting {number(100 * fraction, 3)}% of {aimed} brings R0 to 1.{alone}"
 
 
-def summary(r0: "ReproductionNumber") -> str:
-    """What printing the number shows."""
-    lines = result_sheet(r0).lines()
-    head = 2 if r0._periodic and not r0._lacking else 1
-    parts = [f"  {line}" for block in lines[head:] for line in block.split("\n")]
-    routes = ["routes", r0.routes._table()] if 1 < len(r0.routes) <= 12 and r0._form.formula is not None else []
-    return "\n".join([*lines[:head], *["where"] * bool(parts), *parts, *routes, *map(wrapped, r0.notes)])
+def summary(r0: R0Solution) -> Document:
+    """The formula, its parts, the table of routes and the notes."""
+    equations = result_sheet(r0).equations
+    leading = 2 if r0.is_periodic and not r0.missing else 1
+    parts = equations[leading:]
+    has_routes = 1 < len(r0.routes) <= _MOST_ROUTES and r0.form.formula is not None
+    return Document(
+        Aligned(equations[:leading]),
+        [Paragraph("where"), Aligned(parts, indent=2)] if parts else None,
+        [Paragraph("routes"), _table(r0.routes)] if has_routes else None,
+        (Note(note, wrap="spaces") for note in notes(r0)),
+    )
 
 
-def graph(r0: "ReproductionNumber") -> tuple[list[Any], list[Any], str]:
+def _table(routes: Routes) -> Table:
+    rows = [
+        (unicode_name(r.name), "" if r.value is None else number(r.value), percent(r.share), r.arrows) for r in routes
+    ]
+    return Table(rows, header=("route", "value", "share", "path"))
+
+
+def graph(
+    r0: R0Solution,
+) -> tuple[list[tuple[Compartment, str]], list[tuple[str, str, sympy.Expr | None, float | None]], str]:
     """The nodes, edges and title of the picture of the reduced K."""
-    generation, home = r0._generation, r0._system.structure.population_of
-    names, entries = reduced(generation)
+    linearisation, home = r0.linearisation, r0.structure.population_of
+    names, entries = linearisation.reduced_K()
     edges = []
     for (i, j), entry in entries.items():
-        if generation._rows["K"] is None:
+        if linearisation.rows["K"] is None:
             formula = None
             value: float | None = float(entry)
         else:
-            formula, value = r0._free.formulas.expand(entry), Sheet(r0._free).value(entry)
+            formula, value = r0.dfe.formulas.expand(entry), Sheet(r0.dfe).value(entry)
         usable = formula is not None and not formula.has(Shorthand) and leaf_count(formula) < 80
         edges.append((names[j].name, names[i].name, formula if usable else None, value))
-    title = text(symbol_for(r0)) + ("" if r0._lacking else f" = {number(r0.value)}")
-    return [(c, home[c].name) for c in names], edges, title + " (weights at the seasonal mean)" * r0._periodic
+    title = text(symbol_for(r0)) + ("" if r0.missing else f" = {number(r0.value)}")
+    return (
+        [(c, home[c].name) for c in names],
+        edges,
+        f"{title} (weights at the seasonal mean)" if r0.is_periodic else title,
+    )

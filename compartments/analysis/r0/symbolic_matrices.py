@@ -1,9 +1,8 @@
 """F and V in symbols, and the expected numbers of infections that follow from them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import sympy
 
@@ -14,9 +13,9 @@ from compartments.algebra.simplify import ONE, ZERO, Shorthand, factor_out, leaf
 from compartments.algebra.substitution import Substitution
 from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
 from compartments.analysis.equilibria.disease_free_formulas import DiseaseFreeFormulas
-from compartments.analysis.r0.linearisation import contributions, infected_transfers
 from compartments.equations.evaluation import Evaluator
 from compartments.structure.symbols import Compartment
+from compartments.structure.system import Structure, Transfer
 
 Row = dict[Compartment, sympy.Expr]
 LARGEST = 1500  # symbols in a formula that is still of use
@@ -24,18 +23,35 @@ _MOST_INFECTED = 150
 _MOST_ENTRIES = 400  # of F
 _MOST_IN_K = 12_000  # symbols
 _MOST_NODES = 3000  # distinct subexpressions in the flows of the infected
-_MOST_TIDIED = 1200  # symbols
+_MOST_SIMPLIFIED = 1200  # symbols
 _SHORTEST_RUN = 4  # of equal stages that is summed as a geometric series
+
+
+def infected_transfers(structure: Structure) -> list[Transfer]:
+    """The transfers into or out of an infected compartment."""
+    return [t for t in structure.transfers if any(end is not None and end.infected for end in (t.source, t.target))]
+
+
+def contributions(transfer: Transfer) -> list[tuple[str, Compartment, int]]:
+    """Where a transfer's derivatives go: the matrix ("F", "V" or "births"), the row and the sign."""
+    source, target, places = transfer.source, transfer.target, []
+    if source is not None and source.infected:
+        places.append(("V", source, 1))
+    if target is not None and target.infected:
+        places.append(("F", target, 1) if transfer.is_infection else ("V", target, -1))
+        if transfer.is_infection and source is None:
+            places.append(("births", target, 1))
+    return places
 
 
 class _Slopes:
     """Derivatives by the infected compartments, where they are all zero."""
 
-    def __init__(self, write: Substitution) -> None:
-        self.write = write
-        self.seen: dict[Any, Row] = {c: {c: ONE} for c in write.structure.infected}
+    def __init__(self, substitute: Substitution) -> None:
+        self.substitute = substitute
+        self.seen: dict[sympy.Basic, Row] = {c: {c: ONE} for c in substitute.structure.infected}
 
-    def __call__(self, node: Any) -> Row:
+    def __call__(self, node: sympy.Basic) -> Row:
         if node not in self.seen:
             if len(self.seen) > _MOST_NODES:
                 raise TooLarge
@@ -43,25 +59,25 @@ class _Slopes:
             self.seen[node] = {c: total for c, parts in terms.items() if (total := factor_out(parts)) != 0}
         return self.seen[node]
 
-    def _terms(self, node: Any) -> list[tuple[sympy.Expr, Row]]:
-        write = self.write
-        other = write.meaning(node) if node.is_Symbol else write.branch(node)
+    def _terms(self, node: sympy.Basic) -> list[tuple[sympy.Expr, Row]]:
+        substitute = self.substitute
+        other = substitute.meaning(node) if node.is_Symbol else substitute.branch(node)
         if other is not None:
             return [(ONE, self(other))]
         if node.is_Add:
             return [(ONE, self(term)) for term in node.args]
         if node.is_Mul:
-            values = [write(factor) for factor in node.args]
+            values = [substitute(factor) for factor in node.args]
             rests = (sympy.Mul(*values[:i], *values[i + 1 :]) for i in range(len(values)))
             return [(rest, self(factor)) for rest, factor in zip(rests, node.args, strict=True) if rest != 0]
-        if node.is_Pow and write(node.base) == 0:
-            return [(ONE, self(node.base))] if write.numbers(node.exp) == 1 else []
+        if node.is_Pow and substitute(node.base) == 0:
+            return [(ONE, self(node.base))] if substitute.numbers(node.exp) == 1 else []
         terms = []
         for i, argument in enumerate(node.args if isinstance(node, sympy.Pow | sympy.Function) else ()):
             if isinstance(argument, sympy.Expr) and self(argument):
                 x = sympy.Dummy()
-                values = [x if j == i else write(other) for j, other in enumerate(node.args)]
-                terms.append((node.func(*values).diff(x).xreplace({x: write(argument)}), self(argument)))
+                values = [x if j == i else substitute(other) for j, other in enumerate(node.args)]
+                terms.append((node.func(*values).diff(x).xreplace({x: substitute(argument)}), self(argument)))
         return terms
 
 
@@ -87,7 +103,7 @@ class SymbolicMatrices:
         edges = [(j, i) for j, targets in self.onward.items() for i in targets]
         return {c for part in strong_components(self.infected, edges) if len(part) > 1 for c in part}
 
-    def leading_to(self, targets: Any) -> set[Compartment]:
+    def leading_to(self, targets: Iterable[Compartment]) -> set[Compartment]:
         """`targets`, and the compartments from which they can be reached."""
         return set(reachable(targets, self.V))
 
@@ -103,7 +119,7 @@ class SymbolicMatrices:
         return self._stages[chance]
 
     def expected(self, rates: Mapping[Compartment, sympy.Expr]) -> Row:
-        """`rates` times V⁻¹: what one who enters each compartment does in all, at those rates in each."""
+        """The row `rates` times V⁻¹: the expected infections by one individual who enters each compartment."""
         useful = self.leading_to(rates)
         keys = [c for c in self.infected if c in useful]
         rows = {j: {i: self.V[i][j] for i in (j, *self.onward.get(j, ())) if i in useful} for j in keys}
@@ -121,7 +137,9 @@ class SymbolicMatrices:
                 rows[first] = {first: ONE} | {i: -survive for i in rows[run[-1]] if i != run[-1]}
         return solve_linear({(j, i): a for j in keys for i, a in rows[j].items()}, sides, keys, LARGEST)
 
-    def _run(self, first: Compartment, rows: dict[Compartment, Row], rates: Mapping[Any, Any]) -> list[Compartment]:
+    def _run(
+        self, first: Compartment, rows: dict[Compartment, Row], rates: Mapping[Compartment, sympy.Expr]
+    ) -> list[Compartment]:
         """The chain from `first` whose stages are alike."""
         run: list[Compartment] = []
         moves, stage = [a for i, a in rows[first].items() if i != first], first
@@ -147,15 +165,15 @@ class SymbolicMatrices:
         return rows
 
 
-def matrices_of(free: DiseaseFreeSolution, entries: int) -> SymbolicMatrices:
+def symbolic_matrices(dfe: DiseaseFreeSolution, entries: int) -> SymbolicMatrices:
     """F and V at the disease-free equilibrium. It raises TooLarge past its budget, to which F's `entries` count."""
-    structure = free.system.structure
+    structure = dfe.system.structure
     if len(structure.infected) > _MOST_INFECTED or entries > _MOST_ENTRIES:
         raise TooLarge
-    formulas = free.formulas
-    numbers = Evaluator(structure, free.state.values, free.state.levels, structure.infected)
+    formulas = dfe.formulas
+    numbers = Evaluator(structure, dfe.state.values, dfe.state.levels, structure.infected)
     slopes = _Slopes(Substitution(structure, formulas.levels, numbers))
-    terms: dict[tuple[str, Any, Any], list[sympy.Expr]] = {}
+    terms: dict[tuple[str, Compartment, Compartment], list[sympy.Expr]] = {}
     for transfer in infected_transfers(structure):
         for column, slope in slopes(transfer.flux).items():
             for name, row, sign in contributions(transfer):
@@ -165,7 +183,7 @@ def matrices_of(free: DiseaseFreeSolution, entries: int) -> SymbolicMatrices:
     for (name, row, column), parts in sorted(terms.items(), key=lambda t: [structure.index[c] for c in t[0][1:]]):
         entry = sympy.Add(*parts)
         work += leaf_count(entry)
-        entry = _shortest(entry, formulas) if work < _MOST_TIDIED else factor_out([entry])
+        entry = _shortest(entry, formulas) if work < _MOST_SIMPLIFIED else factor_out([entry])
         if entry != ZERO:
             rows[name].setdefault(row, {})[column] = entry
     return SymbolicMatrices(formulas, structure.infected, rows["F"], rows["V"], rows["births"])

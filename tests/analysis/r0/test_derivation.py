@@ -4,12 +4,13 @@ import subprocess
 import pytest
 
 from compartments import Model, Population, load
+from compartments.display.document import Heading
 from tests.support import reference_model
 
 
 def test_the_steps_of_a_derivation():
     explanation = load("ross_macdonald").r0().explain()
-    assert [step.heading for step in explanation._steps] == [
+    assert [block.text for block in explanation.document().blocks if isinstance(block, Heading)] == [
         "Infected compartments",
         "Disease-free equilibrium",
         "New infections",

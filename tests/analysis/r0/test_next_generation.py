@@ -31,7 +31,7 @@ def test_k_is_f_times_the_inverse_of_v(name):
     F, V, K = (
         np.array([[evaluate(e, values) for e in row] for row in M.tolist()]) for M in (found.F, found.V, found.K)
     )
-    np.testing.assert_allclose([F, V], found._numbers(), rtol=1e-10)
+    np.testing.assert_allclose([F, V], found.arrays(), rtol=1e-10)
     np.testing.assert_allclose(K @ V, F, rtol=1e-9, atol=1e-12 * abs(F).max())
     assert abs(np.linalg.eigvals(K)).max() == pytest.approx(spec["r0"], rel=1e-9)
 
