@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from matplotlib.figure import Figure
 
-from compartments.analysis.r0.routes import _percent
+from compartments.analysis.r0.routes import percent
 from compartments.apps.horizon import horizon
 from compartments.display.formulas import latex, latex_number
 from compartments.display.notebook import MOST_EQUATIONS
@@ -74,7 +74,7 @@ def reproduction(model: Model, fit: Any = None) -> Iterator[Block]:
     r0 = model.r0()
     yield Block("math", r0.latex())
     yield from (Block("note", note) for note in r0.notes)
-    routes = [[_cell(r.name), _path(r.path), _cell(r.value), _percent(r.share)] for r in r0.routes]
+    routes = [[_cell(r.name), _path(r.path), _cell(r.value), percent(r.share)] for r in r0.routes]
     if len(routes) > 1:
         yield _table(["Route", "Path", "Infections, once round", "Share"], routes, most=_MOST_ROUTES)
     if len(model.populations) > 1 and (hosts := r0.maintained_by):
@@ -84,10 +84,11 @@ def reproduction(model: Model, fit: Any = None) -> Iterator[Block]:
 
 
 def derivation(model: Model) -> Iterator[Block]:
-    for step in model.r0().explain()._steps:
-        yield Block("heading", step.heading)
-        yield Block("text", step.prose)
-        yield from (Block("math", formula) for formula in step.formulas)
+    blocks = model.r0().explain().blocks
+    for heading, prose, equations in zip(blocks[::3], blocks[1::3], blocks[2::3], strict=True):  # TRANSITION
+        yield Block("heading", heading.text)  # type: ignore[attr-defined]
+        yield Block("text", prose.text)  # type: ignore[attr-defined]
+        yield from (Block("math", formula) for formula in equations.displays())  # type: ignore[attr-defined]
 
 
 def simulation(model: Model, times: Any) -> Iterator[Block]:

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, FixedLevels, solve_disease_free
-from compartments.analysis.r0.linearisation import linearise
 from compartments.equations.evaluation import Evaluator, Values, combined
 from compartments.errors import AnalysisError, listed
 from compartments.structure.symbols import Compartment, Parameter
@@ -56,9 +55,9 @@ def unsized(system: System) -> list[Compartment]:
 
 
 def _meets_conditions(rest: DiseaseFreeState) -> bool:
-    if not any(transfer.is_infection for transfer in rest.structure.transfers):
-        return True
-    return not np.isnan(linearise(rest.structure, rest.values, rest.levels, 1).radius()[0])
+    from compartments.analysis.r0.next_generation import meets_conditions  # TRANSITION
+
+    return meets_conditions(rest)
 
 
 def _lifeless(rest: DiseaseFreeState) -> tuple[int, int]:
