@@ -1,4 +1,4 @@
-"""The package's errors and its one warning. Each message names the object, the cause and the mend."""
+"""The package's errors and its one warning. Each message names the object, the cause and the fix."""
 
 import difflib
 import importlib
@@ -10,7 +10,17 @@ from types import ModuleType
 
 
 class CompartmentsError(Exception):
-    """The base of every error that this package raises."""
+    """The base of every error that this package raises. Its message names the object, the cause and the fix.
+
+    Examples
+    --------
+    >>> from compartments import CompartmentsError, load
+    >>> try:
+    ...     load("sir").with_values(betta=0.5)
+    ... except CompartmentsError as error:
+    ...     print(error)
+    The model has no parameter or compartment called 'betta'. Did you mean 'beta'?
+    """
 
 
 class ModelError(CompartmentsError, ValueError):
@@ -40,7 +50,10 @@ class MissingExtraError(CompartmentsError, ImportError):
 
 
 class CompartmentsWarning(UserWarning):
-    """The result stands, but may not mean what was intended."""
+    """The result stands, but may not mean what was intended.
+
+    To stop at each one, call `warnings.simplefilter("error", CompartmentsWarning)`.
+    """
 
 
 def warn(message: str) -> None:
@@ -76,7 +89,9 @@ def not_a_model(taker: str, given: object) -> ModelError:
     if isinstance(given, str | Path):
         found = f"{str(given)!r}. For a shipped model or a file, use load(name)"
     else:
-        found = f"a {type(given).__name__}" + ". For the fitted model, give its .model" * hasattr(given, "predictive")
+        found = f"a {type(given).__name__}"
+        if hasattr(given, "predictive"):
+            found += ". For the fitted model, give its .model"
     return ModelError(f'{taker} takes a Model first, such as load("sir"), not {found}.')
 
 

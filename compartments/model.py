@@ -8,36 +8,73 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
-from compartments.display.printing import printable, table
+import compartments as cm  # its names load on first use, so a result's type can be named here at no cost
+from compartments.display.printing import Matrix, printable, table
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
 from compartments.structure import assembly
+from compartments.structure.argument_types import Formula, Quantities, Seed, Setting, State, SymbolOrName, Times
 from compartments.structure.flows import Movement
+from compartments.structure.lazy_imports import futures, np, pd
 from compartments.structure.population import Population
-from compartments.structure.symbols import Compartment, Parameter
+from compartments.structure.symbols import Compartment, Named, Parameter
 from compartments.structure.system import System
 
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
+Part: TypeAlias = Named | Population | Movement
+"""A declared object of a model."""
 
-    from compartments.analysis.differential_equations import Equations
-    from compartments.analysis.dynamics.bifurcation import Bifurcation
-    from compartments.analysis.dynamics.final_size import FinalSize
-    from compartments.analysis.dynamics.invariant_region import Invariants
-    from compartments.analysis.dynamics.lyapunov import Lyapunov
-    from compartments.analysis.dynamics.phase_plane import PhasePlane
-    from compartments.analysis.equilibria.equilibrium import Equilibrium
-    from compartments.analysis.r0.next_generation import NextGeneration
-    from compartments.analysis.r0.reproduction_number import ReproductionNumber
-    from compartments.display.diagram.diagram import Diagram
-    from compartments.display.printing import Matrix
-    from compartments.simulation.ensemble import Ensemble
-    from compartments.simulation.trajectory import Trajectory
+Flows: TypeAlias = Iterable[Movement | Iterable[Movement]]
+"""Flows and pulses, among which a `Bites` or a list stands for those that it holds."""
+
+Populations: TypeAlias = Population | str | Iterable[Population | str]
+"""One population or several, as objects or by name."""
+
+Label: TypeAlias = str | int
+"""A level of a stratification."""
+
+ByLevel: TypeAlias = Sequence[Setting] | Mapping[Label, Setting]
+"""An entry for each level, in order or by label."""
+
+LevelMatrix: TypeAlias = Sequence[ByLevel] | Mapping[Label, ByLevel] | Mapping[tuple[Label, Label], Formula]
+"""An entry for each pair of levels: rows in order, rows by label, or entries by pair."""
 
 
 class Model:
-    """Populations and the flows between their compartments. It is checked at once and never changes."""
+    """Populations and the flows between their compartments. It is checked at once and never changes.
+
+    The equations, R0, the diagram and every simulation are derived from this one declaration.
+
+    Parameters
+    ----------
+    name
+        What titles and messages call it.
+    populations
+        The populations. Each compartment belongs to exactly one.
+    flows
+        The `Infection`, `Flow`, `Birth`, `Death`, `Pulse` and `Bites` objects. The parameters are found in their
+        formulas.
+    time_unit
+        The unit of every time and rate, such as "day" or "year".
+    description
+        What it describes and where it comes from, for reports.
+
+    Raises
+    ------
+    CompartmentsError
+        If the declaration is not valid, such as when two objects have one name.
+
+    Examples
+    --------
+    >>> from compartments import Compartment, Flow, Infection, Model, Parameter, Population
+    >>> beta, gamma = Parameter("beta", 0.3), Parameter("gamma", 0.1)
+    >>> S, I, R = Compartment("S", 999), Compartment("I", 1, infected=True), Compartment("R")
+    >>> people = Population("people", [S, I, R], total="N")
+    >>> flows = [Infection(S, I, rate=beta * I / people.total), Flow(I, R, rate=gamma)]
+    >>> model = Model("sir", [people], flows)
+    >>> round(model.r0().value, 6)
+    3.0
+    """
 
     _system: System
 
@@ -45,7 +82,7 @@ class Model:
         self,
         name: str,
         populations: Iterable[Population],
-        flows: Iterable[Any],
+        flows: Flows,
         *,
         time_unit: str = "day",
         description: str = "",
@@ -68,20 +105,23 @@ class Model:
 
     @property
     def name(self) -> str:
+        """What titles and messages call the model."""
         return self._system.name
 
     @property
     def time_unit(self) -> str:
+        """The unit of every time and rate, such as "day"."""
         return self._system.time_unit
 
     @property
     def description(self) -> str:
+        """What the model describes and where it comes from."""
         return self._system.description
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """The parameters, each with the value that this model gives it."""
-        return tuple(p._with_value(self._system.setting(p)) for p in self._system.structure.parameters)
+        return self._system.parameters_with_values()
 
     @cached_property
     def compartments(self) -> tuple[Compartment, ...]:
@@ -90,18 +130,16 @@ class Model:
 
     @cached_property
     def populations(self) -> tuple[Population, ...]:
-        return tuple(
-            Population(p.name, [c._with_value(self._system.setting(c)) for c in p], total=p.total)
-            for p in self._system.structure.populations
-        )
+        """The populations, in the order in which they were declared."""
+        return self._system.populations_with_values()
 
     @cached_property
     def flows(self) -> tuple[Movement, ...]:
-        changed = {p.name: p.value for p in self.parameters if p is not p._declared()}
-        return tuple(flow._replace(_settings=changed) for flow in self._system.structure.flows)
+        """The flows and pulses, in the order in which they were declared."""
+        return self._system.flows_with_values()
 
     @cached_property
-    def _parts(self) -> dict[str, Any]:
+    def _parts(self) -> dict[str, Part | tuple[Movement, ...]]:
         named: dict[str, list[Movement]] = {}
         for flow in self.flows:
             if flow.name is not None:
@@ -113,14 +151,32 @@ class Model:
             | {symbol.name: symbol for symbol in (*self.parameters, *self.compartments)}
         )
 
-    def __getitem__(self, key: Any) -> Any:
-        """The declared object with this name. Flows that share a name come as a tuple."""
+    def __getitem__(self, key: Part | str) -> Part | tuple[Movement, ...]:
+        """The declared object with this name.
+
+        Parameters
+        ----------
+        key
+            The name of a parameter, compartment, total, derived quantity, population or flow, or an object with that
+            name.
+
+        Returns
+        -------
+        Part or tuple of flows
+            The object, with the value that this model gives it. Flows that share a name come as a tuple.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir")["gamma"].value
+        0.1
+        """
         name = getattr(key, "name", key)
         if not isinstance(name, str) or name not in self._parts:
             raise UnknownNameError(f"Model {self.name!r} has nothing called {name!r}. {suggest(name, self._parts)}")
         return self._parts[name]
 
-    def __contains__(self, key: Any) -> bool:
+    def __contains__(self, key: object) -> bool:
         return getattr(key, "name", key) in self._parts
 
     def __repr__(self) -> str:
@@ -136,32 +192,113 @@ class Model:
 
     # New models
 
-    def with_values(self, mapping: Mapping[Any, Any] | None = None, /, **values: Any) -> Model:
+    def with_values(self, mapping: Mapping[SymbolOrName, Setting] | None = None, /, **values: Setting) -> Model:
         """A new model with other parameter values or initial values.
 
         A parameter may be given a schedule or an expression, in which its own name means its value until now.
+
+        Parameters
+        ----------
+        mapping
+            New values by object or by name. It serves for names that Python reserves, such as "lambda".
+        **values
+            New values by name.
+
+        Returns
+        -------
+        Model
+            The changed model. This one stays as it is.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").with_values(beta="beta / 2", I=10)["beta"].value
+        0.15
         """
         if mapping is not None and not hasattr(mapping, "items"):
             raise ModelError(f'with_values takes name=value or a mapping such as {{"beta": 0.3}}, not {mapping!r}.')
         changes = [*(() if mapping is None else mapping.items()), *values.items()]
         return self._of(assembly.with_values(self._system, changes))
 
-    def extend(
-        self, populations: Iterable[Population] = (), flows: Iterable[Any] = (), *, name: str | None = None
-    ) -> Model:
-        """A new model with more populations, compartments and flows."""
+    def extend(self, populations: Iterable[Population] = (), flows: Flows = (), *, name: str | None = None) -> Model:
+        """A new model with more populations, compartments and flows.
+
+        Parameters
+        ----------
+        populations
+            The populations to add. One with the name of an existing population adds its compartments to that one.
+        flows
+            The flows and pulses to add. They may name what the model already has.
+        name
+            The new model's name. By default it keeps this one's.
+
+        Returns
+        -------
+        Model
+            The larger model.
+
+        Examples
+        --------
+        >>> from compartments import Flow, Parameter, load
+        >>> sirs = load("sir").extend(flows=[Flow("R", "S", rate=Parameter("omega", 0.01))], name="sirs")
+        >>> len(sirs.flows)
+        3
+        """
         from compartments.structure.editing import extend
 
         return self._of(extend(self._system, populations, flows, name))
 
-    def without(self, *parts: Any) -> Model:
-        """A new model without these populations, compartments and flows."""
+    def without(self, *parts: Part | str | Iterable[Part | str]) -> Model:
+        """A new model without these populations, compartments and flows.
+
+        Parameters
+        ----------
+        *parts
+            The objects to remove, or their names. Flows that lie wholly among removed compartments go with them.
+
+        Returns
+        -------
+        Model
+            The smaller model.
+
+        Raises
+        ------
+        CompartmentsError
+            If a remaining flow needs something that was removed.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").without("R", "recoveries").compartments
+        (S, I)
+        """
         from compartments.structure.editing import without
 
         return self._of(without(self._system, parts))
 
-    def in_stages(self, compartment: Any, stages: int) -> Model:
-        """A new model in which a compartment is a chain of stages with the same mean stay."""
+    def in_stages(self, compartment: Compartment | str, stages: int) -> Model:
+        """A new model in which a compartment is a chain of stages with the same mean stay.
+
+        The stay is then Erlang distributed, not exponential (the linear chain trick).
+
+        Parameters
+        ----------
+        compartment
+            The compartment to split, or its name.
+        stages
+            The number of stages. More make the stay vary less.
+
+        Returns
+        -------
+        Model
+            The staged model, in which the old name means the sum of the stages.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").in_stages("I", 3).compartments
+        (S, I_1, I_2, I_3, R)
+        """
         from compartments.structure.stages import in_stages
 
         return self._of(in_stages(self._system, compartment, stages))
@@ -169,18 +306,56 @@ class Model:
     def stratify(
         self,
         name: str,
-        levels: Sequence[Any],
+        levels: Iterable[Label] | int,
         *,
-        populations: Any = None,
-        shares: Any = None,
-        mixing: Any = None,
-        values: Any = None,
-        moves: Any = None,
-        births: Any = None,
+        populations: Populations | None = None,
+        shares: ByLevel | Label | Mapping[Part | str, ByLevel | Label] | np.ndarray | pd.Series | None = None,
+        mixing: LevelMatrix | str | np.ndarray | pd.DataFrame | None = None,
+        values: Mapping[SymbolOrName, ByLevel | np.ndarray | pd.Series] | pd.DataFrame | None = None,
+        moves: LevelMatrix
+        | ByLevel
+        | Mapping[Part | str, LevelMatrix | ByLevel]
+        | np.ndarray
+        | pd.DataFrame
+        | None = None,
+        births: ByLevel | Label | Mapping[Part | str, ByLevel | Label] | np.ndarray | pd.Series | None = None,
     ) -> Model:
-        """A new model split by age, patch or risk group. An old name means its sum over the levels.
+        """A new model split by age, patch or risk group.
 
-        mixing[i][j] is the contacts that one member of level i has with level j. moves[i][j] is the rate from i to j.
+        `shares`, `moves` and `births` may also be dicts by population or compartment.
+
+        Parameters
+        ----------
+        name
+            What the levels are levels of, such as "age".
+        levels
+            Their labels, such as ["young", "old"], or how many there are.
+        populations
+            The populations to split. By default all.
+        shares
+            How initial values are shared: fractions that add up to 1, head counts, or the one level that takes all. By
+            default equally.
+        mixing
+            A matrix in which mixing[i][j] is the contacts that one member of level i has with level j, or "within" for
+            no contact between levels. By default mixing is "proportionate".
+        values
+            Parameters or initial values by level, such as {"gamma": [0.2, 0.1]}.
+        moves
+            Rates per head between levels: {(from, to): rate}, a matrix from rows to columns, or a list of rates from
+            each level to the next.
+        births
+            The level that the newborn enter, or shares of them. By default they stay "within" their own level.
+
+        Returns
+        -------
+        Model
+            The stratified model, in which I_old is one level of I, and I is the sum over the levels.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").stratify("age", ["young", "old"], shares=[0.3, 0.7]).compartments
+        (S_young, S_old, I_young, I_old, R_young, R_old)
         """
         from compartments.structure.stratification.stratify import stratify
 
@@ -200,105 +375,334 @@ class Model:
 
     # Symbolic analysis
 
-    def equations(self) -> Equations:
-        """The right-hand side for each compartment, by name."""
+    def equations(self) -> cm.Equations:
+        """The model's differential equations.
+
+        Returns
+        -------
+        Equations
+            The right-hand side for each compartment, by name. It prints, and has `.latex()`.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").equations()["R"]
+        I*gamma
+        """
         from compartments.analysis.differential_equations import Equations
 
         return Equations(self._system.structure)
 
-    def jacobian(self, at: Any = None) -> Matrix:
-        """The Jacobian, in general, or at an equilibrium or a mapping of compartments to values."""
+    def jacobian(self, at: cm.Equilibrium | State | None = None) -> Matrix:
+        """The derivative of each right-hand side with respect to each compartment.
+
+        Parameters
+        ----------
+        at
+            An equilibrium, or values for compartments. By default the compartments stay symbols.
+
+        Returns
+        -------
+        Matrix
+            A SymPy matrix, with rows and columns in the order of `compartments`.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> sir = load("sir")
+        >>> sir.jacobian(sir.disease_free_equilibrium())[1, 1]
+        beta - gamma
+        """
         from compartments.analysis.equilibria.jacobian import jacobian
 
         return jacobian(self._system, at)
 
-    def disease_free_equilibrium(self, at: Any = None) -> Equilibrium:
-        """The steady state without infection. `at` fixes compartments where the model leaves a choice."""
+    def disease_free_equilibrium(self, at: State | None = None) -> cm.Equilibrium:
+        """The steady state without infection.
+
+        Parameters
+        ----------
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        Equilibrium
+            Its formulas, its numbers and its stability.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> bool(load("sir").disease_free_equilibrium().stable)
+        False
+        """
         from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 
         return disease_free_equilibrium(self._system, at)
 
-    def next_generation(self, at: Any = None) -> NextGeneration:
-        """F, V and K = F V⁻¹ at the disease-free equilibrium."""
+    def next_generation(self, at: State | None = None) -> cm.NextGeneration:
+        """The next-generation matrix at the disease-free equilibrium (van den Driessche and Watmough, 2002).
+
+        Parameters
+        ----------
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        NextGeneration
+            The matrices of new infections, F, and of transitions, V, and K = F V⁻¹.
+        """
         from compartments.analysis.r0.next_generation import next_generation
 
         return next_generation(self._system, at)
 
-    def r0(self, at: Any = None) -> ReproductionNumber:
-        """The basic reproduction number: the spectral radius of the next-generation matrix."""
+    def r0(self, at: State | None = None) -> cm.ReproductionNumber:
+        """The basic reproduction number: the spectral radius of the next-generation matrix.
+
+        Parameters
+        ----------
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        ReproductionNumber
+            Its formula and its value, with the derivation and what would bring it to 1.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> r0 = load("sir").r0()
+        >>> r0.expr, round(r0.value, 6)
+        (beta/gamma, 3.0)
+        """
         from compartments.analysis.r0.reproduction_number import basic_reproduction_number
 
         return basic_reproduction_number(self._system, at)
 
-    def type_reproduction_number(self, populations: Any, at: Any = None) -> ReproductionNumber:
-        """The reproduction number for control aimed at these populations alone."""
+    def type_reproduction_number(self, populations: Populations, at: State | None = None) -> cm.ReproductionNumber:
+        """The reproduction number for control aimed at some populations alone (Roberts and Heesterbeek, 2003).
+
+        Parameters
+        ----------
+        populations
+            The populations at which control is aimed, or their names.
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        ReproductionNumber
+            The cases in those populations that one case there causes, directly or through the others.
+        """
         from compartments.analysis.r0.reproduction_number import type_reproduction_number
 
         return type_reproduction_number(self._system, populations, at)
 
-    def outbreak_probability(self, introduced: Any, at: Any = None) -> float:
-        """The chance of a major outbreak from one individual in a compartment, or from {compartment: count}."""
+    def outbreak_probability(
+        self, introduced: Compartment | str | Mapping[Compartment | str, int], at: State | None = None
+    ) -> float:
+        """The chance of a major outbreak, from the branching process that approximates its start.
+
+        Parameters
+        ----------
+        introduced
+            The infected compartment into which one individual is introduced, or {compartment: count}.
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        float
+            The chance that the line of infection never dies out.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> round(load("sir").outbreak_probability("I"), 3)
+        0.667
+        """
         from compartments.analysis.dynamics.outbreak_probability import outbreak_probability
 
         return outbreak_probability(self._system, introduced, at)
 
-    def endemic_equilibria(self) -> list[Equilibrium]:
-        """The steady states with infection present."""
+    def endemic_equilibria(self) -> list[cm.Equilibrium]:
+        """The steady states with infection present.
+
+        Returns
+        -------
+        list of Equilibrium
+            Those that were found, stable or not. It is empty if there are none.
+        """
         from compartments.analysis.equilibria.endemic import endemic_equilibria
 
         return endemic_equilibria(self._system)
 
-    def bifurcation(self, parameter: Any, *, span: tuple[float, float] | None = None, at: Any = None) -> Bifurcation:
-        """How the equilibria change as `parameter` takes R0 through 1. `span` is the range to follow."""
+    def bifurcation(
+        self, parameter: Parameter | str, *, span: tuple[float, float] | None = None, at: State | None = None
+    ) -> cm.Bifurcation:
+        """How the equilibria change as a parameter takes R0 through 1.
+
+        Parameters
+        ----------
+        parameter
+            The parameter to vary, or its name.
+        span
+            The least and the greatest value over which to follow the equilibria. By default a range around the
+            threshold.
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        Bifurcation
+            The threshold, whether the bifurcation is forward or backward, and the branches.
+        """
         from compartments.analysis.dynamics.bifurcation import bifurcation
 
         return bifurcation(self._system, parameter, span=span, at=at)
 
-    def invariants(self) -> Invariants:
-        """Each population's total equation and bound, and whether compartments stay non-negative."""
+    def invariants(self) -> cm.Invariants:
+        """The region in which solutions stay.
+
+        Returns
+        -------
+        Invariants
+            Each population's total equation and bound, and whether compartments stay non-negative.
+        """
         from compartments.analysis.dynamics.invariant_region import invariants
 
         return invariants(self._system)
 
-    def lyapunov(self, at: Any = None) -> Lyapunov:
-        """The linear Lyapunov function from K's left eigenvector, and whether its condition could be shown."""
+    def lyapunov(self, at: State | None = None) -> cm.Lyapunov:
+        """A linear Lyapunov function for the disease-free equilibrium (Shuai and van den Driessche, 2013).
+
+        Parameters
+        ----------
+        at
+            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
+            choice.
+
+        Returns
+        -------
+        Lyapunov
+            The function, and whether its condition for global stability could be shown.
+        """
         from compartments.analysis.dynamics.lyapunov import lyapunov
 
         return lyapunov(self._system, at)
 
-    def final_size(self) -> FinalSize:
-        """How many an epidemic infects in all, in a model where it ends for good."""
+    def final_size(self) -> cm.FinalSize:
+        """How many an epidemic infects in all, in a model where it ends for good.
+
+        Returns
+        -------
+        FinalSize
+            The final size, with the relation that it solves.
+        """
         from compartments.analysis.dynamics.final_size import final_size
 
         return final_size(self._system)
 
-    def phase_plane(self, x: Any, y: Any) -> PhasePlane:
-        """The flow in the plane of two compartments, with nullclines and equilibria."""
+    def phase_plane(self, x: Compartment | str, y: Compartment | str) -> cm.PhasePlane:
+        """The flow in the plane of two compartments.
+
+        Parameters
+        ----------
+        x, y
+            The compartments on the horizontal and the vertical axis, or their names.
+
+        Returns
+        -------
+        PhasePlane
+            The nullclines and the equilibria, with `.plot()`.
+        """
         from compartments.analysis.dynamics.phase_plane import phase_plane
 
         return phase_plane(self._system, x, y)
 
     # Simulation and drawing
 
-    def simulate(self, times: Any, *, start: float = 0, rtol: float | None = None) -> Trajectory:
-        """One run. `times` is an end time or an array, and the initial values hold at `start`."""
+    def simulate(self, times: Times, *, start: float = 0, rtol: float | None = None) -> cm.Trajectory:
+        """Solve the differential equations once.
+
+        Parameters
+        ----------
+        times
+            An end time, or the times to report, in the model's time unit.
+        start
+            The time at which the initial values hold.
+        rtol
+            The relative tolerance of each step. By default 1e-10.
+
+        Returns
+        -------
+        Trajectory
+            The run. Index it with any quantity, as in run["I"] or run[Incidence("cases")].
+
+        Examples
+        --------
+        >>> from compartments import Peak, load
+        >>> run = load("sir").simulate(200)
+        >>> round(run[Peak("I")])
+        301
+        """
         from compartments.simulation.trajectory import simulate
 
         return simulate(self._system, times, start=start, rtol=rtol)
 
     def simulate_many(
         self,
-        values: Any,
-        times: Any,
+        values: pd.DataFrame | Mapping[SymbolOrName, Iterable[float]],
+        times: Times,
         *,
-        outputs: Any = None,
+        outputs: Quantities | None = None,
         start: float = 0,
         rtol: float | None = None,
-        gradients: Any = None,
+        gradients: bool | SymbolOrName | Iterable[SymbolOrName] | None = None,
         progress: bool | None = None,
-        executor: Executor | None = None,
-    ) -> Ensemble:
-        """One compiled run for each row of `values`, whose columns are parameters or initial values."""
+        executor: futures.Executor | None = None,
+    ) -> cm.Ensemble:
+        """Solve the differential equations for each row of a table, in compiled code.
+
+        Parameters
+        ----------
+        values
+            A row for each run, and a column for each parameter or initial value that varies.
+        times
+            An end time, or the times to report, in the model's time unit.
+        outputs
+            The quantities to keep, such as ["I", Incidence("cases")]. By default every compartment.
+        start
+            The time at which the initial values hold.
+        rtol
+            The relative tolerance of each step. By default 1e-8.
+        gradients
+            True for the outputs' derivatives with respect to every column, or the names for which they are wanted.
+        progress
+            Whether to show a progress bar. By default long work has one.
+        executor
+            A `concurrent.futures` executor among whose workers the runs are shared.
+
+        Returns
+        -------
+        Ensemble
+            The runs. One that failed is NaN, and `.failed` gives the reason.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> runs = load("sir").simulate_many({"beta": [0.2, 0.3]}, [0, 50, 100], outputs=["I"])
+        >>> runs["I"].shape
+        (2, 3)
+        """
         from compartments.simulation.ensemble import simulate_many
 
         return simulate_many(
@@ -315,17 +719,48 @@ class Model:
 
     def simulate_stochastic(
         self,
-        times: Any,
+        times: Times,
         *,
         runs: int = 1,
-        seed: Any = None,
+        seed: Seed = None,
         method: str = "auto",
-        outputs: Any = None,
+        outputs: Quantities | None = None,
         start: float = 0,
         progress: bool | None = None,
-        executor: Executor | None = None,
-    ) -> Ensemble:
-        """Runs in whole individuals. `method` is "exact", "tau" (tau-leaping) or "auto"."""
+        executor: futures.Executor | None = None,
+    ) -> cm.Ensemble:
+        """Simulate in whole individuals, who move along each flow at random.
+
+        Parameters
+        ----------
+        times
+            An end time, or the times to report, in the model's time unit.
+        runs
+            The number of runs.
+        seed
+            A whole number or a NumPy Generator, which makes the runs repeatable.
+        method
+            "exact" (Gillespie's algorithm), "tau" (tau-leaping) or "auto".
+        outputs
+            The quantities to keep, such as ["I", Incidence("cases")]. By default every compartment.
+        start
+            The time at which the initial values hold.
+        progress
+            Whether to show a progress bar. By default long work has one.
+        executor
+            A `concurrent.futures` executor among whose workers the runs are shared.
+
+        Returns
+        -------
+        Ensemble
+            The runs.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").simulate_stochastic([0, 50, 100], runs=20, seed=1)["I"].shape
+        (20, 3)
+        """
         from compartments.simulation.stochastic.simulate import simulate_stochastic
 
         return simulate_stochastic(
@@ -343,12 +778,29 @@ class Model:
     def diagram(
         self,
         *,
-        positions: Mapping[Any, tuple[float, float]] | None = None,
+        positions: Mapping[Compartment | str, tuple[float, float]] | None = None,
         labels: bool = True,
         demography: bool = True,
         collapse: bool = True,
-    ) -> Diagram:
-        """The flow diagram. `positions` pins compartments; `collapse` draws a stratified model as one level."""
+    ) -> cm.Diagram:
+        """The flow diagram.
+
+        Parameters
+        ----------
+        positions
+            Places (x, y) for some compartments. The others are laid out around them.
+        labels
+            Whether to write each flow's rate beside its arrow.
+        demography
+            Whether to draw births and deaths.
+        collapse
+            Whether to draw a stratified model as it was before it was split.
+
+        Returns
+        -------
+        Diagram
+            It shows itself in a notebook, and `.save(path)` writes it to a file.
+        """
         from compartments.display.diagram.diagram import flow_diagram
 
         return flow_diagram(self._system, positions=positions, labels=labels, demography=demography, collapse=collapse)
@@ -359,12 +811,12 @@ def _with_r0(system: System) -> System:
     return system if system.r0_of is _r0_of else replace(system, r0_of=_r0_of)
 
 
-def _r0_of(system: System) -> ReproductionNumber:
-    return Model._of(system).r0()
+def _r0_of(system: System) -> cm.ReproductionNumber:
+    return model_of(system).r0()
 
 
 def system_of(model: Model) -> System:
-    """The checked structure and numbers behind a model, for the layers above this one."""
+    """The checked structure and numbers behind a model. This is the one way in which other packages reach them."""
     return model._system
 
 

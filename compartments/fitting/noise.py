@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from compartments.errors import ModelError
-from compartments.structure.expressions import as_expression, is_number
+from compartments.structure.expressions import is_number
+from compartments.structure.symbols import as_expression
 
 # Round-off can leave a solution at or just below zero, where a logarithm has no value.
 FLOOR = 1e-30

@@ -14,7 +14,8 @@ import pandas as pd
 
 from compartments.errors import DataError, ModelError
 from compartments.fitting.noise import Noise, Poisson
-from compartments.structure.expressions import as_expression, is_number
+from compartments.structure.expressions import is_number
+from compartments.structure.symbols import as_expression
 
 if TYPE_CHECKING:
     from compartments.model import Model

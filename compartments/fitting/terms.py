@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 
 from compartments.errors import ModelError, listed
-from compartments.structure.expressions import as_expression, symbols_of
-from compartments.structure.symbols import Parameter, Reference
+from compartments.structure.expressions import symbols_of
+from compartments.structure.symbols import Parameter, Reference, as_expression
 from compartments.structure.system import System
 
 

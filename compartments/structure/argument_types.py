@@ -2,12 +2,12 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from typing import TYPE_CHECKING, ForwardRef, TypeAlias
 
-import numpy as np
 import sympy
 
 from compartments.structure.expressions import Formula
+from compartments.structure.lazy_imports import np
 from compartments.structure.quantities import Quantity
 from compartments.structure.schedules import Schedule
 
@@ -28,7 +28,12 @@ Quantities: TypeAlias = Quantity | Iterable[Quantity]
 Times: TypeAlias = float | Iterable[float]
 """An end time, or the times to report."""
 
-Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+if TYPE_CHECKING:
+    _RandomState: TypeAlias = np.random.Generator | np.random.SeedSequence
+else:  # numpy.random is imported only when the hint is read
+    _RandomState = ForwardRef("np.random.Generator | np.random.SeedSequence", module=__name__)
+
+Seed: TypeAlias = int | _RandomState | None
 """What makes a random result repeatable. None gives another result each time."""
 
 FilePath: TypeAlias = str | os.PathLike[str]

@@ -9,16 +9,28 @@ import sympy
 
 from compartments.errors import ModelError, UnknownNameError, suggest
 from compartments.structure import checks
-from compartments.structure.expressions import as_expression, is_number, symbols_of
+from compartments.structure.expressions import is_number, symbols_of
 from compartments.structure.flows import Flow, Movement, Pulse
 from compartments.structure.names import checked_label
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.rewriting import formulas_of, sources_of
 from compartments.structure.schedules import Schedule, Steps
 from compartments.structure.splits import shared_out
-from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Reference, Time, Total, time
+from compartments.structure.symbols import (
+    Compartment,
+    Derived,
+    Named,
+    Parameter,
+    Reference,
+    Time,
+    Total,
+    as_expression,
+    initial_value,
+    parameter_value,
+    time,
+)
 from compartments.structure.system import Structure, System, Transfer
-from compartments.structure.values import Value, initial_value, parameter_value, rewritten, symbols_in
+from compartments.structure.values import Value, rewritten, symbols_in
 
 MOST_COMPARTMENTS = 2000
 

@@ -1,44 +1,71 @@
 """Transmission in both directions between a vector and the species that it bites."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
-from compartments.structure.expressions import as_expression
-from compartments.structure.flows import Infection
+from compartments.structure.expressions import Formula
+from compartments.structure.flows import End, Infection
 from compartments.structure.names import as_name
 from compartments.structure.population import Population, as_tuple
-from compartments.structure.symbols import Compartment, Derived
+from compartments.structure.symbols import Compartment, Derived, as_expression
+
+ByHost: TypeAlias = Formula | Sequence[Formula] | Mapping[Population | str, Formula]
+"""One value for all hosts, a list in their order, or a dict by host."""
 
 
 class Bites(Sequence[Infection]):
     """The infections that pass between a vector and its hosts. List it among a model's flows.
 
-    Each vector bites `rate` times per unit of time. A host species takes the share preference·N / Σ preference·N
-    of the bites, so that bites given equal bites received. `to_host` is the chance that an infectious vector's bite
-    infects, and `to_vector` the chance that biting an infectious host does. Those two and `preference` take one
-    value for all hosts, a list in the order of `hosts`, or a dict by host. `to_vector` also takes compartments as
-    keys. A host with no infected compartment only draws bites away.
+    A host species takes the share preference·N / Σ preference·N of the bites, so that bites given equal bites received.
+    `to_host`, `to_vector` and `preference` take one value for all hosts, a list in the order of `hosts`, or a dict by
+    host.
 
-    In each population infection leads from the first compartment to the second, unless `infects` says otherwise:
-    {S: E}. Where one has several infected compartments, `infectious` lists those that transmit.
-    `name` is shared by the hosts' infections, or is a dict by population.
+    Parameters
+    ----------
+    vector
+        The population that bites.
+    hosts
+        The populations that are bitten. One with no infected compartment only draws bites away.
+    rate
+        The bites that each vector gives per unit of time.
+    to_host
+        The chance that an infectious vector's bite infects the host.
+    to_vector
+        The chance that biting an infectious host infects the vector. It also takes compartments as keys.
+    preference
+        The weight of one individual of each host species. By default all are alike.
+    infectious
+        The compartments that transmit, for each population that has several infected ones.
+    infects
+        Where infection leads, such as {S: E}. By default from each population's first compartment to its second.
+    name
+        The name that the hosts' infections share, or a dict of names by population.
+
+    Examples
+    --------
+    >>> from compartments import Bites, Compartment, Population
+    >>> people = Population("people", [Compartment("S", 99), Compartment("I", 1, infected=True)])
+    >>> flies = Population("flies", [Compartment("U", 500), Compartment("V", infected=True)])
+    >>> bites = Bites(flies, people, rate=0.3, to_host=0.5, to_vector=0.2)
+    >>> [flow.name for flow in bites]
+    ['infections of people', 'infections of flies']
     """
 
     def __init__(
         self,
         vector: Population,
-        hosts: Any,
+        hosts: Population | Iterable[Population],
         *,
-        rate: Any,
-        to_host: Any,
-        to_vector: Any,
-        preference: Any = None,
-        infectious: Any = (),
-        infects: Mapping[Any, Any] | None = None,
-        name: Any = None,
+        rate: Formula,
+        to_host: ByHost,
+        to_vector: ByHost | Mapping[Population | End, Formula],
+        preference: ByHost | None = None,
+        infectious: End | Iterable[End] = (),
+        infects: Mapping[End, End] | None = None,
+        name: str | Mapping[Population | str, str] | None = None,
     ) -> None:
         if not isinstance(vector, Population):
             raise ModelError(f'The vector of Bites must be a Population, such as model["flies"], not {vector!r}.')
@@ -56,33 +83,48 @@ class Bites(Sequence[Infection]):
         transmitting = [
             _member(members, key, "infectious") for key in as_tuple(infectious, (Compartment, str), "infectious=")
         ]
-        bites = _amount(rate, "rate")
-        liking = _by_host(1 if preference is None else preference, hosts, hosts, "preference")
-        if all(weight == 0 for weight in liking.values()):
+        biting_rate = _amount(rate, "rate")
+        preferences = _by_host(1 if preference is None else preference, hosts, hosts, "preference")
+        if all(weight == 0 for weight in preferences.values()):
             raise ModelError("Every preference of Bites is 0, so the vector has nothing to bite. Make one positive.")
         by_stage, to_vector = _by_compartment(to_vector, hosts)
         unstaged = [host for host in carriers if not any(member in by_stage for member in host)]
-        gives, takes = _by_host(to_host, hosts, carriers, "to_host"), _by_host(to_vector, hosts, unstaged, "to_vector")
+        host_chance = _by_host(to_host, hosts, carriers, "to_host")
+        vector_chance = _by_host(to_vector, hosts, unstaged, "to_vector")
         names = _names(name, vector, hosts)
 
-        supply: sympy.Expr = sympy.Add(*(liking[host] * host.total for host in hosts))
-        if not supply.is_Symbol:
-            supply = Derived(as_name(vector.name, "H_"), supply, f"hosts of {vector.name}, weighted by preference")
-        biting = sympy.Add(*_infectious(vector, transmitting))
+        weighted_hosts: sympy.Expr = sympy.Add(*(preferences[host] * host.total for host in hosts))
+        if not weighted_hosts.is_Symbol:
+            weighted_hosts = Derived(
+                as_name(vector.name, "H_"), weighted_hosts, f"hosts of {vector.name}, weighted by preference"
+            )
+        infectious_vectors = sympy.Add(*_infectious(vector, transmitting))
         flows = []
         for host in carriers:
-            per_pair = bites * liking[host] / supply  # one vector's bites on one host
+            per_pair = biting_rate * preferences[host] / weighted_hosts  # one vector's bites on one host
             chances = {member: by_stage[member] for member in host if member in by_stage}
-            if host in takes:
-                chances = dict.fromkeys(_infectious(host, transmitting), takes[host]) | chances
+            if host in vector_chance:
+                chances = dict.fromkeys(_infectious(host, transmitting), vector_chance[host]) | chances
             sources = sympy.factor_terms(sympy.Add(*(chance * member for member, chance in chances.items())))
-            for population, force in ((host, gives[host] * biting), (vector, sources)):
+            for population, force in ((host, host_chance[host] * infectious_vectors), (vector, sources)):
                 for source, target in _routes(population, routes):
                     flows.append(Infection(source, target, rate=per_pair * force, name=names[population.name]))
         self._flows = tuple(flows)
-        self._supply = supply
+        self._supply = weighted_hosts
 
-    def __getitem__(self, position: Any) -> Any:
+    def __getitem__(self, position: int | slice) -> Infection | tuple[Infection, ...]:  # type: ignore[override]
+        """One of the infections.
+
+        Parameters
+        ----------
+        position
+            Its index, or a slice.
+
+        Returns
+        -------
+        Infection
+            The flow, or a tuple of them for a slice.
+        """
         return self._flows[position]
 
     def __iter__(self) -> Iterator[Infection]:

@@ -5,10 +5,11 @@ from collections.abc import Container
 import sympy
 
 from compartments.errors import ModelError, listed, warn
+from compartments.structure.bounds import check_initial_number, check_within_bounds
 from compartments.structure.flows import Movement, Pulse
 from compartments.structure.symbols import Compartment, Parameter, Total, time
 from compartments.structure.system import Structure, System
-from compartments.structure.values import check_within_bounds, initial_value, terms_of
+from compartments.structure.values import terms_of
 
 _ROUND_OFF = 1e-12
 
@@ -34,10 +35,10 @@ def check_structure(structure: Structure) -> None:
             raise ModelError(f"{what} uses {listed(varying)}, which changes with time. Use a constant parameter.")
 
 
-def _forbid_state(structure: Structure, expression: sympy.Expr, what: str, mend: str) -> None:
+def _forbid_state(structure: Structure, expression: sympy.Expr, what: str, fix: str) -> None:
     state = structure.expand(expression, totals=False).atoms(Compartment, Total)
     if state:
-        raise ModelError(f"{what} uses {listed(sorted(map(str, state)))}, which changes as the model runs. {mend}")
+        raise ModelError(f"{what} uses {listed(sorted(map(str, state)))}, which changes as the model runs. {fix}")
 
 
 def check_values(system: System) -> None:
@@ -54,13 +55,13 @@ def check_values(system: System) -> None:
         if value is None:
             continue
         if isinstance(subject, Parameter):
-            check_within_bounds(subject, value)
+            check_within_bounds(subject.name, subject.bounds, value)
         elif isinstance(subject, Pulse):
             subject.check_fraction(value)
         else:
             scale = max(abs(number(term) or 0) for term in sympy.Add.make_args(sympy.expand_mul(formula)))
             if not -_ROUND_OFF * scale <= value <= 0:
-                initial_value(f"{subject}, {formula},", value)
+                check_initial_number(f"{subject}, {formula},", value)
 
 
 def check_not_revived(system: System, structure: Structure) -> None:
@@ -81,7 +82,7 @@ def warn_of_likely_slips(system: System, flows: tuple[Movement, ...]) -> None:
         flow, source = transfer.flow, transfer.source
         if flow.rate is None or flow not in chosen:
             continue
-        rate = _switched_on(structure.expand(flow.rate, totals=False))
+        rate = _without_conditions(structure.expand(flow.rate, totals=False))
         if source in rate.free_symbols and rate.xreplace({source: sympy.S.Zero}) == 0:
             warn(
                 f"The rate of {flow.label} is proportional to its own source. rate= is per head, so the flow is "
@@ -89,7 +90,7 @@ def warn_of_likely_slips(system: System, flows: tuple[Movement, ...]) -> None:
             )
 
 
-def _switched_on(rate: sympy.Expr) -> sympy.Expr:
+def _without_conditions(rate: sympy.Expr) -> sympy.Expr:
     """A rate without its conditions: one that only starts above a threshold is not proportional to anything."""
     rate = rate.xreplace(dict.fromkeys(rate.atoms(sympy.Heaviside), sympy.S.One))
     return rate.xreplace({switch: sum(case.expr for case in switch.args) for switch in rate.atoms(sympy.Piecewise)})

@@ -5,20 +5,36 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
 
 from compartments.errors import ModelError
 from compartments.structure.expressions import is_number
 
+Numbers: TypeAlias = float | np.ndarray
+
+_RELATIVE_STEP = 1e-5  # of a central difference
+_LARGEST_EXPONENT = 700  # exp overflows a little above it
+
+
+class FrozenDistribution(Protocol):
+    """A continuous distribution of scipy.stats with its arguments given, such as scipy.stats.norm(0, 1)."""
+
+    def __getattr__(self, name: str) -> Any: ...
+
 
 class Distribution(ABC):
-    """A continuous distribution of one value."""
+    """A continuous distribution of one value: a prior in fitting, or a range in sensitivity analysis.
+
+    It is the base of `Uniform`, `Normal` and the others. A frozen distribution of scipy.stats serves wherever they do.
+    """
 
     @abstractmethod
-    def _freeze(self, stats: ModuleType) -> Any: ...
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution: ...
 
     @cached_property
-    def scipy_distribution(self) -> Any:
+    def scipy_distribution(self) -> FrozenDistribution:
         """The same distribution in scipy.stats."""
         import scipy.stats
 
@@ -26,34 +42,55 @@ class Distribution(ABC):
 
     @cached_property
     def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
         low, high = self.scipy_distribution.support()
         return float(low), float(high)
 
-    def log_kernel(self, x: Any) -> Any:
-        """The log density inside the support, up to a constant. Closed forms avoid SciPy's cost for each call."""
+    def log_kernel(self, x: Numbers) -> Numbers:
+        """The log density, up to a constant. Closed forms avoid SciPy's cost for each call.
+
+        Parameters
+        ----------
+        x
+            A value inside the support, or an array of them.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The log density at each value, less a constant that does not depend on `x`.
+        """
         return self.scipy_distribution.logpdf(x)
 
-    def log_kernel_gradient(self, x: Any) -> Any:
-        """The derivative of `_log_kernel`."""
-        import numpy as np
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
+        """The derivative of the log density.
 
+        Parameters
+        ----------
+        x
+            A value inside the support, or an array of them.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The derivative at each value.
+        """
         low, high = self.support
-        step = 1e-5 * np.minimum(np.minimum(x - low, high - x), self.spread)
+        step = _RELATIVE_STEP * np.minimum(np.minimum(x - low, high - x), self.spread)
         return (self.log_kernel(x + step) - self.log_kernel(x - step)) / (2 * step)
 
     @cached_property
     def spread(self) -> float:
-        """The distance between the quartiles."""
+        """The interquartile range."""
         return float(self.scipy_distribution.ppf(0.75) - self.scipy_distribution.ppf(0.25))
 
-    def _check(self, *, finite: str = "", positive: str = "") -> None:
+    def _check(self, *, finite: tuple[str, ...] = (), positive: tuple[str, ...] = ()) -> None:
         """Check the fields, of which these must be finite or positive."""
         for field, value in self.__dict__.items():
             if not is_number(value) or math.isnan(value):
                 raise ModelError(f"{self!r}: {field} must be a number.")
-            if math.isinf(value) and field in f"{finite} {positive}".split():
+            if math.isinf(value) and field in (*finite, *positive):
                 raise ModelError(f"{self!r}: {field} must be finite.")
-            if field in positive.split() and value <= 0:
+            if field in positive and value <= 0:
                 raise ModelError(f"{self!r}: {field} must be greater than 0.")
         self.__dict__.update({field: float(value) for field, value in self.__dict__.items()})
         if self.__dict__.get("low", 0) >= self.__dict__.get("high", 1):
@@ -62,51 +99,90 @@ class Distribution(ABC):
 
 @dataclass(frozen=True)
 class Uniform(Distribution):
-    """Every value between `low` and `high` is as likely. A pair (low, high) means the same."""
+    """Every value between `low` and `high` is as likely. A pair (low, high) means the same.
+
+    Parameters
+    ----------
+    low, high
+        The least and the greatest value.
+
+    Examples
+    --------
+    >>> from compartments import Uniform
+    >>> round(float(Uniform(0.1, 0.5).scipy_distribution.median()), 3)
+    0.3
+    """
 
     low: float
     high: float
 
     def __post_init__(self) -> None:
-        self._check(finite="low high")
+        self._check(finite=("low", "high"))
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.uniform(self.low, self.high - self.low)
 
-    def log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Numbers) -> Numbers:
         return 0 * x
 
-    def log_kernel_gradient(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
         return 0 * x
 
     @cached_property
     def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
         return self.low, self.high
 
 
 @dataclass(frozen=True)
 class LogUniform(Distribution):
-    """Every order of magnitude between `low` and `high` is as likely."""
+    """Every order of magnitude between `low` and `high` is as likely.
+
+    Parameters
+    ----------
+    low, high
+        The least and the greatest value, both above 0.
+
+    Examples
+    --------
+    >>> from compartments import LogUniform
+    >>> round(float(LogUniform(0.01, 1).scipy_distribution.median()), 3)
+    0.1
+    """
 
     low: float
     high: float
 
     def __post_init__(self) -> None:
-        self._check(positive="low high")
+        self._check(positive=("low", "high"))
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.loguniform(self.low, self.high)
 
-    def log_kernel(self, x: Any) -> Any:
-        return -_times_log(1, x)
+    def log_kernel(self, x: Numbers) -> Numbers:
+        return -np.log(x)
 
-    def log_kernel_gradient(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
         return -1 / x
 
 
 @dataclass(frozen=True)
 class Normal(Distribution):
-    """A normal distribution, cut off at `low` and `high` if they are given."""
+    """A normal distribution, truncated at `low` and `high` if they are given.
+
+    Parameters
+    ----------
+    mean, sd
+        The mean and the standard deviation before truncation.
+    low, high
+        The least and the greatest value. A parameter that cannot be negative needs low=0.
+
+    Examples
+    --------
+    >>> from compartments import Normal
+    >>> round(float(Normal(0.3, 0.05, low=0).scipy_distribution.median()), 3)
+    0.3
+    """
 
     mean: float
     sd: float
@@ -116,108 +192,161 @@ class Normal(Distribution):
     def __post_init__(self) -> None:
         self.__dict__["low"] = -math.inf if self.low is None else self.low
         self.__dict__["high"] = math.inf if self.high is None else self.high
-        self._check(finite="mean", positive="sd")
+        self._check(finite=("mean",), positive=("sd",))
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.truncnorm((self.low - self.mean) / self.sd, (self.high - self.mean) / self.sd, self.mean, self.sd)
 
-    def log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Numbers) -> Numbers:
         return -0.5 * ((x - self.mean) / self.sd) ** 2
 
-    def log_kernel_gradient(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
         return (self.mean - x) / self.sd**2
 
     @cached_property
     def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
         return self.low, self.high
 
 
 @dataclass(frozen=True)
 class LogNormal(Distribution):
-    """A value whose natural logarithm is normal, with mean `mu` and standard deviation `sigma`."""
+    """A positive value whose natural logarithm is normal.
+
+    Parameters
+    ----------
+    mu
+        The mean of the logarithm. For a median of m, give math.log(m).
+    sigma
+        The standard deviation of the logarithm.
+
+    Examples
+    --------
+    >>> from compartments import LogNormal
+    >>> round(float(LogNormal(0, 0.5).scipy_distribution.median()), 3)
+    1.0
+    """
 
     mu: float
     sigma: float
 
     def __post_init__(self) -> None:
-        self._check(finite="mu", positive="sigma")
-        if abs(self.mu) > 700:
+        self._check(finite=("mu",), positive=("sigma",))
+        if abs(self.mu) > _LARGEST_EXPONENT:
             raise ModelError(f"{self!r}: mu is on the log scale. For a median of m, give math.log(m).")
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.lognorm(self.sigma, scale=math.exp(self.mu))
 
-    def log_kernel(self, x: Any) -> Any:
-        return -_times_log(1, x) - 0.5 * ((_times_log(1, x) - self.mu) / self.sigma) ** 2
+    def log_kernel(self, x: Numbers) -> Numbers:
+        return -np.log(x) - 0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2
 
-    def log_kernel_gradient(self, x: Any) -> Any:
-        return ((self.mu - _times_log(1, x)) / self.sigma**2 - 1) / x
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
+        return ((self.mu - np.log(x)) / self.sigma**2 - 1) / x
 
 
 @dataclass(frozen=True)
 class Gamma(Distribution):
-    """A gamma distribution, whose mean is shape / rate."""
+    """A gamma distribution, whose mean is shape / rate.
+
+    Parameters
+    ----------
+    shape
+        Above 0. The coefficient of variation is 1 / √shape.
+    rate
+        Above 0. It is 1 / scale.
+
+    Examples
+    --------
+    >>> from compartments import Gamma
+    >>> round(float(Gamma(2, 4).scipy_distribution.median()), 3)
+    0.42
+    """
 
     shape: float
     rate: float
 
     def __post_init__(self) -> None:
-        self._check(positive="shape rate")
+        self._check(positive=("shape", "rate"))
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.gamma(self.shape, scale=1 / self.rate)
 
-    def log_kernel(self, x: Any) -> Any:
-        return _times_log(self.shape - 1, x) - self.rate * x
+    def log_kernel(self, x: Numbers) -> Numbers:
+        return _xlogy(self.shape - 1, x) - self.rate * x
 
-    def log_kernel_gradient(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
         return (self.shape - 1) / x - self.rate
 
 
 @dataclass(frozen=True)
 class Beta(Distribution):
-    """A beta distribution, from 0 to 1, whose mean is a / (a + b)."""
+    """A beta distribution, from 0 to 1, whose mean is a / (a + b).
+
+    Parameters
+    ----------
+    a, b
+        The shapes, both above 0. Beta(1, 1) is uniform.
+
+    Examples
+    --------
+    >>> from compartments import Beta
+    >>> round(float(Beta(2, 2).scipy_distribution.median()), 3)
+    0.5
+    """
 
     a: float
     b: float
 
     def __post_init__(self) -> None:
-        self._check(positive="a b")
+        self._check(positive=("a", "b"))
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.beta(self.a, self.b)
 
-    def log_kernel(self, x: Any) -> Any:
-        return _times_log(self.a - 1, x) + _times_log(self.b - 1, 1 - x)
+    def log_kernel(self, x: Numbers) -> Numbers:
+        return _xlogy(self.a - 1, x) + _xlogy(self.b - 1, 1 - x)
 
-    def log_kernel_gradient(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
         return (self.a - 1) / x - ((self.b - 1) / (1 - x) if self.b != 1 else 0)
 
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
-    """An exponential distribution, whose mean is 1 / rate."""
+    """An exponential distribution, whose mean is 1 / rate.
+
+    Parameters
+    ----------
+    rate
+        Above 0.
+
+    Examples
+    --------
+    >>> from compartments import Exponential
+    >>> round(float(Exponential(1).scipy_distribution.median()), 3)
+    0.693
+    """
 
     rate: float
 
     def __post_init__(self) -> None:
-        self._check(positive="rate")
+        self._check(positive=("rate",))
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return stats.expon(scale=1 / self.rate)
 
-    def log_kernel(self, x: Any) -> Any:
+    def log_kernel(self, x: Numbers) -> Numbers:
         return -self.rate * x
 
-    def log_kernel_gradient(self, x: Any) -> Any:
+    def log_kernel_gradient(self, x: Numbers) -> Numbers:
         return 0 * x - self.rate
 
 
 @dataclass(frozen=True, repr=False)
 class _FromScipy(Distribution):
-    given: Any
+    given: FrozenDistribution
 
-    def _freeze(self, stats: ModuleType) -> Any:
+    def _freeze(self, stats: ModuleType) -> FrozenDistribution:
         return self.given
 
     def __repr__(self) -> str:
@@ -225,10 +354,8 @@ class _FromScipy(Distribution):
         return f"scipy.stats.{self.given.dist.name}({', '.join(arguments)})"
 
 
-def _times_log(factor: float, x: Any) -> Any:
+def _xlogy(factor: float, x: Numbers) -> Numbers:
     """factor · log(x), which is 0 where both are."""
-    import numpy as np
-
     return factor * np.log(x) if factor else 0 * x
 
 
@@ -252,14 +379,15 @@ def as_distribution(given: Any, name: str, bounds: tuple[float, float]) -> Distr
     if not low < high:
         raise ModelError(f"The distribution of {name}, {distribution!r}, is not valid. Check its arguments.")
     if low < bounds[0] or high > bounds[1]:
+        advice = _truncation_advice(distribution, max(low, bounds[0]), min(high, bounds[1]))
         raise ModelError(
             f"The distribution of {name}, {distribution!r}, reaches outside the bounds of {name}, "
-            f"{bounds[0]:g} to {bounds[1]:g}. {_truncation(distribution, max(low, bounds[0]), min(high, bounds[1]))}"
+            f"{bounds[0]:g} to {bounds[1]:g}. {advice}"
         )
     return distribution
 
 
-def _truncation(distribution: Distribution, low: float, high: float) -> str:
+def _truncation_advice(distribution: Distribution, low: float, high: float) -> str:
     if low < high and isinstance(distribution, Normal):
         limits = "".join(f", {key}={value:g}" for key, value in (("low", low), ("high", high)) if math.isfinite(value))
         return f"Truncate it: Normal({distribution.mean:g}, {distribution.sd:g}{limits})."

@@ -8,11 +8,11 @@ from typing import Any, Self
 import sympy
 
 from compartments.errors import ModelError
-from compartments.structure.expressions import as_expression, is_number
+from compartments.structure.expressions import Formula, is_number
 from compartments.structure.names import checked_label
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.schedules import checked_time
-from compartments.structure.symbols import Compartment
+from compartments.structure.symbols import Compartment, as_expression
 
 End = Compartment | str
 
@@ -21,16 +21,16 @@ End = Compartment | str
 class Movement:
     """What flows and pulses share. None, as a source or a target, is the outside."""
 
-    source: Any
-    target: Any
+    source: End | Population | tuple[End | Population, ...] | None
+    target: End | None
     name: str | None
     # The values that with_values changed, so that a model rebuilt from model.flows keeps them.
     _settings: Mapping[str, Any] = field(default_factory=dict, compare=False)
-    # What else finds it, once stratifying or staging has rewritten it: a level's name, or the flow that it came from.
+    # Other keys that find it after stratifying or staging: a level's name, or the flow that it came from.
     _aliases: tuple[str, ...] = field(default=(), compare=False)
     _is_move: bool = field(default=False, compare=False)  # between the levels of a stratification
 
-    def _join(self, source: Any, target: Any, name: str | None) -> None:
+    def _set_ends(self, source: Any, target: Any, name: str | None) -> None:
         name = None if name is None else checked_label(name, "flow")
         self.__dict__.update(source=source, target=target, name=name, _settings={})
         if source is None and target is None:
@@ -41,8 +41,8 @@ class Movement:
     def _check_end(self, role: str, *, optional: bool = False) -> None:
         end = getattr(self, role)
         if end is None and not optional:
-            mend = "Birth(target, flux=...)" if role == "source" else "Death(source, rate=...)"
-            raise ModelError(f"{self.label} has no {role}. For a flow across the model's edge, use {mend}.")
+            fix = "Birth(target, flux=...)" if role == "source" else "Death(source, rate=...)"
+            raise ModelError(f"{self.label} has no {role}. For a flow across the model's edge, use {fix}.")
         if end is not None and not isinstance(end, End):
             raise ModelError(f"{self.label}: its {role} must be one compartment or its name, not {end!r}.")
 
@@ -57,9 +57,10 @@ class Movement:
 
     @property
     def label(self) -> str:
-        return self._written()
+        """How messages name it: its kind, its ends and its name."""
+        return self._as_call()
 
-    def _written(self, **arguments: Any) -> str:
+    def _as_call(self, **arguments: Any) -> str:
         shown = [_shown(end) for end in self._ends]
         for key, value in arguments.items():
             if value is not None:
@@ -71,24 +72,44 @@ class Movement:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Flow(Movement):
-    """Movement from one compartment to another.
+    """Movement from one compartment to another, such as progression, recovery, vaccination or waning.
 
-    Give exactly one of `rate` (per head of the source) and `flux` (the total per unit of time).
-    Flows that share a name are counted together.
+    Parameters
+    ----------
+    source, target
+        The compartments that individuals leave and enter, or their names.
+    rate
+        The rate per head of the source.
+    flux
+        The total per unit of time. Give exactly one of `rate` and `flux`.
+    name
+        A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
+
+    Examples
+    --------
+    >>> from compartments import Flow, Parameter
+    >>> Flow("I", "R", rate=Parameter("gamma", 0.1), name="recoveries")
+    Flow(I, R, rate=gamma, name='recoveries')
     """
 
-    rate: Any = None
-    flux: Any = None
+    rate: sympy.Expr | None = None
+    flux: sympy.Expr | None = None
 
     def __init__(
-        self, source: End, target: End, *, rate: Any = None, flux: Any = None, name: str | None = None
+        self,
+        source: End,
+        target: End,
+        *,
+        rate: Formula | None = None,
+        flux: Formula | None = None,
+        name: str | None = None,
     ) -> None:
-        self._join(source, target, name)
+        self._set_ends(source, target, name)
         self._check_end("source")
         self._check_end("target")
-        self._set_speed(rate, flux)
+        self._set_rate_or_flux(rate, flux)
 
-    def _set_speed(self, rate: Any, flux: Any) -> None:
+    def _set_rate_or_flux(self, rate: Formula | None, flux: Formula | None) -> None:
         if (rate is None) == (flux is None):
             given = "neither rate= nor flux=" if rate is None else "both rate= and flux="
             raise ModelError(
@@ -98,39 +119,84 @@ class Flow(Movement):
         if rate is not None and self.source is None:
             raise ModelError(f"{self.label} has no source for rate= to be per head of. Give its total as flux=.")
         key = "flux" if rate is None else "rate"
-        speed = as_expression(flux if rate is None else rate, f"The {key} of {self.label}")
-        if speed.is_number and speed < 0:
+        formula = as_expression(flux if rate is None else rate, f"The {key} of {self.label}")
+        if formula.is_number and formula < 0:
             raise ModelError(
                 f"The {key} of {self.label} is negative. Make it positive, and reverse the flow if need be."
             )
-        self.__dict__.update({"rate": None, "flux": None, key: speed})
+        self.__dict__.update({"rate": None, "flux": None, key: formula})
 
     def __repr__(self) -> str:
-        return self._written(rate=self.rate, flux=self.flux)
+        return self._as_call(rate=self.rate, flux=self.flux)
 
 
 class Infection(Flow):
-    """A flow of new infections: it goes into F. `source=None` is an infected birth."""
+    """A flow of new infections. These flows, and only these, make up F in the next-generation matrix.
+
+    Parameters
+    ----------
+    source
+        The compartment of those at risk, or its name. None is an infected birth, which takes `flux`.
+    target
+        The infected compartment that they enter, or its name.
+    rate
+        The force of infection: the rate per head of the source.
+    flux
+        The total per unit of time. Give exactly one of `rate` and `flux`.
+    name
+        A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
+
+    Examples
+    --------
+    >>> from compartments import Infection
+    >>> Infection("S", "I", rate="beta*I/N", name="cases")
+    Infection(S, I, rate=I*beta/N, name='cases')
+    """
 
     def __init__(
-        self, source: End | None, target: End, *, rate: Any = None, flux: Any = None, name: str | None = None
+        self,
+        source: End | None,
+        target: End,
+        *,
+        rate: Formula | None = None,
+        flux: Formula | None = None,
+        name: str | None = None,
     ) -> None:
-        self._join(source, target, name)
+        self._set_ends(source, target, name)
         self._check_end("source", optional=True)
         self._check_end("target")
-        self._set_speed(rate, flux)
+        self._set_rate_or_flux(rate, flux)
 
 
 class Birth(Flow):
-    """Any inflow from outside that is not a new infection, shedding included."""
+    """An inflow from outside that is not a new infection, such as births, immigration or shedding.
 
-    # rate= is accepted only so that it gets an explanation.
-    def __init__(self, target: End, *, flux: Any = None, name: str | None = None, rate: Any = None) -> None:
-        self._join(None, target, name)
+    Parameters
+    ----------
+    target
+        The compartment that is entered, or its name.
+    flux
+        The total per unit of time.
+    name
+        A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
+    rate
+        Always refused with an explanation, since there is no source for a rate to be per head of.
+
+    Examples
+    --------
+    >>> from compartments import Birth
+    >>> Birth("S", flux="mu*N")
+    Birth(S, flux=N*mu)
+    """
+
+    def __init__(
+        self, target: End, *, flux: Formula | None = None, name: str | None = None, rate: Formula | None = None
+    ) -> None:
+        self._set_ends(None, target, name)
         self._check_end("target")
         if flux is None and rate is None:
             raise ModelError(f"{self.label} has no flux=. Give the total that enters per unit of time.")
-        self._set_speed(rate, flux)
+        self._set_rate_or_flux(rate, flux)
 
     @property
     def _ends(self) -> tuple[Any, ...]:
@@ -138,21 +204,40 @@ class Birth(Flow):
 
 
 class Death(Flow):
-    """An outflow from a compartment, from each of a list of them, or from each of a population's."""
+    """An outflow from the model, such as death, emigration or the decay of a pathogen.
+
+    Parameters
+    ----------
+    source
+        A compartment, a population or a list of them, as objects or by name. Each compartment loses its members at
+        `rate`.
+    rate
+        The rate per head.
+    flux
+        The total per unit of time, for one compartment only. Give exactly one of `rate` and `flux`.
+    name
+        A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
+
+    Examples
+    --------
+    >>> from compartments import Death
+    >>> Death(["S", "I"], rate="mu")
+    Death([S, I], rate=mu)
+    """
 
     def __init__(
         self,
         source: End | Population | Iterable[End | Population],
         *,
-        rate: Any = None,
-        flux: Any = None,
+        rate: Formula | None = None,
+        flux: Formula | None = None,
         name: str | None = None,
     ) -> None:
         sources = as_tuple(source, (Compartment, Population, str), "The source of Death")
         if not sources:
             raise ModelError("Death has an empty list for its source. Name at least one compartment.")
-        self._join(sources[0] if len(sources) == 1 else sources, None, name)
-        self._set_speed(rate, flux)
+        self._set_ends(sources[0] if len(sources) == 1 else sources, None, name)
+        self._set_rate_or_flux(rate, flux)
 
     @property
     def _ends(self) -> tuple[Any, ...]:
@@ -161,32 +246,65 @@ class Death(Flow):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Pulse(Movement):
-    """At each of `times`, moves a share of the source to the target, or removes it if that is None."""
+    """A share of a compartment that moves at set times, as in a vaccination campaign or a cull.
 
-    fraction: Any = None
+    Parameters
+    ----------
+    source
+        The compartment that individuals leave, or its name.
+    target
+        The compartment that they enter, or its name. None removes them.
+    fraction
+        The share of the source that moves each time: a number from 0 to 1, or an expression in parameters.
+    times
+        The time or the times at which it acts.
+    name
+        A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
+
+    Examples
+    --------
+    >>> from compartments import Pulse
+    >>> Pulse("S", "R", fraction=0.3, times=[30, 60])
+    Pulse(S, R, fraction=0.3, times=[30.0, 60.0])
+    """
+
+    fraction: sympy.Expr = None
     times: tuple[float, ...] = ()
 
     def __init__(
-        self, source: End, target: End | None = None, *, fraction: Any, times: Any, name: str | None = None
+        self,
+        source: End,
+        target: End | None = None,
+        *,
+        fraction: Formula,
+        times: float | Iterable[float],
+        name: str | None = None,
     ) -> None:
-        self._join(source, target, name)
+        self._set_ends(source, target, name)
         self._check_end("source")
         self._check_end("target", optional=True)
         share = as_expression(fraction, f"The fraction of {self.label}")
         if share.is_number:
             self.check_fraction(float(share))
-        listed = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
-        moments = sorted(checked_time(moment, self.label) for moment in listed)
+        given = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
+        moments = sorted(checked_time(moment, self.label) for moment in given)
         if not moments or len(set(moments)) < len(moments):
             raise ModelError(f"{self.label}: times must list at least one time, and none twice.")
         self.__dict__.update(fraction=share, times=tuple(moments))
 
     def check_fraction(self, share: float) -> None:
+        """Refuse a value of the fraction that is not from 0 to 1.
+
+        Parameters
+        ----------
+        share
+            The number that the fraction's formula gives.
+        """
         if not is_number(share) or not 0 <= share <= 1:
             raise ModelError(f"The fraction of {self.label} is {share:g}. It must be from 0 to 1: write 30% as 0.3.")
 
     def __repr__(self) -> str:
-        return self._written(fraction=self.fraction, times=list(self.times))
+        return self._as_call(fraction=self.fraction, times=list(self.times))
 
 
 def _shown(end: Any) -> str:

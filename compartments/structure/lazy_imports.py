@@ -7,7 +7,7 @@ and `typing.get_type_hints` resolves it, while a program that never makes a tabl
 import importlib
 from typing import TYPE_CHECKING
 
-__all__ = ["ipywidgets", "mpl", "pd"]
+__all__ = ["futures", "ipywidgets", "mpl", "np", "pd"]
 
 
 class _LazyModule:
@@ -24,11 +24,14 @@ class _LazyModule:
 
 
 if TYPE_CHECKING:
+    from concurrent import futures
+
     import ipywidgets
     import matplotlib as mpl
     import matplotlib.axes
     import matplotlib.figure  # noqa: F401
+    import numpy as np
     import pandas as pd
 else:
-    mpl, pd = _LazyModule("matplotlib"), _LazyModule("pandas")
     ipywidgets = _LazyModule("ipywidgets")
+    futures, mpl, np, pd = map(_LazyModule, ("concurrent.futures", "matplotlib", "numpy", "pandas"))

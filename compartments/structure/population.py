@@ -11,7 +11,30 @@ from compartments.structure.symbols import Compartment, Total
 
 @dataclass(frozen=True, init=False, repr=False)
 class Population:
-    """Compartments that belong together. `.total` is a symbol for their current sum."""
+    """Compartments that belong together, such as the people or the mosquitoes.
+
+    Parameters
+    ----------
+    name
+        Any text.
+    compartments
+        Its compartments, none of which may be in another population.
+    total
+        The name of the symbol for their sum. By default it is N_ and the population's name.
+
+    Attributes
+    ----------
+    total
+        A symbol for the current sum of the compartments, for use in formulas.
+
+    Examples
+    --------
+    >>> from compartments import Compartment, Population
+    >>> S, I = Compartment("S", 990), Compartment("I", 10, infected=True)
+    >>> people = Population("people", [S, I], total="N")
+    >>> I / people.total
+    I/N
+    """
 
     name: str
     compartments: tuple[Compartment, ...]

@@ -2,20 +2,18 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, suggest
 from compartments.structure.expressions import Formula
 from compartments.structure.flows import Movement
+from compartments.structure.lazy_imports import np
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.system import Structure, System
-
-if TYPE_CHECKING:
-    import numpy as np
 
 
 class _NoArithmetic:
@@ -30,7 +28,7 @@ class _NoArithmetic:
 
 @dataclass(frozen=True, repr=False)
 class _OfFlow(_NoArithmetic):
-    flow: Any
+    flow: Movement | str | Iterable[Movement | str]
 
     def __post_init__(self) -> None:
         flows = as_tuple(self.flow, (Movement, str), f"What {type(self).__name__} counts")
@@ -43,31 +41,80 @@ class _OfFlow(_NoArithmetic):
 
 
 class Incidence(_OfFlow):
-    """How many pass through a flow in each interval. `flow` is a flow, its name, or a list of them."""
+    """How many pass through a flow in each interval between the reported times.
+
+    Parameters
+    ----------
+    flow
+        A flow or a pulse, its name, or a list of them, which are added up.
+
+    Examples
+    --------
+    >>> from compartments import Incidence, load
+    >>> weekly = load("sir").simulate(range(0, 365, 7))[Incidence("cases")]
+    >>> round(weekly.sum())
+    940
+    """
 
 
 class Cumulative(_OfFlow):
-    """How many have passed through a flow since the start. `flow` is a flow, its name, or a list of them."""
+    """How many have passed through a flow since the start.
+
+    Parameters
+    ----------
+    flow
+        A flow or a pulse, its name, or a list of them, which are added up.
+
+    Examples
+    --------
+    >>> from compartments import Cumulative, load
+    >>> round(load("sir").simulate(365)[Cumulative("cases")].iloc[-1])
+    940
+    """
 
 
 @dataclass(frozen=True, repr=False)
 class _OfQuantity(_NoArithmetic):
-    quantity: Any
+    quantity: "Quantity"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.quantity})"
 
 
 class Peak(_OfQuantity):
-    """The greatest value that a quantity takes in a run."""
+    """The greatest value that a quantity takes in a run.
+
+    Parameters
+    ----------
+    quantity
+        What to follow, such as "I", "I/N" or Incidence("cases").
+
+    Examples
+    --------
+    >>> from compartments import Peak, load
+    >>> round(load("sir").simulate(200)[Peak("I")])
+    301
+    """
 
 
 class PeakTime(_OfQuantity):
-    """The time at which a quantity is greatest."""
+    """The time at which a quantity is greatest.
+
+    Parameters
+    ----------
+    quantity
+        What to follow, such as "I", "I/N" or Incidence("cases").
+
+    Examples
+    --------
+    >>> from compartments import PeakTime, load
+    >>> round(load("sir").simulate(200)[PeakTime("I")])
+    38
+    """
 
 
 class Reproduction(ABC):
-    """A reproduction number as a quantity: all that layers which do not know its algebra need of it."""
+    """A reproduction number as a quantity: the interface that the layers below the analysis use."""
 
     @property
     @abstractmethod

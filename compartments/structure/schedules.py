@@ -1,8 +1,8 @@
 """Values that change with time. Give one to a parameter, in its declaration or through with_values."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, Self
@@ -10,39 +10,50 @@ from typing import Any, Self
 import sympy
 
 from compartments.errors import ModelError
-from compartments.structure.expressions import as_expression, is_number
-from compartments.structure.symbols import time
+from compartments.structure.expressions import Formula, is_number
+from compartments.structure.symbols import TimeVarying, as_expression, time
 
 Rewrite = Callable[[sympy.Expr], sympy.Expr]
 
 
-class Schedule(ABC):
-    """A function of time whose levels are numbers or expressions in parameters."""
+class Schedule(TimeVarying):
+    """A parameter's value that changes with time: the base of `Steps`, `Interpolated` and `Seasonal`.
 
-    @property
-    @abstractmethod
-    def terms(self) -> tuple[sympy.Expr, ...]:
-        """Every expression that it holds."""
-
-    @property
-    def extremes(self) -> tuple[sympy.Expr, ...]:
-        """Expressions among which its least and greatest values lie."""
-        return self.terms
+    Its levels are numbers or expressions in parameters. Give it to a `Parameter`, or to `model.with_values`.
+    """
 
     @property
     def breakpoints(self) -> tuple[float, ...]:
-        """The times at which it jumps or bends."""
+        """The times at which the value or its slope jumps."""
         return ()
 
     @abstractmethod
     def formula(self) -> sympy.Expr:
-        """It as one expression in time. At a jump it has the new value."""
+        """The schedule as one formula.
+
+        Returns
+        -------
+        sympy.Expr
+            An expression in `time`. At a jump it has the new value.
+        """
 
     @abstractmethod
     def _map(self, rewrite: Rewrite) -> Self:
         """The same schedule with every expression rewritten."""
 
     def scaled(self, factor: sympy.Expr) -> Self:
+        """The schedule multiplied by a constant.
+
+        Parameters
+        ----------
+        factor
+            A number, or an expression in parameters.
+
+        Returns
+        -------
+        Schedule
+            One of the same kind, whose value at every time is `factor` times this one's.
+        """
         return self._map(lambda level: level * factor)
 
 
@@ -51,7 +62,7 @@ class _Table(Schedule):
     times: tuple[float, ...]
     values: tuple[sympy.Expr, ...]
 
-    def __init__(self, points: Mapping[float, Any]) -> None:
+    def __init__(self, points: Mapping[float, Formula]) -> None:
         kind = type(self).__name__
         if not hasattr(points, "items") or len(points) == 0:
             raise ModelError(f"{kind} takes a mapping from time to value, such as {kind}({{0: 0.3, 60: 0.15}}).")
@@ -61,7 +72,7 @@ class _Table(Schedule):
                 raise ModelError(f"{kind} has two values at time {later:g}. Keep one.")
         self._fill([t for t, _ in rows], [as_expression(v, f"The value of {kind} at time {t:g}") for t, v in rows])
 
-    def _fill(self, times: Any, values: Any) -> Self:
+    def _fill(self, times: Iterable[float], values: Iterable[sympy.Expr]) -> Self:
         self.__dict__.update(times=tuple(times), values=tuple(values))
         return self
 
@@ -78,10 +89,21 @@ class _Table(Schedule):
 
 
 class Steps(_Table):
-    """Each value holds from its time until the next.
+    """A schedule in which each value holds from its time until the next.
 
-    If the first time is after 0, `with_values` keeps the parameter's earlier value until then.
-    Otherwise the first value also holds before its time.
+    If the first time is after 0, `with_values` keeps the parameter's earlier value until then. Otherwise the first
+    value also holds before its time.
+
+    Parameters
+    ----------
+    points
+        The value from each time on: a number, or an expression in parameters.
+
+    Examples
+    --------
+    >>> from compartments import Steps, load
+    >>> load("sir").with_values(beta=Steps({60: 0.15}))["beta"].value
+    Steps({0: 0.3, 60: 0.15})
     """
 
     @property
@@ -89,33 +111,68 @@ class Steps(_Table):
         return self.times[1:]
 
     def formula(self) -> sympy.Expr:
-        return _pieces(self.values, self.breakpoints)
+        return _piecewise(self.values, self.breakpoints)
 
 
 class Interpolated(_Table):
-    """Straight lines between the points, level before the first and after the last."""
+    """A schedule of straight lines between points. It is constant before the first and after the last.
+
+    Parameters
+    ----------
+    points
+        The value at each time: a number, or an expression in parameters.
+
+    Examples
+    --------
+    >>> from compartments import Interpolated, time
+    >>> float(Interpolated({0: 1, 10: 2}).formula().subs(time, 5))
+    1.5
+    """
 
     @property
     def breakpoints(self) -> tuple[float, ...]:
         return self.times
 
     def formula(self) -> sympy.Expr:
-        points = pairwise(zip(self.times, self.values, strict=True))
-        lines = [a + (b - a) * ((time - _exact(s)) / _exact(t - s)) for (s, a), (t, b) in points]
-        return _pieces([self.values[0], *lines, self.values[-1]], self.times)
+        lines = [
+            first + (last - first) * ((time - _exact(start)) / _exact(end - start))
+            for (start, first), (end, last) in pairwise(zip(self.times, self.values, strict=True))
+        ]
+        return _piecewise([self.values[0], *lines, self.values[-1]], self.times)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, init=False, repr=False)
 class Seasonal(Schedule):
-    """mean · (1 + amplitude · cos(2π (time - peak) / period)). The amplitude is a share of the mean."""
+    """A schedule that repeats: mean · (1 + amplitude · cos(2π (time - peak) / period)).
 
-    mean: Any
-    amplitude: Any
-    period: Any
-    peak: Any = 0
+    Each argument is a number, or an expression in parameters.
 
-    def __post_init__(self) -> None:
-        for field, value in self.__dict__.items():
+    Parameters
+    ----------
+    mean
+        The mean over a period.
+    amplitude
+        The swing either way, as a share of the mean, from 0 to 1.
+    period
+        The length of a cycle, such as 365 days.
+    peak
+        A time at which the value is greatest.
+
+    Examples
+    --------
+    >>> from compartments import Seasonal, load
+    >>> forced = load("sir").with_values(beta=Seasonal(0.3, 0.2, 365, peak=30))
+    >>> forced["beta"].value
+    Seasonal(mean=0.3, amplitude=0.2, period=365, peak=30)
+    """
+
+    mean: sympy.Expr
+    amplitude: sympy.Expr
+    period: sympy.Expr
+    peak: sympy.Expr
+
+    def __init__(self, mean: Formula, amplitude: Formula, period: Formula, peak: Formula = 0) -> None:
+        for field, value in {"mean": mean, "amplitude": amplitude, "period": period, "peak": peak}.items():
             self.__dict__[field] = as_expression(value, f"The {field} of Seasonal")
         if self.period.is_number and self.period <= 0:
             raise ModelError(f"The period of Seasonal is {_shown(self.period)}. It must be positive.")
@@ -153,7 +210,7 @@ def checked_time(value: Any, owner: str) -> float:
     return float(value)
 
 
-def _pieces(values: Any, breaks: tuple[float, ...]) -> sympy.Expr:
+def _piecewise(values: Sequence[sympy.Expr], breaks: tuple[float, ...]) -> sympy.Expr:
     if not breaks:
         return values[0]
     conditions = [*(sympy.Lt(time, _exact(t), evaluate=False) for t in breaks), sympy.true]

@@ -9,14 +9,24 @@ from typing import Any, TypeVar
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
-from compartments.structure.expressions import as_expression, symbols_of
+from compartments.structure.expressions import symbols_of
 from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
 from compartments.structure.schedules import Schedule
 from compartments.structure.splits import Split
-from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Reference, Time, Total, time
+from compartments.structure.symbols import (
+    Compartment,
+    Derived,
+    Named,
+    Parameter,
+    Reference,
+    Time,
+    Total,
+    as_expression,
+    time,
+)
 from compartments.structure.values import Value
 
 T = TypeVar("T")
@@ -255,6 +265,22 @@ class System:
     def settings(self) -> dict[str, Value]:
         """`setting` for every parameter and compartment, by name."""
         return {s.name: self.setting(s) for s in (*self.structure.parameters, *self.structure.compartments)}
+
+    def parameters_with_values(self) -> tuple[Parameter, ...]:
+        """The parameters as users see them, each with the value that this model gives it."""
+        return tuple(parameter._with_value(self.setting(parameter)) for parameter in self.structure.parameters)
+
+    def populations_with_values(self) -> tuple[Population, ...]:
+        """The populations as users see them, each compartment with the initial value that this model gives it."""
+        return tuple(
+            Population(population.name, [c._with_value(self.setting(c)) for c in population], total=population.total)
+            for population in self.structure.populations
+        )
+
+    def flows_with_values(self) -> tuple[Movement, ...]:
+        """The flows as users see them. They carry the changed values into any model that is built from them."""
+        changed = {p.name: p.value for p in self.parameters_with_values() if p is not p._declared()}
+        return tuple(flow._replace(_settings=changed) for flow in self.structure.flows)
 
     def require_values(self, purpose: str, symbols: Iterable[Any] | None = None, given: Iterable[str] = ()) -> None:
         """Refuse `purpose` if an input among `symbols` (by default any) has no value and is not in `given`."""

@@ -6,14 +6,14 @@ from typing import Any
 import sympy
 
 from compartments.errors import ModelError, listed
-from compartments.structure.expressions import as_expression, is_number
+from compartments.structure.expressions import is_number
 from compartments.structure.rewriting import reach
 from compartments.structure.schedules import Schedule, Steps
 from compartments.structure.splits import Split, shared_out
 from compartments.structure.stratification.dimensional_analysis import is_size
 from compartments.structure.stratification.scaling import Views
 from compartments.structure.stratification.strata import Levels, Shares
-from compartments.structure.symbols import Compartment, Derived, Parameter
+from compartments.structure.symbols import Compartment, Derived, Parameter, as_expression
 from compartments.structure.system import System
 from compartments.structure.values import Value, rewritten, symbols_in
 

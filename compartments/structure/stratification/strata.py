@@ -9,9 +9,9 @@ from typing import Any
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
-from compartments.structure.expressions import as_expression, is_number, symbols_of
+from compartments.structure.expressions import is_number, symbols_of
 from compartments.structure.names import checked_label
-from compartments.structure.symbols import Compartment, Reference, time
+from compartments.structure.symbols import Compartment, Reference, as_expression, time
 from compartments.structure.system import Structure
 
 Shares = tuple[sympy.Expr, ...]
