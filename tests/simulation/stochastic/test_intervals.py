@@ -8,11 +8,11 @@ from compartments import load, time
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.simulation.stochastic.rate_bounds import enclosures
-from compartments.structure.expressions import FUNCTIONS
+from compartments.structure.functions import function_classes
 
 WAVE, LINE = 2 * sympy.sin(3 * time), time - 1.5
 SPECIAL = {sympy.Min, sympy.Max, sympy.Mod, sympy.Piecewise, sympy.log}
-FORMS = [lambda a, b, f=f: f(a) for f in FUNCTIONS if f not in SPECIAL] + [
+FORMS = [lambda a, b, f=f: f(a) for f in function_classes() if f not in SPECIAL] + [
     lambda a, b: sympy.Min(a, b, evaluate=False),
     lambda a, b: sympy.Max(a, b, evaluate=False),
     lambda a, b: sympy.Mod(a, 3 + sympy.cos(b), evaluate=False),
