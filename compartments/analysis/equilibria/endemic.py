@@ -2,46 +2,57 @@
 
 from collections.abc import Iterable
 
-from compartments.algebra.elimination import closed_form
+from compartments.algebra.generic_values import has_values, with_generic_values
+from compartments.analysis.equilibria.endemic_formulas import endemic_formulas
 from compartments.analysis.equilibria.endemic_search import EndemicState, find_endemic_states
 from compartments.analysis.equilibria.equilibrium import Equilibrium
 from compartments.analysis.equilibria.persistence import persistent
-from compartments.display.printing import as_markdown, printable
-from compartments.equations.right_hand_side import RightHandSide, has_values, with_arbitrary_values
+from compartments.display.document import Block, Displayable, Document, Heading, Paragraph
+from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, listed, warn
+from compartments.structure.features import Feature
 from compartments.structure.system import System
 
 _PURPOSE = "Finding endemic equilibria"
 _MOST_WITH_FORMULAS = 8
 
 
-class Equilibria(list[Equilibrium]):
+class Equilibria(Displayable, list[Equilibrium]):
     """A list of equilibria that prints each in turn, or says why it is empty."""
 
     def __init__(self, found: Iterable[Equilibrium] = (), if_empty: str = "") -> None:
         super().__init__(found)
         self._if_empty = if_empty
 
-    def __repr__(self) -> str:
-        return "\n\n".join(map(repr, self)) or printable(self._if_empty)
-
-    def _repr_markdown_(self) -> str:
-        return "\n\n".join(each._repr_markdown_() for each in self) or as_markdown(self._if_empty)
+    def document(self) -> Document:
+        blocks: list[Block] = []
+        for each in self:
+            heading, *body = each.document().blocks
+            # In a terminal an empty line parts one from the next.
+            blocks += [Heading("\n" + heading.to_text()) if blocks else heading, *body]
+        return Document(blocks or Paragraph(self._if_empty))
 
     def latex(self) -> str:
-        """Each equilibrium in turn, for mathematics mode."""
+        """Write the equilibria for a paper.
+
+        Returns
+        -------
+        str
+            Each in turn, for mathematics mode, without delimiters.
+        """
         blocks = " \\\\[2ex]\n".join(each.latex() for each in self) or r"\text{No endemic equilibrium}"
         return f"\\begin{{gathered}}\n{blocks}\n\\end{{gathered}}"
 
 
 def endemic_equilibria(system: System, *, formulas: bool = True) -> Equilibria:
     """Every non-negative steady state with infection that the search finds, the stable ones first."""
+    system.require_support(_PURPOSE, Feature.PULSES)
     if not system.structure.infected:
         raise AnalysisError(
             f"Model {system.name!r} has no infected compartment, so nothing can be endemic. "
             "Declare those that carry infection with infected=True."
         )
-    field = RightHandSide(with_arbitrary_values(system), _PURPOSE)
+    field = RightHandSide(with_generic_values(system), _PURPOSE)
     if not (persistent(field) & field.infected).any():
         return Equilibria(
             [], "No endemic equilibrium: infection moves individuals one way for good, so it cannot last."
@@ -58,7 +69,7 @@ def endemic_equilibria(system: System, *, formulas: bool = True) -> Equilibria:
     for position, root in enumerate(roots):
         values = dict(zip(field.names(field.active), root.state[field.active], strict=True))
         wanted = formulas and root.isolated and position < _MOST_WITH_FORMULAS
-        exprs = closed_form(field, root.state) if wanted else None
+        exprs = endemic_formulas(field, root.state) if wanted else None
         notes = _notes(field, root)
         if exprs is None:
             notes.append("This is a numerical result: no short formula was found.")
@@ -69,6 +80,7 @@ def endemic_equilibria(system: System, *, formulas: bool = True) -> Equilibria:
 
 
 def _rank(equilibrium: Equilibrium) -> tuple[bool, int, float]:
+    """Stable states first, then those with more compartments occupied, then those with more infected."""
     infected = sum(equilibrium.values.get(c, 0) for c in equilibrium._system.structure.infected)
     try:
         stable = equilibrium.stable
@@ -98,12 +110,12 @@ def _in_general(system: System) -> Equilibria:
     for seed in range(40):
         if found and seed >= 10:
             break
-        field = RightHandSide(with_arbitrary_values(system, seed), _PURPOSE)
+        field = RightHandSide(with_generic_values(system, seed), _PURPOSE)
         faces = []
         for root in find_endemic_states(field, starts=12)[0]:
             faces.append((root.state > 0).tobytes())
             if (key := (faces[-1], faces.count(faces[-1]))) not in found:
-                exprs = closed_form(field, root.state) if root.isolated else None
+                exprs = endemic_formulas(field, root.state) if root.isolated else None
                 if exprs is None:
                     system.require_values(
                         "No short formula was found for an endemic equilibrium, and finding its numbers"

@@ -1,24 +1,20 @@
 """A steady state: its formulas, its numbers and its stability."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TypeVar
 
+import numpy as np
 import sympy
 
-from compartments.analysis.wording import Captioned, latex_terms
-from compartments.display.formulas import latex, latex_number, number, text
-from compartments.display.printing import aligned, table
+from compartments.analysis.equilibria.routh_hurwitz import RouthHurwitz, routh_hurwitz
+from compartments.analysis.equilibria.stability import LinearStability, linear_stability
+from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, numeral
+from compartments.display.formulas import latex, text
+from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, CompartmentsError, UnknownNameError, suggest
+from compartments.structure.argument_types import SymbolOrName
 from compartments.structure.system import System
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from compartments.analysis.equilibria.routh_hurwitz import RouthHurwitz
-    from compartments.analysis.equilibria.stability import LinearStability
 
 T = TypeVar("T")
 _MOST_TO_JUDGE_UNASKED = 120  # compartments; printing a larger state does not wait for its eigenvalues
@@ -27,11 +23,11 @@ _MOST_TO_JUDGE_UNASKED = 120  # compartments; printing a larger state does not w
 class ByName(dict[str, T]):
     """A dict by compartment name, in which the compartment itself serves as a key too."""
 
-    def __init__(self, entries: Any = (), absent: Mapping[str, str] | None = None) -> None:
+    def __init__(self, entries: Iterable[tuple[str, T]] = (), absent: Mapping[str, str] | None = None) -> None:
         super().__init__(entries)
         self._absent = absent or {}
 
-    def __missing__(self, key: Any) -> T:
+    def __missing__(self, key: SymbolOrName) -> T:
         name = str(getattr(key, "name", key))
         if name in self:
             return self[name]
@@ -40,18 +36,41 @@ class ByName(dict[str, T]):
     def __contains__(self, key: object) -> bool:
         return super().__contains__(getattr(key, "name", key))
 
-    def get(self, key: Any, default: Any = None) -> Any:
+    def get(self, key: SymbolOrName, default: T | None = None) -> T | None:  # type: ignore[override]
+        """The entry for a compartment or its name, or else `default`."""
         return super().get(getattr(key, "name", key), default)
 
 
-class Equilibrium(Captioned):
-    """A steady state. `.exprs` and `.values` are by compartment name, and `.notes` says what to keep in mind.
+class Equilibrium(Displayable):
+    """A steady state of a model: its formulas, its numbers and its stability.
 
-    A class that only accumulates, such as the dead, has no steady value while it fills, and is in neither.
+    A class that only accumulates, such as the dead, has no steady value while it fills, and is left out.
+
+    Attributes
+    ----------
+    exprs : dict of str to sympy.Expr
+        Each compartment's level as a formula, or as a number where no short formula was found. The key is the
+        compartment or its name.
+    values : dict of str to float
+        Each level as a number, unless it needs a parameter that has no value.
+    notes : tuple of str
+        What was assumed or left out.
+
+    Examples
+    --------
+    >>> from compartments import load
+    >>> state = load("sir").disease_free_equilibrium()
+    >>> state.exprs["S"], state.values["S"], state.stable
+    (N, 1000.0, False)
     """
 
     def __init__(
-        self, system: System, exprs: Mapping[str, Any], values: Mapping[str, float], *, notes: Iterable[str] = ()
+        self,
+        system: System,
+        exprs: Mapping[str, sympy.Expr | float],
+        values: Mapping[str, float],
+        *,
+        notes: Iterable[str] = (),
     ) -> None:
         names = [compartment.name for compartment in system.structure.compartments]
         filling = {n: f"{n} only accumulates, so it has no steady value." for n in names if n not in exprs}
@@ -68,67 +87,67 @@ class Equilibrium(Captioned):
         self.notes = tuple(notes)
 
     @cached_property
-    def _spectrum(self) -> LinearStability:
-        from compartments.analysis.equilibria.stability import linear_stability
-        from compartments.equations.right_hand_side import RightHandSide
-
+    def _stability(self) -> LinearStability:
         field = RightHandSide(self._system, "The stability of an equilibrium")
         return linear_stability(field, field.state([self.values[name] for name in self.exprs], self.exprs))
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """Those of the whole Jacobian, by falling real part. A conserved total gives one that is exactly 0."""
-        return self._spectrum.eigenvalues.copy()
+        """The eigenvalues of the whole Jacobian, by falling real part. A conserved total gives one that is exactly 0."""
+        return self._stability.eigenvalues.copy()
 
     @property
     def stable(self) -> bool:
-        """Whether small disturbances stay small and settle, with closed totals kept fixed."""
-        if self._spectrum.stable is None:
+        """Whether small disturbances stay small and settle, with closed totals kept fixed.
+
+        Raises
+        ------
+        AnalysisError
+            If the eigenvalues cannot decide, as at R0 = 1 exactly.
+        """
+        if self._stability.stable is None:
             raise AnalysisError(
                 "The eigenvalues cannot decide whether this equilibrium is stable: one has zero real part, as at "
                 "R0 = 1 exactly. Move a parameter a little, or simulate from a state nearby."
             )
-        return self._spectrum.stable
+        return self._stability.stable
 
     def characteristic_polynomial(self) -> sympy.Expr:
-        """det(λI - J), as a product with one factor for each block of the Jacobian."""
+        """Find the characteristic polynomial of the Jacobian J at this state.
+
+        Returns
+        -------
+        sympy.Expr
+            det(λI - J), as a product with one factor for each block of the Jacobian.
+        """
         return self.routh_hurwitz()._polynomial
 
     def routh_hurwitz(self) -> RouthHurwitz:
-        """The factors of the characteristic polynomial, and the conditions on each for stability."""
-        from compartments.analysis.equilibria.routh_hurwitz import routh_hurwitz
+        """Find the Routh-Hurwitz conditions for this state to be stable.
 
-        return routh_hurwitz(self)
+        Returns
+        -------
+        RouthHurwitz
+            The factors of the characteristic polynomial, and the conditions on each.
+        """
+        return routh_hurwitz(self._system, self.exprs, self.values)
 
-    def _heading(self) -> str:
-        free = all(self.exprs.get(c.name, sympy.S.Zero).is_zero for c in self._system.structure.infected)
-        return ", ".join(filter(None, ["Disease-free equilibrium" if free else "Endemic equilibrium", self._verdict()]))
+    def document(self) -> Document:
+        structure, equations = self._system.structure, []
+        for name, expression in self.exprs.items():
+            symbol = structure.symbols[name]
+            value = numeral(self.values[name], 6) if name in self.values else None
+            formula = None if expression.is_Number and value is not None else expression
+            equations.append(Equation(Notation(text(symbol), f"{{{latex(symbol)}}}^*"), formula, value))
+        free = all(self.exprs.get(c.name, sympy.S.Zero).is_zero for c in structure.infected)
+        title = "Disease-free equilibrium" if free else "Endemic equilibrium"
+        heading = Heading(f"{title}, {verdict}" if (verdict := self._verdict()) else title)
+        return Document(heading, Aligned(equations, indent=2, pad=True), map(Note, self.notes))
 
     def _verdict(self) -> str:
-        if len(self.exprs) > _MOST_TO_JUDGE_UNASKED and "_spectrum" not in self.__dict__:
+        if len(self.exprs) > _MOST_TO_JUDGE_UNASKED and "_stability" not in self.__dict__:
             return ""
         try:
-            return self._spectrum.verdict
+            return self._stability.verdict
         except CompartmentsError:
             return ""  # .stable gives the reason to whoever asks
-
-    def _body(self) -> str:
-        rows = []
-        for name, expression in self.exprs.items():
-            sides = [] if expression.is_Number and name in self.values else [text(expression)]
-            sides += [number(self.values[name], 6)] if name in self.values else []
-            rows.append((text(self._system.structure.symbols[name]), "= " + " = ".join(sides)))
-        return table(rows, gap=1, indent=2)
-
-    def _remarks(self) -> tuple[str, ...]:
-        return self.notes
-
-    def latex(self) -> str:
-        """The state as an aligned block for mathematics mode."""
-        rows = []
-        for name, expression in self.exprs.items():
-            terms = [latex_number(self.values[name], 6)] if name in self.values else []
-            if not (expression.is_Number and terms):
-                terms = latex_terms(expression) + [f"= {value}" for value in terms]
-            rows.append((f"{{{latex(self._system.structure.symbols[name])}}}^*", terms))
-        return aligned(rows)

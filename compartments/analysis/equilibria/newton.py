@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartments.equations.evaluation import solved
+from compartments.equations.stacks import solved
 
 SINGULAR = 1e-11  # a singular value below this is a direction in which equations of order 1 do not change
 
@@ -82,7 +82,3 @@ def newton(
             done[rows] = finite & converged(old, new, residuals)
         rows = rows[finite & ~done[rows]]
     return NewtonResult(points, done, steps)
-
-
-from compartments.analysis.equilibria.uninfected_block import BlockEquations as Problem  # noqa  # TRANSITION
-from compartments.analysis.equilibria.uninfected_block import UninfectedBlock as Block  # noqa  # TRANSITION

@@ -1,39 +1,56 @@
 """The characteristic polynomial at an equilibrium, and the Routh-Hurwitz conditions."""
 
-from __future__ import annotations
-
 import itertools
 import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 
-from compartments.algebra.signs import Signs
-from compartments.algebra.simplify import Part, size, starred, tidy
+from compartments.algebra.generic_values import has_values, with_generic_values
+from compartments.algebra.matrices import Minors
+from compartments.algebra.signs import SignProver
+from compartments.algebra.simplify import Shorthand, leaf_count, simplify, starred
 from compartments.algebra.substitution import precise_value
-from compartments.analysis.equilibria.jacobian import Entries, entries_at, is_manageable
+from compartments.analysis.equilibria.jacobian_entries import Entries, Point, entries_at, is_manageable
 from compartments.analysis.equilibria.stability import LinearStability, linear_stability
-from compartments.analysis.wording import Captioned, latex_terms, unused_symbol
-from compartments.display.formulas import latex, latex_number, number, text
-from compartments.display.printing import aligned
-from compartments.equations.right_hand_side import RightHandSide, has_values, with_arbitrary_values
+from compartments.display.document import (
+    Display,
+    Displayable,
+    Document,
+    Equation,
+    Heading,
+    Notation,
+    Note,
+    aligned_latex,
+)
+from compartments.display.formulas import latex, latex_number, number, text, unused_symbol
+from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, listed
-from compartments.structure.system import Structure
-
-if TYPE_CHECKING:
-    from compartments.analysis.equilibria.equilibrium import Equilibrium
+from compartments.structure.symbols import Total
+from compartments.structure.system import Structure, System
 
 _LARGEST_BLOCK = 30
 _LARGEST_IN_SYMBOLS = 6
+_MOST_COMPARTMENTS = 60  # for which the Jacobian is written in symbols
 _LONGEST = 400  # symbols in the coefficients of one factor
 
 
 @dataclass(frozen=True)
 class Condition:
-    """`expr` must be positive. `value` and `holds` are None for a model without numbers."""
+    """One of the Routh-Hurwitz conditions.
+
+    Attributes
+    ----------
+    expr : sympy.Expr
+        What must be positive.
+    value : float or None
+        Its value, or None for a model without numbers.
+    holds : bool or None
+        Whether it is positive, or None for a model without numbers.
+    """
 
     expr: sympy.Expr
     value: float | None
@@ -53,8 +70,26 @@ class _Factor:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class RouthHurwitz(Captioned):
-    """Every eigenvalue, the structural zeros apart, has negative real part exactly if all `.conditions` hold."""
+class RouthHurwitz(Displayable):
+    """The factors of the characteristic polynomial at an equilibrium, and the conditions on each for stability.
+
+    Every eigenvalue has negative real part exactly if all the conditions hold. The zeros that conserved totals and
+    lines of equilibria give are set aside.
+
+    Attributes
+    ----------
+    conditions : list of Condition
+        Each has ``.expr``, which must be positive, its ``.value``, and whether it ``.holds``.
+    holds : bool or None
+        Whether all of them hold, or None for a model without numbers.
+
+    Examples
+    --------
+    >>> from compartments import load
+    >>> result = load("sir").disease_free_equilibrium().routh_hurwitz()
+    >>> [condition.expr for condition in result.conditions], result.holds
+    ([-beta + gamma], False)
+    """
 
     _variable: sympy.Symbol
     _factors: list[_Factor]
@@ -77,22 +112,24 @@ class RouthHurwitz(Captioned):
         factors = (factor.polynomial(self._variable) for factor in self._factors)
         return sympy.Mul(self._variable**self._zeros, *factors)
 
-    def _heading(self) -> str:
+    def document(self) -> Document:
         verdict = {True: ": all hold", False: ": not all hold", None: ""}[self.holds]
-        return f"Routh-Hurwitz conditions{verdict}"
+        return Document(
+            Heading(f"Routh-Hurwitz conditions{verdict}"), Display(self._text(), self._latex()), map(Note, self._notes)
+        )
 
-    def _written(self, write: Any, times: str, brackets: str) -> list[str]:
+    def _written(self, write: Callable[[sympy.Expr], str], times: str) -> list[str]:
         """The factors of the polynomial, with powers falling."""
-        factors = [write(self._variable**self._zeros)] * bool(self._zeros)
+        factors = [write(self._variable**self._zeros)] if self._zeros else []
         for factor in self._factors:
             terms = [write(self._variable ** len(factor.letters))]
             for power, letter in zip(range(len(factor.letters) - 1, -1, -1), factor.letters, strict=True):
-                terms.append(times.join([write(letter), *[write(self._variable**power)] * bool(power)]))
-            factors.append(brackets.replace("{}", " + ".join(terms)))
+                terms.append(write(letter) + (times + write(self._variable**power) if power else ""))
+            factors.append(f"({' + '.join(terms)})")
         return factors
 
-    def _body(self) -> str:
-        lines = [f"  det({text(self._variable)}·Id - J) = {'·'.join(self._written(text, '·', '({})'))}"]
+    def _text(self) -> str:
+        lines = [f"  det({text(self._variable)}·Id - J) = {'·'.join(self._written(text, '·'))}"]
         for factor in self._factors:
             lines.append(f"From {listed(factor.names)}:")
             lines += [f"  {text(a)} = {text(c)}" for a, c in zip(factor.letters, factor.short, strict=True)]
@@ -101,23 +138,16 @@ class RouthHurwitz(Captioned):
                 lines.append(f"  {text(short)} > 0{verdict}")
         return "\n".join(lines)
 
-    def _remarks(self) -> list[str]:
-        return self._notes
-
-    def latex(self) -> str:
-        """The polynomial, its coefficients and the conditions, as an aligned block for mathematics mode."""
-        rows = [(rf"\det({latex(self._variable)} \mathbf{{I}} - J)", self._written(latex, " ", "({})"))]
+    def _latex(self) -> str:
+        determinant = Notation("", rf"\det({latex(self._variable)} \mathbf{{I}} - J)")
+        equations, needed = [Equation(determinant, Notation("", self._written(latex, " ")))], []
         for factor in self._factors:
-            rows += [(latex(a), latex_terms(c)) for a, c in zip(factor.letters, factor.short, strict=True)]
-        needed = []
-        for short, condition in (pair for factor in self._factors for pair in factor.conditions):
-            verdict = (
-                ""
-                if condition.value is None
-                else rf"&& \text{{{_verdict(condition)}}}\ ({latex_number(condition.value)})"
-            )
-            needed.append(f"{latex(short)} &> 0 {verdict}")
-        blocks = [aligned(rows), "\\begin{aligned}\n" + " \\\\\n".join(needed) + "\n\\end{aligned}"]
+            equations += map(Equation, factor.letters, factor.short)
+            for short, condition in factor.conditions:
+                needed.append(f"{latex(short)} &> 0 ")
+                if condition.value is not None:
+                    needed[-1] += rf"&& \text{{{_verdict(condition)}}}\ ({latex_number(condition.value)})"
+        blocks = [aligned_latex(equations), "\\begin{aligned}\n" + " \\\\\n".join(needed) + "\n\\end{aligned}"]
         return "\\begin{gathered}\n" + " \\\\[1ex]\n".join(blocks) + "\n\\end{gathered}"
 
 
@@ -125,24 +155,24 @@ def _verdict(condition: Condition) -> str:
     return "holds" if condition.holds else "fails"
 
 
-def routh_hurwitz(equilibrium: Equilibrium) -> RouthHurwitz:
+def routh_hurwitz(system: System, exprs: Mapping[str, sympy.Expr], values: Mapping[str, float]) -> RouthHurwitz:
     """One factor for each block of the Jacobian, in symbols where that is short and in numbers otherwise."""
-    system, structure = equilibrium._system, equilibrium._system.structure
-    numeric = has_values(system) and len(equilibrium.values) == len(equilibrium.exprs)
-    field = RightHandSide(with_arbitrary_values(system), "The characteristic polynomial")
-    levels = {structure.symbols[name]: expr for name, expr in equilibrium.exprs.items()}
+    structure = system.structure
+    numeric = has_values(system) and len(values) == len(exprs)
+    field = RightHandSide(with_generic_values(system), "The characteristic polynomial")
+    levels = {structure.symbols[name]: expr for name, expr in exprs.items()}
     if numeric:
-        found = equilibrium._spectrum
+        state = [values[name] for name in exprs]
     else:
-        numbers: dict[Any, float] = {p: field.system.values[p.name] for p in structure.inputs}
+        numbers: dict[sympy.Symbol, float] = {p: field.system.values[p.name] for p in structure.inputs}
         numbers |= {p.total: sum(field.initial[structure.index[c]] for c in p) for p in structure.populations}
         state = [precise_value(structure.expand(level, totals=False), numbers) for level in levels.values()]
         if not np.isfinite(state).all():
             system.require_values("The characteristic polynomial at this equilibrium")
-        found = linear_stability(field, field.state(state, equilibrium.exprs))
-    closed = field.closed()
+    found = linear_stability(field, field.state(state, exprs))
+    closed = field.closed_populations()
     point, meanings = _abbreviated(structure, levels, closed)
-    entries = entries_at(structure, point) if field.size <= 60 and is_manageable(structure) else None
+    entries = entries_at(system, point) if field.size <= _MOST_COMPARTMENTS and is_manageable(structure) else None
     # Zeros are set aside only if the model's form gives them: at a threshold, one is a condition that fails.
     threshold = _at_threshold(field, found, levels)
 
@@ -170,40 +200,38 @@ def routh_hurwitz(equilibrium: Equilibrium) -> RouthHurwitz:
         factors.append(_Factor(names, letters, short, full, _conditions(letters, full, kept, numeric)))
 
     written = {a: c for factor in factors for a, c in zip(factor.letters, factor.short, strict=True)}
-    notes = ["A star marks a value at the equilibrium."] * any(c.has(Part) for c in written.values())
+    notes = ["A star marks a value at the equilibrium."] if any(c.has(Shorthand) for c in written.values()) else []
     if zeros:
         notes.append("The roots 0 come from conserved totals, classes that only fill, or a line of equilibria.")
     if in_numbers:
         notes.append(f"Coefficients are given as numbers for {listed(in_numbers)}: no short formula was found.")
-    if always := [text(a) for a, c in written.items() if c.free_symbols and Signs(system).always_positive(c)]:
+    if always := [text(a) for a, c in written.items() if c.free_symbols and SignProver(system).always_positive(c)]:
         notes.append(f"Never negative, whatever the values: {listed(always, 30)}.")
     return RouthHurwitz(unused_symbol("lambda", structure.symbols), factors, zeros, notes)
 
 
-def _abbreviated(
-    structure: Structure, levels: dict[Any, sympy.Expr], closed: dict[Any, list[int]]
-) -> tuple[dict[Any, sympy.Expr], dict[Any, sympy.Expr]]:
+def _abbreviated(structure: Structure, levels: Point, closed: dict[Total, list[int]]) -> tuple[Point, Point]:
     """The state with S* for each level that is long or numerical, and what the stars mean."""
-    point = {c: starred(c) if size(level) > 5 or level.is_Float else level for c, level in levels.items()}
+    point = {c: starred(c) if leaf_count(level) > 5 or level.is_Float else level for c, level in levels.items()}
     meanings = {starred(c): level for c, level in levels.items()}
     for total, members in structure.totals.items():
-        if members.xreplace(point).has(Part):
+        if members.xreplace(point).has(Shorthand):
             point[total] = total if total in closed else starred(total)
             meanings[starred(total)] = members.xreplace(levels)
     return point, meanings
 
 
-def _reduced(entries: Entries, block: list[int], closed: dict[Any, list[int]]) -> tuple[Entries, list[int]]:
+def _reduced(entries: Entries, block: list[int], closed: dict[Total, list[int]]) -> tuple[Entries, list[int]]:
     """A block without the first compartment of each closed population, which is its total less the others."""
     entries = {(i, j): entries[i, j] for i in block for j in block if (i, j) in entries}
     for first, *others in (members for members in closed.values() if {*members} <= {*block}):
         block = [i for i in block if i != first]
         for i, j in itertools.product(block, others):
-            entries[i, j] = tidy(sympy.expand_mul(sympy.S(entries.get((i, j), 0) - entries.get((i, first), 0))))
+            entries[i, j] = simplify(sympy.expand_mul(sympy.S(entries.get((i, j), 0) - entries.get((i, first), 0))))
     return {position: entry for position, entry in entries.items() if entry != 0}, block
 
 
-def _at_threshold(field: RightHandSide, found: LinearStability, point: dict[Any, sympy.Expr]) -> bool:
+def _at_threshold(field: RightHandSide, found: LinearStability, point: Point) -> bool:
     """Whether a block of infected compartments has an eigenvalue 0 where there is no infection."""
     free = all(level.is_zero for c, level in point.items() if c.infected)
     return free and any((roots == 0).any() and (field.infected & field.active)[b].any() for b, roots in found.blocks)
@@ -213,23 +241,12 @@ def _coefficients(entries: Entries, block: list[int], count: int) -> list[sympy.
     """Sums of the principal minors of -J, with each entry kept whole so that (γ + μ) stays a factor."""
     if len(block) > _LARGEST_IN_SYMBOLS:
         return None
-
-    def minor(rows: tuple[int, ...], columns: tuple[int, ...]) -> list[sympy.Expr]:
-        if not rows:
-            return [sympy.S.One]
-        return [
-            sympy.Mul((-1) ** k, -entries[rows[0], column], rest)
-            for k, column in enumerate(columns)
-            if (rows[0], column) in entries
-            for rest in minor(rows[1:], columns[:k] + columns[k + 1 :])
-        ]
-
+    minors = Minors({position: -entry for position, entry in entries.items()}, expand=True)
     coefficients, length = [], 0
     for order in range(1, count + 1):
-        minors = (minor(rows, rows) for rows in itertools.combinations(block, order))
-        coefficient = sympy.Add(*itertools.chain.from_iterable(minors))
-        coefficient = tidy(coefficient) if size(coefficient) < 60 else coefficient
-        if (length := length + size(coefficient)) > _LONGEST:
+        coefficient = sympy.Add(*(minors.determinant(rows, rows) for rows in itertools.combinations(block, order)))
+        coefficient = simplify(coefficient) if leaf_count(coefficient) < 60 else coefficient
+        if (length := length + leaf_count(coefficient)) > _LONGEST:
             return None
         coefficients.append(coefficient)
     return coefficients
@@ -242,7 +259,7 @@ def _conditions(
     degree = len(letters)
     exact = _exact_coefficients(roots)
 
-    def hurwitz(order: int, of: list[Any]) -> sympy.Matrix:
+    def hurwitz(order: int, of: list[sympy.Expr]) -> sympy.Matrix:
         padded = dict(enumerate([sympy.S.One, *of]))
         return sympy.Matrix(order, order, lambda i, j: padded.get(2 * j - i + 1, 0))
 

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartments.algebra.digraph import strong_components
+from compartments.algebra.generic_values import uniform
+from compartments.analysis.equilibria.newton import least_squares_steps, newton
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError
 
@@ -32,38 +35,38 @@ class LinearStability:
         return "stable" if self.stable else "unstable"
 
 
-def reachable(links: np.ndarray) -> np.ndarray:
-    """Whether a path, perhaps of no steps, leads from each row to each column of a matrix of links."""
-    reach = links | np.eye(len(links), dtype=bool)
-    while not np.array_equal(reach, wider := (reach.astype(np.float32) @ reach.astype(np.float32)) > 0):
-        reach = wider
-    return reach
+def without_round_off(eigenvalues: np.ndarray, fastest_rate: np.ndarray | float) -> np.ndarray:
+    """Eigenvalues, along the last axis, with 0 for each real or imaginary part that is only round-off."""
+    zero = _ZERO * np.maximum(np.abs(eigenvalues).max(axis=-1), fastest_rate)[..., None]
+    real, imaginary = (np.where(np.abs(part) <= zero, 0, part) for part in (eigenvalues.real, eigenvalues.imag))
+    return real + 1j * imaginary
 
 
-def blocks_of(links: np.ndarray) -> list[np.ndarray]:
-    """The strongly connected components. A matrix's eigenvalues are those of its blocks on them."""
-    reach = reachable(links)
-    first = (reach & reach.T).argmax(axis=1)
-    return [np.flatnonzero(first == leader) for leader in np.unique(first)]
+def spectral_abscissa(eigenvalues: np.ndarray, zeros: int) -> np.ndarray:
+    """The largest real part along the last axis, leaving out the `zeros` eigenvalues that are nearest to 0.
+
+    A steady state is stable if this is negative, and unstable if it is positive. At 0 the eigenvalues cannot decide.
+    """
+    by_size = np.take_along_axis(eigenvalues, np.argsort(np.abs(eigenvalues)), axis=-1)
+    return by_size[..., zeros:].real.max(axis=-1, initial=-np.inf)
 
 
 def linear_stability(field: RightHandSide, state: np.ndarray) -> LinearStability:
     """The eigenvalues of the Jacobian at a steady state, and the verdict."""
-    require_smooth(field, state)
     matrix, gross = field.jacobian(state)
+    if not np.isfinite(gross).all():
+        require_smooth(field, state)
     blocks = []
-    for block in blocks_of(matrix != 0):
-        roots = np.linalg.eigvals(matrix[np.ix_(block, block)]).astype(complex)
-        zero = _ZERO * max(np.abs(roots).max(), gross[block, block].max())
-        real, imaginary = (np.where(np.abs(part) <= zero, 0, part) for part in (roots.real, roots.imag))
-        blocks.append((block, real + 1j * imaginary))
+    # A matrix's eigenvalues are those of its irreducible diagonal blocks.
+    for block in map(np.array, sorted(strong_components(range(field.size), np.argwhere(matrix).tolist()))):
+        roots = np.linalg.eigvals(matrix[np.ix_(block, block)])
+        blocks.append((block, without_round_off(roots, gross[block, block].max())))
     roots = np.sort(np.concatenate([own for _, own in blocks]))[::-1]
+    abscissa = spectral_abscissa(roots, (roots == 0).sum())
+    stable = None if abscissa == 0 else bool(abscissa < 0)
     zeros = int((roots == 0).sum() - (~field.active).sum())
-    stable: bool | None = not (roots.real > 0).any()
     on_a_line = not field.active.all() and not field.rates(state)[~field.active].any()
-    if stable and (roots[roots != 0].real == 0).any():
-        stable = None
-    elif stable and zeros and zeros > len(field.laws(state)):
+    if stable and zeros and zeros > len(field.conservation_laws(state)):
         on_a_line = _on_a_manifold(field, state, zeros)
         stable = True if on_a_line else None
     return LinearStability(roots if roots.imag.any() else roots.real, tuple(blocks), stable, on_a_line)
@@ -71,12 +74,8 @@ def linear_stability(field: RightHandSide, state: np.ndarray) -> LinearStability
 
 def require_smooth(field: RightHandSide, state: np.ndarray) -> None:
     """Refuse a state at which some flux has no derivative."""
-    if state.all() and np.isfinite(field.fluxes(state)).all():
-        return
-    coarse, fine = field.slopes(state, 1e-60), field.slopes(state, 1e-120)
-    rough = ~np.isclose(coarse, fine, rtol=1e-6, atol=1e-12 * np.abs(coarse).max(initial=0))
-    if rough.any():
-        term, column = np.argwhere(rough)[0]
+    if (undefined := ~np.isfinite(field.flux_jacobian(state))).any():
+        term, column = np.argwhere(undefined)[0]
         structure = field.system.structure
         raise AnalysisError(
             f"This equilibrium has no eigenvalues: {structure.transfers[field.terms.transfer[term]].flow.label} has "
@@ -100,17 +99,20 @@ def _on_a_manifold(field: RightHandSide, state: np.ndarray, dimension: int) -> b
         return False
     if not state[field.infected].any() and np.abs(along[:, field.infected[active]]).max(initial=0) > 1e-6:
         return False
-    moved = state.copy()
-    moved[active] += 1e-3 * scale * (np.random.default_rng(0).uniform(0.5, 1, dimension) @ along)
-    for _ in range(8):
-        residual = field.rates(moved)[active] / rows
-        if not np.isfinite(residual).all():
-            return False
-        if np.abs(residual).max() < 1e-14:
-            return True
-        slope = field.jacobian(moved)[0][np.ix_(active, active)] * scale / rows[:, None]
-        moved[active] -= scale * (np.linalg.lstsq(slope @ across.T, residual)[0] @ across)
-    return False
+    aside = 1e-3 * uniform(0.5, 1, dimension) @ along
 
+    def linearise(offsets: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        moved = state.copy()
+        moved[active] += scale * (aside + offsets[0] @ across)
+        jacobian = field.jacobian(moved)[0][np.ix_(active, active)] * scale / rows[:, None]
+        return (field.rates(moved)[active] / rows)[None], (jacobian @ across.T)[None]
 
-spectrum = linear_stability  # TRANSITION
+    # After a step along those directions, a steady state must be found by moving only across them.
+    result = newton(
+        linearise,
+        np.zeros((1, len(across))),
+        max_steps=8,
+        converged=lambda old, new, residuals: np.abs(residuals).max(axis=1) < 1e-14,
+        solve=least_squares_steps,
+    )
+    return bool(result.converged[0])

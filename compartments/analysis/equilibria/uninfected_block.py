@@ -2,23 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from compartments.equations.evaluation import Evaluator, Values, eigenvalues, rows_of, solved
+from compartments.algebra.generic_values import log_uniform
+from compartments.analysis.equilibria.newton import newton
+from compartments.analysis.equilibria.stability import spectral_abscissa, without_round_off
+from compartments.equations.evaluation import Evaluator, Values, rows_of
+from compartments.equations.numpy_backend import Numbers
+from compartments.equations.stacks import eigenvalues
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, Transfer
 
 _STEPS = 120
-_NOTHING = 1e-25
-_MANY = 40  # members, past which each starting point is dear
+_NOTHING = 1e-25  # a level below this is 0
+_MANY = 40  # members, past which each starting point is expensive
 
 
 @dataclass(frozen=True)
 class ConservedSum:
-    """A sum of compartments that the equations leave free, and what it is kept at."""
+    """A sum of compartments whose amount selects one point on a line of equilibria."""
 
     members: tuple[Compartment, ...]
     amount: sympy.Expr  # here a compartment stands for its initial value
@@ -37,6 +42,13 @@ class UninfectedBlock:
     linear: bool = False
 
 
+class SteadyState(NamedTuple):
+    """The levels of a block's members at a steady state, and whether it is stable while infection is absent."""
+
+    levels: np.ndarray
+    stable: bool
+
+
 @dataclass(frozen=True)
 class BlockEquations:
     """A block, with the numbers and the other compartments that it depends on."""
@@ -44,9 +56,9 @@ class BlockEquations:
     structure: Structure
     block: UninfectedBlock
     values: Values
-    others: Mapping[Compartment, Any]
+    others: Mapping[Compartment, Numbers]
 
-    def rates(self, x: np.ndarray, season: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rates(self, x: np.ndarray, season: Numbers | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At each row of `x`: the rates of change, their Jacobian, and the turnover that they are the balance of."""
         place = {c: i for i, c in enumerate(self.block.members)}
         state = {**self.others, **{c: x[:, i] for c, i in place.items()}}
@@ -63,7 +75,7 @@ class BlockEquations:
         return rates, jacobian, turnover
 
     def constraints(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """The kept sums, as a matrix of ones and zeros, and their amounts in each row."""
+        """The conserved sums, as a matrix of ones and zeros, and their amounts in each row."""
         kept, members = self.block.conserved, self.block.members
         initial = Evaluator(self.structure, self.values, {})
         sums = np.array([[c in k.members for c in members] for k in kept], float).reshape(len(kept), len(members))
@@ -71,34 +83,34 @@ class BlockEquations:
         return sums, amounts.T
 
     def rows(self, chosen: np.ndarray) -> "BlockEquations":
+        """The same equations for some of the rows of numbers."""
         return BlockEquations(self.structure, self.block, rows_of(self.values, chosen), rows_of(self.others, chosen))
 
-    @np.errstate(all="ignore")
-    def newton(self, start: np.ndarray) -> np.ndarray:
-        """Where Newton's method leads from each row of `start`. `judge` says whether that is a steady state."""
-        x, size = start.copy(), start.shape[1]
-        sums, amounts = self.constraints(len(x))
-        moving, problem = np.arange(len(x)), self
-        for _ in range(3 if self.block.linear else _STEPS):
-            old = x[moving]
-            rates, jacobian, _ = problem.rates(old)
-            # Bordering the Jacobian with the kept sums removes the singularity that they cause.
-            matrix = np.zeros((len(old), size + len(sums), size + len(sums)))
+    def solve(self, starts: np.ndarray) -> np.ndarray:
+        """Where Newton's method leads from each row of `starts`. `classify` says whether that is a steady state."""
+        size, linear = starts.shape[1], self.block.linear
+        sums, amounts = self.constraints(len(starts))
+
+        def linearise(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rates, jacobian, _ = self.rows(rows).rates(x)
+            # Bordering the Jacobian with the conserved sums removes the singularity that they cause.
+            matrix = np.zeros((len(x), size + len(sums), size + len(sums)))
             matrix[:, :size, :size], matrix[:, size:, :size], matrix[:, :size, size:] = jacobian, sums, sums.T
-            misses = np.concatenate([-rates, amounts[moving] - old @ sums.T], axis=1)
-            new = old + solved(matrix, misses[..., None])[:, :size, 0]
-            if not self.block.linear:
-                new = np.where(new < 0, old / 1000, new)
-            new[abs(new) < np.maximum(1e-14 * abs(new).max(axis=1, keepdims=True), _NOTHING)] = 0
-            x[moving] = new
-            going = (abs(new - old) > 1e-12 * abs(new)).any(axis=1)
-            if not going.any():
-                break
-            moving, problem = moving[going], problem.rows(going)
-        return x
+            return np.concatenate([rates, x @ sums.T - amounts[rows]], axis=1), matrix
+
+        def safeguard(old: np.ndarray, new: np.ndarray, _: np.ndarray) -> np.ndarray:
+            new = new if linear else np.where(new < 0, old / 1000, new)
+            return np.where(abs(new) < np.maximum(1e-14 * abs(new).max(axis=1, keepdims=True), _NOTHING), 0, new)
+
+        def converged(old: np.ndarray, new: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return (abs(new - old) <= 1e-12 * abs(new)).all(axis=1)
+
+        return newton(
+            linearise, starts, max_steps=3 if linear else _STEPS, converged=converged, safeguard=safeguard
+        ).points
 
     @np.errstate(all="ignore")
-    def judge(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def classify(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each row, whether it is a non-negative steady state, and whether it is stable."""
         sums, amounts = self.constraints(len(x))
         rates, jacobian, turnover = self.rates(x)
@@ -111,26 +123,26 @@ class BlockEquations:
             return steady, steady
         if (x == 0).any():  # a ratio such as F·M/(F + M) has its slope only beside zero
             jacobian = self.rates(np.maximum(x, _NOTHING))[1]
-        growth = eigenvalues(jacobian[:, free][:, :, free])
-        growth = np.take_along_axis(growth, np.argsort(abs(growth), axis=1), axis=1)[:, len(sums) - len(forced) :]
-        return steady, steady & (growth.real < -1e-13 * abs(jacobian).max(axis=(1, 2))[:, None]).all(axis=1)
+        jacobian = jacobian[:, free][:, :, free]
+        roots = without_round_off(eigenvalues(jacobian), abs(np.einsum("rii->ri", jacobian)).max(axis=1))
+        return steady, steady & (spectral_abscissa(roots, len(sums) - len(forced)) < 0)
 
-    def search(self, start: np.ndarray) -> list[tuple[np.ndarray, bool]]:
-        """The steady states found from starting points of every size and mix, each with whether it is stable."""
+    def search(self, start: np.ndarray) -> list[SteadyState]:
+        """The steady states found from starting points of every size and mix, the largest first."""
         size = len(start)
         if self.block.linear:
             starts = np.zeros((1, size))
         elif size > _MANY:
             starts = np.outer([0, 1, 1e3], start)
         else:
-            mixes = 10 ** np.random.default_rng(0).uniform(-4, 4, (24 * (size > 1), size))
+            mixes = log_uniform(1e-4, 1e4, (24 if size > 1 else 0, size))
             starts = np.vstack([np.outer([0, *np.logspace(-9, 12, 64)], start / start.max()), mixes * start])
-        x = self.newton(starts)
-        found: list[tuple[np.ndarray, bool]] = []
-        for state, steady, stable in zip(x, *self.judge(x), strict=True):
+        x = self.solve(starts)
+        found: list[SteadyState] = []
+        for state, steady, stable in zip(x, *self.classify(x), strict=True):
             if steady and not any((abs(state - other) <= 1e-6 * other.max()).all() for other, _ in found):
-                found.append((state, bool(stable)))
-        return sorted(found, key=lambda entry: -entry[0].sum())
+                found.append(SteadyState(state, bool(stable)))
+        return sorted(found, key=lambda each: -each.levels.sum())
 
     def follow(self, state: np.ndarray, stable: bool, rows: int) -> np.ndarray:
         """For each row of numbers, the steady state of the same kind as `state`, or NaN."""
@@ -138,9 +150,9 @@ class BlockEquations:
         waiting = np.arange(rows)
         # Newton's method finds a carrying capacity surely from above, but from below may fall to zero.
         for scale in (0,) if self.block.linear else (1, 4, 1e2, 1e6):
-            problem = self.rows(waiting)
-            x = problem.newton(np.tile(scale * state, (len(waiting), 1)))
-            steady, holds = problem.judge(x)
+            equations = self.rows(waiting)
+            x = equations.solve(np.tile(scale * state, (len(waiting), 1)))
+            steady, holds = equations.classify(x)
             good = steady & (holds == stable)
             if not self.block.linear:
                 good &= x[:, state > 0].all(axis=1)
@@ -149,7 +161,3 @@ class BlockEquations:
             if not len(waiting):
                 break
         return result
-
-
-UninfectedBlock.kept = property(lambda self: self.conserved)  # type: ignore[attr-defined]  # TRANSITION
-ConservedSum.shown = property(lambda self: self.formula)  # type: ignore[attr-defined]  # TRANSITION

@@ -1,18 +1,21 @@
 """What a model is without infection: who is there, which flows go on, and what closed populations amount to."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
 
-from compartments.algebra.digraph import adjacency, joined_groups, reachable, strong_components
+from compartments.algebra.digraph import adjacency, reachable, strong_components, weak_components
+from compartments.algebra.generic_values import generator
 from compartments.analysis.equilibria.uninfected_block import ConservedSum, UninfectedBlock
 from compartments.equations.evaluation import Evaluator, Values
+from compartments.equations.numpy_backend import Numbers
 from compartments.structure.symbols import Compartment, Derived, Total
 from compartments.structure.system import Structure, Transfer
+
+FixedLevels = dict[Compartment | Total, sympy.Expr]
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class UninfectedSubsystem:
 
     structure: Structure
     values: Values
-    fixed: Mapping[Any, sympy.Expr]
+    fixed: FixedLevels
     general: bool
 
     @cached_property
@@ -40,15 +43,15 @@ class UninfectedSubsystem:
     def _trial_values(self) -> Values:
         if not self.general:
             return self.values
-        rng = np.random.default_rng(0)
+        rng = generator()
         trial = {p.name: self.values[p.name] for p in self.structure.inputs}
         ends = {name: np.array([v, v, rng.uniform(0.1, 0.4)]) for name, v in trial.items() if v in (0, 1)}
         return {**self.values, **ends}
 
     def _trial(self, present: Iterable[Compartment], by: Iterable[Compartment] = ()) -> Evaluator:
-        """An evaluator at a few unremarkable states in which only `present` hold anyone."""
-        rng = np.random.default_rng(1)
-        state: dict[Any, Any] = dict.fromkeys(self.structure.compartments, 0.0)
+        """An evaluator at a few arbitrary states in which only `present` hold anyone."""
+        rng = generator(1)
+        state: dict[sympy.Symbol, Numbers] = dict.fromkeys(self.structure.compartments, 0.0)
         state |= {c: rng.uniform(0.5, 1, 3) * (1e-3, abs(self.initial[c]) + 1, 1e-3) for c in present}
         return Evaluator(self.structure, self._trial_values, state, by)
 
@@ -62,13 +65,13 @@ class UninfectedSubsystem:
         return self._running(self.structure.transfers, (c for c in self.structure.compartments if not c.infected))
 
     @cached_property
-    def _arrows(self) -> list[tuple[Any, Any]]:
-        return [(t.source, t.target) for t in self.structure.transfers if None not in (t.source, t.target)]
+    def _edges(self) -> list[tuple[Compartment, Compartment]]:
+        return [(t.source, t.target) for t in self.structure.transfers if t.source is not None and t.target is not None]
 
     @cached_property
     def families(self) -> list[list[Compartment]]:
         """The compartments that any flows join."""
-        return joined_groups(self.structure.compartments, self._arrows)
+        return weak_components(self.structure.compartments, self._edges)
 
     @cached_property
     def present(self) -> list[Compartment]:
@@ -76,12 +79,12 @@ class UninfectedSubsystem:
         structure = self.structure
         ongoing = {id(transfer) for transfer in self.ongoing}
         counters = [t.target for t in structure.transfers if t.source is None and id(t) not in ongoing]
-        after_infection = set(reachable([*structure.infected, *counters], adjacency(self._arrows)))
+        after_infection = set(reachable([*structure.infected, *counters], adjacency(self._edges)))
         seeds = {c for c in structure.compartments if c not in after_infection or self.fixed.get(c, 0) != 0}
-        infections: dict[Any, list[Any]] = adjacency((t.source, t) for t in structure.transfers if t.is_infection)
+        infections = adjacency((t.source, t) for t in structure.transfers if t.is_infection)
         everyone = self._trial(structure.compartments)
 
-        def risk(c: Any) -> float:
+        def risk(c: Compartment) -> float:
             return float(np.mean(sum(everyone(t.flux) for t in infections[c]) / everyone(c)))
 
         present = self._filled_from(seeds)
@@ -101,8 +104,9 @@ class UninfectedSubsystem:
         present = self._filled_from(seeds | present)
         return [c for c in structure.compartments if c in present]
 
-    def _filled_from(self, seeds: set[Compartment]) -> set[Any]:
-        present: set[Any] = set(seeds)
+    def _filled_from(self, seeds: set[Compartment]) -> set[Compartment]:
+        """`seeds`, and all that they fill without infection."""
+        present = set(seeds)
         while True:
             entering = [t for t in self.ongoing if t.target is not None and not t.target.infected]
             running = self._running((t for t in entering if t.target not in present), sorted(present, key=str))
@@ -116,19 +120,19 @@ class UninfectedSubsystem:
         return self._running(self.ongoing, self.present)
 
     @cached_property
-    def _needs(self) -> dict[int, list[Compartment]]:
+    def _dependencies(self) -> dict[int, list[Compartment]]:
         evaluate = self._trial(self.present, self.present)
         return {id(transfer): list(evaluate.dual(transfer.flux)[1]) for transfer in self.transfers}
 
     @cached_property
     def _groups(self) -> list[list[Compartment]]:
-        arrows: list[Any] = [(t.source, t.target) for t in self.transfers]
-        return joined_groups(self.present, arrows)
+        edges = [(t.source, t.target) for t in self.transfers]
+        return weak_components(self.present, edges)
 
     @cached_property
-    def tallies(self) -> list[Compartment]:
+    def accumulators(self) -> list[Compartment]:
         """Classes such as the dead, which fill for ever from an open population and act on nothing."""
-        acting = {c for needs in self._needs.values() for c in needs} | {t.source for t in self.transfers}
+        acting = {c for needs in self._dependencies.values() for c in needs} | {t.source for t in self.transfers}
         born = {t.target for t in self.transfers if t.source is None}
         filling = {t.target for t in self.transfers}
         return [c for g in self._groups if born.intersection(g) for c in g if c in filling and c not in acting]
@@ -136,14 +140,14 @@ class UninfectedSubsystem:
     @cached_property
     def blocks(self) -> list[UninfectedBlock]:
         """The blocks, each after those that it depends on."""
-        groups = [kept for g in self._groups if (kept := tuple(c for c in g if c not in self.tallies))]
-        home: dict[Any, int] = {c: i for i, group in enumerate(groups) for c in group}
+        groups = [kept for g in self._groups if (kept := tuple(c for c in g if c not in self.accumulators))]
+        home: dict[Compartment | None, int] = {c: i for i, group in enumerate(groups) for c in group}
         moves = adjacency((home.get(t.source, home.get(t.target)), t) for t in self.transfers)
-        edges = {(home[c], i) for i in range(len(groups)) for t in moves.get(i, ()) for c in self._needs[id(t)]}
+        edges = {(home[c], i) for i in range(len(groups)) for t in moves.get(i, ()) for c in self._dependencies[id(t)]}
         blocks = []
         for part in strong_components(range(len(groups)), sorted(edges)):
             members = tuple(c for i in part for c in groups[i])
-            transfers: tuple[Any, ...] = tuple(t for i in part for t in moves.get(i, ()))
+            transfers = tuple(t for i in part for t in moves.get(i, ()))
             linear = all(_degree(self.structure, t.flux, set(members), {}) <= 1 for t in transfers)
             blocks.append(UninfectedBlock(members, tuple(groups[i] for i in part), transfers, linear=linear))
         return blocks
@@ -152,21 +156,21 @@ class UninfectedSubsystem:
     def _amounts(self) -> dict[Compartment, sympy.Expr]:
         """Each present compartment's initial value, with those whom infection took from it put back."""
         present, home = set(self.present), self.structure.population_of
-        before = adjacency((b, a) for a, b in self._arrows if b not in present or b in self.fixed)
+        before = adjacency((b, a) for a, b in self._edges if b not in present or b in self.fixed)
         terms: dict[Compartment, list[sympy.Expr]] = {c: [c] for c in self.present}
         for c in self.structure.compartments:
             # Those whom at= places in an immune class come out of the susceptible ones.
-            if c in present and not (c in self.fixed and c in self._still):
+            if c in present and not (c in self.fixed and c in self._static):
                 continue
             origins = [o for o in reachable([c], before) if o in present and o not in self.fixed]
-            origins = [o for o in origins if home[o] is home[c]] or origins * c.infected
+            origins = [o for o in origins if home[o] is home[c]] or (origins if c.infected else [])
             origins = [o for o in origins if self.initial[o] != 0] or origins[:1]
             for origin in origins:
                 terms[origin].append((c - self.fixed.get(c, 0)) * origin / sympy.Add(*origins))
         return {c: sympy.Add(*parts) for c, parts in terms.items()}
 
     @cached_property
-    def _still(self) -> set[Compartment]:
+    def _static(self) -> set[Compartment]:
         """The uninfected compartments that nobody enters or leaves."""
         moving = {t.source for t in self.ongoing} | {t.target for t in self.transfers}
         return {c for c in self.structure.compartments if not c.infected and c not in moving}
@@ -177,8 +181,8 @@ class UninfectedSubsystem:
         rest = {}
         for family in self.families:
             held = [c for c in family if c in self.present]
-            spare = [c for c in family if c in self._still and c not in held and c not in self.fixed]
-            if held and spare and all(c in self.fixed and c in self._still for c in held):
+            spare = [c for c in family if c in self._static and c not in held and c not in self.fixed]
+            if held and spare and all(c in self.fixed and c in self._static for c in held):
                 population = self.structure.population_of[spare[0]]
                 members = [c for c in family if c in population.compartments]
                 whole = population.total if len(members) == len(population.compartments) else sympy.Add(*members)
@@ -187,8 +191,8 @@ class UninfectedSubsystem:
                     rest[max(spare, key=self.initial.__getitem__)] = amount
         return rest
 
-    def kept(self, members: tuple[Compartment, ...]) -> ConservedSum:
-        """What fixes the size of a group that could rest at any size."""
+    def conserved_sum(self, members: tuple[Compartment, ...]) -> ConservedSum:
+        """The conserved sum that selects one point on a group's line of equilibria."""
         chosen = [c for c in members if c in self.fixed and (self.fixed[c] != 0 or len(members) == 1)]
         if chosen:
             return ConservedSum((chosen[0],), self.fixed[chosen[0]], self.fixed[chosen[0]])
@@ -201,23 +205,23 @@ class UninfectedSubsystem:
             return ConservedSum(members, amount, sympy.S.Zero)
         if all(c in self.fixed for c in others):
             taken = sympy.Add(*(self.fixed[c] for c in others))
-            shown = sympy.Add(*(p.total for p in populations)) - taken
+            formula = sympy.Add(*(p.total for p in populations)) - taken
             if any(p.total in self.fixed for p in populations):
-                return ConservedSum(members, shown.xreplace(self.fixed), shown)
+                return ConservedSum(members, formula.xreplace(self.fixed), formula)
             if others:
-                return ConservedSum(members, shown, shown)
+                return ConservedSum(members, formula, formula)
         elif frozenset(members) in self._subtotals:
-            shown = self._subtotals[frozenset(members)]
+            formula = self._subtotals[frozenset(members)]
         else:
-            shown = members[0] if len(members) == 1 else Total(f"{populations[0].total.name}_{members[0].name}")
-        return ConservedSum(members, amount, self._in_parameters(amount) or shown)
+            formula = members[0] if len(members) == 1 else Total(f"{populations[0].total.name}_{members[0].name}")
+        return ConservedSum(members, amount, self._in_parameters(amount) or formula)
 
     @cached_property
     def _occupied(self) -> dict[str, list[Compartment]]:
         """By population, the compartments that are not plainly empty."""
         given = {*self.structure.initial_formulas, *self.fixed}
         return {
-            p.name: [c for c in p if c in self._amounts and (c not in self._still or self.initial[c] or c in given)]
+            p.name: [c for c in p if c in self._amounts and (c not in self._static or self.initial[c] or c in given)]
             for p in self.structure.populations
         }
 
@@ -247,7 +251,7 @@ class UninfectedSubsystem:
         return None if written.is_number or written.as_coeff_Add()[0] else written
 
 
-def _degree(structure: Structure, node: Any, members: set[Compartment], seen: dict[Any, int]) -> int:
+def _degree(structure: Structure, node: sympy.Basic, members: set[Compartment], seen: dict[sympy.Basic, int]) -> int:
     """0 if `node` is free of `members`, 1 if it is linear in them, and otherwise more."""
     if node not in seen:
         meaning = structure.derived.get(node, structure.totals.get(node)) if node.is_Symbol else None
@@ -255,5 +259,5 @@ def _degree(structure: Structure, node: Any, members: set[Compartment], seen: di
         if node.is_Add or meaning is not None:
             seen[node] = max(degrees)
         else:
-            seen[node] = sum(degrees) * (1 if node.is_Mul else 2) + (node in members)
+            seen[node] = 1 if node in members else sum(degrees) * (1 if node.is_Mul else 2)
     return seen[node]

@@ -3,7 +3,7 @@ import pytest
 import sympy
 
 from compartments import CompartmentsWarning
-from compartments.analysis.equilibria import jacobian
+from compartments.analysis.equilibria import jacobian_entries
 from compartments.errors import AnalysisError, ModelError
 from tests.analysis.examples import build, numbers_of, right_hand_side, sir, sis
 from tests.support import evaluate, random_model, reference_model
@@ -54,7 +54,7 @@ def test_bad_states_are_refused():
 
 
 def test_past_the_budget_it_is_given_in_numbers(monkeypatch):
-    monkeypatch.setattr(jacobian, "_MOST_WORK", 3)
+    monkeypatch.setattr(jacobian_entries, "_MOST_WORK", 3)
     with pytest.warns(CompartmentsWarning, match="given in numbers"):
         matrix = sis().jacobian({"S": 1000, "I": 0})
     assert np.array(matrix, float) == pytest.approx(np.array([[0, -0.2], [0, 0.2]]))
