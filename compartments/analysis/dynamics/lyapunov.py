@@ -16,7 +16,7 @@ from compartments.algebra.simplify import leaf_count
 from compartments.analysis.dynamics.invariant_region import PopulationBound, population_bounds
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.equilibrium import Equilibrium
-from compartments.analysis.equilibria.jacobian import entries_at, is_manageable
+from compartments.analysis.equilibria.jacobian_entries import entries_at, is_manageable
 from compartments.analysis.r0.next_generation import NextGeneration, next_generation
 from compartments.analysis.r0.perron import left_perron_vector
 from compartments.display.document import (
@@ -251,7 +251,7 @@ def _check_condition(system: System, rhs: RightHandSide | None, disease_free: Eq
 def _nonlinear_parts(system: System, levels_at_dfe: _Substitution, initial_sizes: _Substitution) -> list[sympy.Expr]:
     """f = (F - V)·x - dx/dt, for each infected compartment."""
     structure = system.structure
-    entries = entries_at(structure, levels_at_dfe)
+    entries = entries_at(system, levels_at_dfe)
     return [
         sympy.Add(
             *(

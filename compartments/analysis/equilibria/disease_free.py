@@ -129,7 +129,7 @@ def fixed_levels(structure: Structure, at: State | Equilibrium | None) -> FixedL
 def disease_free(
     system: System, at: State | Equilibrium | None = None, *, admissible: Admissible | None = None
 ) -> DiseaseFreeSolution:
-    """The disease-free state that the analyses share. `admissible` guides the choice of trial values for missing ones."""
+    """The disease-free state that the analyses share. `admissible` guides the trial values for missing ones."""
     system.require_support("The disease-free equilibrium", Feature.TIME_VARYING_RATES, Feature.PULSES)
     fixed = fixed_levels(system.structure, at)
     state = disease_free_state(system, fixed, admissible)

@@ -18,8 +18,8 @@ from compartments.algebra.simplify import (
     within_budget,
 )
 from compartments.algebra.substitution import Substitution
-from compartments.analysis.equilibria.disease_free_state import Rest
-from compartments.analysis.equilibria.newton import Block
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
+from compartments.analysis.equilibria.uninfected_block import UninfectedBlock
 from compartments.equations.evaluation import Evaluator
 from compartments.structure.symbols import Compartment
 
@@ -33,7 +33,7 @@ _SHORT = 5  # a formula no longer than this needs no name
 class DiseaseFreeFormulas:
     """Each compartment and total at the disease-free state, written in parameters, closed totals and parts."""
 
-    state: Rest
+    state: DiseaseFreeState
     levels: dict[Any, sympy.Expr] = field(default_factory=dict)
     definitions: dict[Shorthand, sympy.Expr] = field(default_factory=dict)  # a part with no closed form is not here
     numbers: dict[Any, float] = field(default_factory=dict)  # of parts and closed totals
@@ -70,17 +70,17 @@ def _subtracts(formula: sympy.Expr) -> bool:
     return formula.is_Add or any(t.could_extract_minus_sign() for s in sums if 1 not in s.args for t in s.args)
 
 
-def disease_free_formulas(rest: Rest) -> DiseaseFreeFormulas:
+def disease_free_formulas(rest: DiseaseFreeState) -> DiseaseFreeFormulas:
     """Closed forms for as much of a disease-free state as has them."""
     structure = rest.structure
     formulas = DiseaseFreeFormulas(rest, dict.fromkeys(structure.compartments, ZERO))
-    resting = Evaluator(structure, rest.values, rest.state, structure.infected)
+    resting = Evaluator(structure, rest.values, rest.levels, structure.infected)
     sums: dict[frozenset[Compartment], sympy.Expr] = {}
     for block, _ in rest.blocks:
-        for kept in block.kept:
-            for symbol in kept.shown.free_symbols - set(structure.parameters):
-                whole = symbol == kept.shown or symbol not in structure.totals
-                amount = kept.amount if symbol == kept.shown else symbol
+        for kept in block.conserved:
+            for symbol in kept.formula.free_symbols - set(structure.parameters):
+                whole = symbol == kept.formula or symbol not in structure.totals
+                amount = kept.amount if symbol == kept.formula else symbol
                 formulas.closed_totals[symbol] = amount
                 exact = resting(symbol) if not whole else Evaluator(structure, rest.values, {})(amount)
                 formulas.numbers[symbol] = float(exact)
@@ -88,7 +88,7 @@ def disease_free_formulas(rest: Rest) -> DiseaseFreeFormulas:
             found = _Solver(formulas, block, resting).solve(sums)
         except TooLarge:
             found = {}
-        formulas.levels |= {c: formulas._name(c, found.get(c), rest.state[c]) for c in block.members}
+        formulas.levels |= {c: formulas._name(c, found.get(c), rest.levels[c]) for c in block.members}
     for population in structure.populations:
         members = {c for c in population if formulas.levels[c] != 0}
         groups = [group for group in sums if group <= members]
@@ -103,10 +103,10 @@ def disease_free_formulas(rest: Rest) -> DiseaseFreeFormulas:
 class _Solver:
     """Eliminates one unknown at a time, always by the simplest equation that is left."""
 
-    def __init__(self, formulas: DiseaseFreeFormulas, block: Block, resting: Evaluator) -> None:
+    def __init__(self, formulas: DiseaseFreeFormulas, block: UninfectedBlock, resting: Evaluator) -> None:
         self.formulas, self.block, self.resting = formulas, block, resting
         self.unknowns: dict[Any, Any] = {c: sympy.Dummy(c.name) for c in block.members}
-        self.at = {x: formulas.state.state[c] for c, x in self.unknowns.items()}
+        self.at = {x: formulas.state.levels[c] for c, x in self.unknowns.items()}
 
     def value(self, expression: sympy.Expr) -> float:
         rest = self.formulas.state
@@ -128,7 +128,7 @@ class _Solver:
         block, formulas, unknowns = self.block, self.formulas, self.unknowns
         plain = Substitution(formulas.state.structure, {s: s for s in formulas.closed_totals}, self.resting)
         if not block.transfers:
-            shown = plain(block.kept[0].shown)
+            shown = plain(block.conserved[0].formula)
             return {block.members[0]: simplify(shown) if leaf_count(shown) < 30 else shown}
         if len(block.members) > _MOST_MEMBERS or formulas.work > _MOST_WORK:
             raise TooLarge
@@ -137,18 +137,18 @@ class _Solver:
         for transfer in block.transfers:
             rates[transfer.source] -= write(transfer.flux)
             rates[transfer.target] += write(transfer.flux)
-        totals = {kept.members: plain(kept.shown) for kept in block.kept}
+        totals = {kept.members: plain(kept.formula) for kept in block.conserved}
         for group in block.groups:
             if len(group) > 1 and not any(set(group) & set(members) for members in totals):
                 totals |= self.total(group, sympy.Add(*(rates[c] for c in group)))
         steps = []
         # A known total makes crowding linear, and replaces the equation that a closed group lacks.
         for members, total in totals.items():
-            if block.linear and all(members != kept.members for kept in block.kept):
+            if block.linear and all(members != kept.members for kept in block.conserved):
                 continue
             last, *others = sorted(members, key=lambda c: -self.at[unknowns[c]])
             steps.append((unknowns[last], total - sympy.Add(*(unknowns[c] for c in others))))
-        forced = {c for kept in block.kept if kept.forced for c in kept.members}
+        forced = {c for kept in block.conserved if kept.forced for c in kept.members}
         equations = [rates[c].xreplace(dict(steps)) for c in block.members if c not in forced]
         left = [x for x in unknowns.values() if x not in dict(steps)]
         while left:
@@ -180,7 +180,7 @@ class _Solver:
         root = self.step([self.reduced(rate, [whole])], [whole])[2]
         structure = self.resting.structure
         name = structure.population_of[group[0]].total
-        alone = all(c in group or self.formulas.state.state.get(c) == 0 for c in structure.population_of[group[0]])
+        alone = all(c in group or self.formulas.state.levels.get(c) == 0 for c in structure.population_of[group[0]])
         unnamed = not alone or len({structure.population_of[c].name for c in group}) > 1
         return {group: root if unnamed else self.formulas._name(name, root, self.at[whole])}
 

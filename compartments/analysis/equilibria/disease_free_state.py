@@ -85,11 +85,13 @@ def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
     ongoing, idle = {id(transfer) for transfer in subsystem.ongoing}, []
     state = {c: 0.0 if c.infected else 1e-3 for c in structure.compartments}
     evaluate = Evaluator(structure, subsystem.values, state, structure.infected)
+    # The engine takes 0/0 as 0, so a parameter that is 0 in a divisor shows only once a few are infected.
+    beside = Evaluator(structure, subsystem.values, state | dict.fromkeys(structure.infected, 1e-9))
     for transfer in structure.transfers:
         if not any(end is not None and end.infected for end in (transfer.source, transfer.target)):
             continue
         flux, label, source = evaluate(transfer.flux), transfer.flow.label, transfer.source
-        if not np.isfinite(flux):
+        if not np.isfinite(flux) or np.isinf(beside(transfer.flux)):
             raise AnalysisError(
                 f"{label} has no value when nobody is infected: its flux, {text(transfer.flux)}, divides by zero. "
                 "Look for a parameter that is 0, or a ratio of infected compartments."

@@ -93,7 +93,7 @@ class Equilibrium(Displayable):
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """The eigenvalues of the whole Jacobian, by falling real part. A conserved total gives one that is exactly 0."""
+        """The eigenvalues of the whole Jacobian, by falling real part. A conserved total gives an exact 0."""
         return self._stability.eigenvalues.copy()
 
     @property

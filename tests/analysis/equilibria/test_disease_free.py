@@ -109,6 +109,11 @@ def test_several_stable_states_are_listed_and_at_chooses():
         assert model.r0({"S": 20}).value == pytest.approx(0.2)
 
 
+def test_a_duration_of_zero_is_named_as_a_division_by_zero():
+    with pytest.raises(AnalysisError, match="I/D, divides by zero"):
+        build(SIR, "b=0.001 D=0", "S => I: b*I; I -> R: 1/D").disease_free_equilibrium()
+
+
 def test_a_growing_population_needs_at():
     model = build(*GROWING)
     with pytest.raises(AnalysisError, match=r"\(A5\).*grow without limit"):
