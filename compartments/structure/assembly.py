@@ -80,21 +80,21 @@ def assemble(
     resolved = tuple(scope.flow(flow) for flow in flows)
     meanings = scope.meanings | {c: rewritten(scope.meaning(c), scope.resolve) for c in scope.compartments}
 
-    def those(kind: type, value_kind: Any) -> dict[Any, Any]:
+    def select(kind: type, value_kind: Any) -> dict[Any, Any]:
         return {s: v for s, v in meanings.items() if isinstance(s, kind) and isinstance(v, value_kind)}
 
     structure = Structure(
         populations=populations,
         flows=resolved,
         transfers=tuple(t for flow in resolved if isinstance(flow, Flow) for t in _transfers(flow)),
-        parameters=tuple(those(Parameter, object)),
-        derived=those(Derived, sympy.Expr),
-        definitions=those(Parameter, sympy.Expr),
-        schedules=those(Parameter, Schedule),
-        initial_formulas=those(Compartment, sympy.Expr),
+        parameters=tuple(select(Parameter, object)),
+        derived=select(Derived, sympy.Expr),
+        definitions=select(Parameter, sympy.Expr),
+        schedules=select(Parameter, Schedule),
+        initial_formulas=select(Compartment, sympy.Expr),
     )
     checks.check_structure(structure)
-    return structure, {symbol.name: value for symbol, value in those(Named, float).items()}
+    return structure, {symbol.name: value for symbol, value in select(Named, float).items()}
 
 
 def check_size(size: int) -> None:
@@ -119,7 +119,7 @@ def with_values(system: System, changes: Iterable[tuple[Any, Any]]) -> System:
             checked: Value = initial_value(symbol.name, value)
         else:
             checked = parameter_value(symbol, value)
-        changed[symbol.name] = _after(symbol, system.setting(symbol), checked)
+        changed[symbol.name] = _with_earlier_value(symbol, system.setting(symbol), checked)
     if all(
         isinstance(new, float) and isinstance(system.setting(structure.symbols[name]), float | None)
         for name, new in changed.items()
@@ -154,19 +154,19 @@ def _by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Ite
         yield from _by_present_names(system, shared_out(system.splits, system.values, name, value))
 
 
-def _after(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:
+def _with_earlier_value(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:
     """`new`, where the symbol's own name stands for its value until now."""
     if isinstance(new, Steps) and new.times[0] > 0 and old is not None:
         new = Steps({0: symbol} | dict(zip(new.times, new.values, strict=True)))
-    itself = [s for s in symbols_in(new) if s.name == symbol.name and not isinstance(s, Time)]
-    if not itself:
+    own_symbols = [s for s in symbols_in(new) if s.name == symbol.name and not isinstance(s, Time)]
+    if not own_symbols:
         return new
     if old is None:
         raise ModelError(f"The new value of {symbol} uses {symbol} itself, which has no value yet. Give it one first.")
-    if isinstance(old, Schedule) and isinstance(new, sympy.Expr) and not (new / itself[0]).has(*itself, time):
-        return parameter_value(symbol, old.scaled(new / itself[0]))
+    if isinstance(old, Schedule) and isinstance(new, sympy.Expr) and not (new / own_symbols[0]).has(*own_symbols, time):
+        return parameter_value(symbol, old.scaled(new / own_symbols[0]))
     earlier = old.formula() if isinstance(old, Schedule) else sympy.sympify(old, strict=True)
-    new = rewritten(new, lambda term: term.xreplace(dict.fromkeys(itself, earlier)))
+    new = rewritten(new, lambda term: term.xreplace(dict.fromkeys(own_symbols, earlier)))
     return parameter_value(symbol, new) if isinstance(symbol, Parameter) else initial_value(symbol.name, new)
 
 
@@ -197,11 +197,11 @@ class _Scope:
                 raise ModelError(f"Two populations are called {population.name!r}. Rename one, or list it once.")
             self.populations[population.name] = population
             for compartment in population.compartments:
-                self._place(compartment, population)
-                self._claim(compartment)
-            self._claim(population.total)
+                self._assign_population(compartment, population)
+                self._register(compartment)
+            self._register(population.total)
 
-    def _place(self, compartment: Compartment, population: Population) -> None:
+    def _assign_population(self, compartment: Compartment, population: Population) -> None:
         home = self.compartments.get(compartment)
         if home is population:
             raise ModelError(
@@ -216,7 +216,7 @@ class _Scope:
             )
         self.compartments[compartment] = population
 
-    def _claim(self, symbol: Named) -> None:
+    def _register(self, symbol: Named) -> None:
         other = self.symbols.get(symbol.name)
         if other is not None:
             raise ModelError(
@@ -226,18 +226,19 @@ class _Scope:
         self.symbols[symbol.name] = symbol
 
     def meaning(self, symbol: Any) -> Value:
+        """The expression, value or initial value of a symbol, as declared or as overruled."""
         if isinstance(symbol, Derived):
             return symbol.expression
         declared = symbol.initial if isinstance(symbol, Compartment) else symbol.value
         return self.settings.get(symbol.name, declared)
 
     def collect(self, value: Value, user: str) -> None:
-        """Claim the names of the objects that `value` reaches."""
+        """Register the names of the objects that `value` reaches."""
         for symbol in symbols_in(value):
             if isinstance(symbol, Parameter):
                 symbol = symbol._declared()
             if isinstance(symbol, Parameter | Derived) and self.symbols.get(symbol.name) != symbol:
-                self._claim(symbol)
+                self._register(symbol)
                 self.collect(self.meaning(symbol), user)
 
     def visit(self, value: Value, user: str) -> None:
@@ -269,18 +270,25 @@ class _Scope:
         raise UnknownNameError(f"{user} names {symbol.name!r}, which is not declared. {suggest(symbol, self.symbols)}")
 
     def resolve(self, expression: sympy.Expr) -> sympy.Expr:
+        """`expression` with each name in text replaced by its object."""
         names = [symbol for symbol in symbols_of(expression) if isinstance(symbol, Reference)]
         return expression.xreplace({name: self._symbol(name, "") for name in names}) if names else expression
 
     def flow(self, flow: Movement) -> Movement:
+        """`flow` with its ends and its formula in the model's own objects."""
         formulas = {key: self.resolve(getattr(flow, key)) for key in formulas_of(flow)}
-        groups = flow.target is None and not isinstance(flow, Pulse)
-        ends = {"source": self._end(flow.source, flow, groups), "target": self._end(flow.target, flow, False)}
+        allow_populations = flow.target is None and not isinstance(flow, Pulse)
+        ends = {
+            "source": self._end(flow.source, flow, allow_populations),
+            "target": self._end(flow.target, flow, False),
+        }
         return flow._replace(**formulas, **ends, _settings={})
 
-    def _end(self, end: Any, flow: Movement, groups: bool) -> Any:
-        if end is None or isinstance(end, tuple):
-            return end and tuple(self._end(entry, flow, groups) for entry in end)
+    def _end(self, end: Any, flow: Movement, allow_populations: bool) -> Any:
+        if end is None:
+            return None
+        if isinstance(end, tuple):
+            return tuple(self._end(entry, flow, allow_populations) for entry in end)
         if isinstance(end, Compartment):
             own = self._symbol(end, flow.label)
             if own.infected != end.infected:
@@ -292,11 +300,11 @@ class _Scope:
         name = getattr(end, "name", end)
         if isinstance(end, str) and isinstance(self.symbols.get(name), Compartment):
             return self.symbols[name]
-        if groups and name in self.populations:
+        if allow_populations and name in self.populations:
             return self.populations[name]
         if isinstance(end, Population):
             raise ModelError(f"{flow.label} uses population {name!r}, which is not in this model. Add it.")
-        choices = [*self.compartments, *(self.populations if groups else ())]
+        choices = [*self.compartments, *(self.populations if allow_populations else ())]
         raise UnknownNameError(f"{flow.label} names {name!r}, which is no compartment. {suggest(name, choices)}")
 
 

@@ -27,6 +27,8 @@ from compartments.structure.splits import Split, leaves
 from compartments.structure.symbols import Compartment, Derived, Parameter, Total
 from compartments.structure.system import System
 
+_MOST_FLOWS_SHOWN = 8
+
 
 def extend(system: System, populations: Any, flows: Any, name: str | None = None) -> System:
     """`system` with more. A population with the name of one that it has adds compartments to that one."""
@@ -40,7 +42,7 @@ def extend(system: System, populations: Any, flows: Any, name: str | None = None
     return result if name is None else replace(result, name=checked_label(name, "model"))
 
 
-def mirrored(system: System, result: System, edit: Callable[[System], System]) -> System:
+def also_unstratified(system: System, result: System, edit: Callable[[System], System]) -> System:
     """`result`, with the same edit made to the model that `system` was stratified from, where it can be."""
     if system.unstratified is None:
         return result
@@ -59,12 +61,12 @@ def _extended(
     for population in populations:
         if (old := groups.get(population.name)) is not None:
             table[population.total] = old.total
-        groups[population.name] = population if old is None else _joined(system, old, population)
+        groups[population.name] = population if old is None else _merged_population(system, old, population)
     # The objects that declared the model still serve after it has been split.
     for known, symbol in structure.symbols.items():
         if isinstance(symbol, Derived) and known in system.splits:
             table[Compartment(known)] = symbol
-    _refuse_stale(system, flows)
+    _refuse_unstratified_quantities(system, flows)
     rewrite = substitution(table, structure.derived)
     new = tuple(part for flow in flows for part in _between_parts(system, with_formulas(flow, rewrite)))
 
@@ -79,10 +81,10 @@ def _extended(
             raise ModelError(f"The model already has {flow!r}, and a second would double it. Leave it out.")
     result = replace(system, structure=built, values=values)
     checks.check_values(result)
-    return mirrored(system, result, lambda base: _extended(base, populations, flows)[0]), added
+    return also_unstratified(system, result, lambda base: _extended(base, populations, flows)[0]), added
 
 
-def _refuse_stale(system: System, flows: tuple[Movement, ...]) -> None:
+def _refuse_unstratified_quantities(system: System, flows: tuple[Movement, ...]) -> None:
     """Refuse a derived quantity as it was declared before the model was stratified."""
     base = system.unstratified
     for quantity in {q for flow in flows for formula in formulas_of(flow).values() for q in formula.atoms(Derived)}:
@@ -93,10 +95,10 @@ def _refuse_stale(system: System, flows: tuple[Movement, ...]) -> None:
             )
 
 
-def _joined(system: System, old: Population, new: Population) -> Population:
-    mend = f"To add compartments to it, list them in Population({old.name!r}, [...]). Otherwise use another name."
+def _merged_population(system: System, old: Population, new: Population) -> Population:
+    fix = f"To add compartments to it, list them in Population({old.name!r}, [...]). Otherwise use another name."
     if new.total != old.total and new.total.name != as_name(new.name, "N_"):
-        raise ModelError(f"The model already has a population called {old.name!r}, with total {old.total}. {mend}")
+        raise ModelError(f"The model already has a population called {old.name!r}, with total {old.total}. {fix}")
     members = {member.name: member for member in old}
     for member in new:
         own = members.get(member.name)
@@ -110,7 +112,7 @@ def _joined(system: System, old: Population, new: Population) -> Population:
             )
     added = [member for member in new if member.name not in members]
     if not added:
-        raise ModelError(f"The model already has a population called {old.name!r}, with {listed(new)}. {mend}")
+        raise ModelError(f"The model already has a population called {old.name!r}, with {listed(new)}. {fix}")
     if any(
         split.kind == "total" and leaves(system.splits, name)[0] in members for name, split in system.splits.items()
     ):
@@ -134,10 +136,10 @@ def _between_parts(system: System, flow: Movement) -> list[Movement]:
         return _between_parts(system, descendant(flow, target=target.parts[0]))
     if target is None and not any(map(split, sources)):
         return [flow]
-    mend = "Extend the model before you split it, or give one flow for each of"
+    fix = "Extend the model before you split it, or give one flow for each of"
     if getattr(flow, "flux", None) is not None:
         parts = [leaf for end in (*sources, flow.target) if split(end) for leaf in leaves(system.splits, str(end))]
-        raise ModelError(f"It is unclear how the parts share the flux= of {flow.label}. {mend} {listed(parts)}.")
+        raise ModelError(f"It is unclear how the parts share the flux= of {flow.label}. {fix} {listed(parts)}.")
     if flow.target is None and not isinstance(flow, Pulse):
         parts = [part for end in sources for part in (leaves(system.splits, str(end)) if split(end) else [end])]
         return [descendant(flow, source=as_source(parts))]
@@ -146,25 +148,25 @@ def _between_parts(system: System, flow: Movement) -> list[Movement]:
     if target is not None and (source is None or source.kind == "levels"):
         ends = [(part, str(flow.target) + part.removeprefix(str(flow.source))) for part, _ in ends]
         if not ends or any(end not in target.parts for _, end in ends):
-            raise ModelError(f"It is unclear which level {flow.label} leads to. {mend} {listed(target.parts)}.")
+            raise ModelError(f"It is unclear which level {flow.label} leads to. {fix} {listed(target.parts)}.")
     return [part for s, t in ends for part in _between_parts(system, descendant(flow, source=s, target=t))]
 
 
 def without(system: System, parts: Iterable[Any]) -> System:
     """`system` with less. Flows that lie wholly among the removed compartments go with them."""
     structure = system.structure
-    parts = _flat(parts)
-    gone, dropped = _chosen(system, parts)
-    remaining = [(p, [c for c in p if c not in gone]) for p in structure.populations]
+    parts = _flattened(parts)
+    removed, dropped = _chosen(system, parts)
+    remaining = [(p, [c for c in p if c not in removed]) for p in structure.populations]
     populations = tuple(Population(p.name, members, total=p.total) for p, members in remaining if members)
-    gone |= {p.total for p, members in remaining if not members}
+    removed |= {p.total for p, members in remaining if not members}
 
     # A sum over levels or stages shrinks, and goes when its last part does.
     splits = dict(system.splits)
     sums = [q for q in structure.derived if q.name in splits and splits[q.name].kind != "size"]
-    gone |= {q for q in sums if {s for s in reach(structure, q) if isinstance(s, Compartment)} <= gone}
-    lost = {symbol.name for symbol in gone}
-    trimmed = {q: structure.derived[q].xreplace(dict.fromkeys(gone, sympy.S.Zero)) for q in sums if q not in gone}
+    removed |= {q for q in sums if {s for s in reach(structure, q) if isinstance(s, Compartment)} <= removed}
+    lost = {symbol.name for symbol in removed}
+    trimmed = {q: structure.derived[q].xreplace(dict.fromkeys(removed, sympy.S.Zero)) for q in sums if q not in removed}
     table: dict[Any, Any] = {}
     for quantity, meaning in trimmed.items():
         table[quantity] = Derived(quantity.name, meaning.xreplace(table), quantity.description)
@@ -172,27 +174,23 @@ def without(system: System, parts: Iterable[Any]) -> System:
 
     def missing(formula: sympy.Expr) -> set[Any]:
         symbols = formula.free_symbols - trimmed.keys()
-        inner = (missing(structure.derived[s]) for s in symbols - gone if s in structure.derived)
-        return (symbols & gone).union(*inner) if reach(structure, formula) & gone else set()
+        inner = (missing(structure.derived[s]) for s in symbols - removed if s in structure.derived)
+        return (symbols & removed).union(*inner) if reach(structure, formula) & removed else set()
 
     flows, dangling = [], []
     for position, flow in enumerate(structure.flows):
-        sources = [source for source in sources_of(flow) if source not in gone]
-        if flow in dropped or {*sources, flow.target} <= {None, *gone}:
+        sources = [source for source in sources_of(flow) if source not in removed]
+        if flow in dropped or {*sources, flow.target} <= {None, *removed}:
             continue
         needs = {s for formula in formulas_of(flow).values() for s in missing(formula)}
-        needs |= gone & {flow.target, *(() if sources else sources_of(flow))}
+        needs |= removed & {flow.target, *(() if sources else sources_of(flow))}
         if needs:
             dangling.append(f"{flow.label}, which is model.flows[{position}], needs {listed(sorted(map(str, needs)))}")
         elif len(sources) < len(sources_of(flow)) and not isinstance(flow.source, Population):
             flow = descendant(flow, source=as_source(sources))
         flows.append(flow)
     if dangling:
-        raise ModelError(
-            f"That would leave {'a flow' if len(dangling) == 1 else 'flows'} dangling: {'; '.join(dangling[:8])}"
-            f"{f'; and {len(dangling) - 8} more' * (len(dangling) > 8)}. Pass such a flow to without as well, "
-            "and add what should take its place with extend."
-        )
+        raise _dangling_error(dangling)
 
     used = {s for flow in structure.flows for formula in formulas_of(flow).values() for s in reach(structure, formula)}
     outputs = [q for q in structure.derived if (q in trimmed or q not in used) and not missing(q)]
@@ -207,10 +205,21 @@ def without(system: System, parts: Iterable[Any]) -> System:
     )
     lost |= structure.symbols.keys() - built.symbols.keys()
     result = replace(system, structure=built, values=values, splits=_pruned(splits, lost))
-    return mirrored(system, result, lambda base: without(base, parts))
+    return also_unstratified(system, result, lambda base: without(base, parts))
+
+
+def _dangling_error(dangling: list[str]) -> ModelError:
+    shown = dangling[:_MOST_FLOWS_SHOWN]
+    if len(dangling) > len(shown):
+        shown.append(f"and {len(dangling) - len(shown)} more")
+    return ModelError(
+        f"That would leave {'a flow' if len(dangling) == 1 else 'flows'} dangling: {'; '.join(shown)}. "
+        "Pass such a flow to without as well, and add what should take its place with extend."
+    )
 
 
 def _pruned(splits: dict[str, Split], lost: set[str]) -> dict[str, Split]:
+    """`splits` without the parts that were lost, and with the remaining shares adding up to 1."""
     result = {}
     for name, split in splits.items():
         kept = [i for i, part in enumerate(split.parts) if not lost.issuperset(leaves(splits, part))]
@@ -221,9 +230,9 @@ def _pruned(splits: dict[str, Split], lost: set[str]) -> dict[str, Split]:
     return result
 
 
-def _flat(parts: Any) -> list[Any]:
+def _flattened(parts: Any) -> list[Any]:
     if isinstance(parts, Iterable) and not isinstance(parts, str | Population):
-        return [part for entry in parts for part in _flat(entry)]
+        return [part for entry in parts for part in _flattened(entry)]
     return [parts]
 
 
@@ -236,24 +245,24 @@ def _chosen(system: System, parts: list[Any]) -> tuple[set[Any], set[Movement]]:
         if split.is_of_compartments:
             members[name] = {structure.symbols[leaf] for leaf in leaves(system.splits, name)}
     flow_names = dict.fromkeys(name for flow in structure.flows if flow.name for name in (flow.name, *flow._aliases))
-    gone: set[Any] = set()
+    removed: set[Any] = set()
     dropped: set[Movement] = set()
     for part in parts:
         symbol = structure.symbols.get(part) if isinstance(part, str) else part
         if isinstance(part, Population):
-            gone |= set(structure.find_population(part))
+            removed |= set(structure.find_population(part))
         elif isinstance(part, Movement):
             # Of several flows with one name, an object means itself alone.
             same = [flow for flow in structure.flows if repr(flow) == repr(part)] if part.name else []
             dropped.update(same or find_flows(structure, part))
         elif isinstance(part, Compartment):
-            gone |= members.get(part.name) or {structure.find(part, Compartment, "compartment")}
+            removed |= members.get(part.name) or {structure.find(part, Compartment, "compartment")}
         elif isinstance(part, str) and part in flow_names:
             if part in groups or part in members:
                 raise ModelError(f"{part!r} names a flow and also a population or compartment. Pass the object itself.")
             dropped.update(find_flows(structure, part))
         elif isinstance(part, str) and (part in groups or part in members):
-            gone |= members.get(part) or groups[part]
+            removed |= members.get(part) or groups[part]
         elif isinstance(symbol, Parameter | Derived | Total):
             raise ModelError(
                 f"{symbol} is a {symbol.kind_name}, and without removes populations, compartments and flows. "
@@ -264,4 +273,4 @@ def _chosen(system: System, parts: list[Any]) -> tuple[set[Any], set[Movement]]:
             raise UnknownNameError(f"The model has no population, compartment or flow called {part!r}. {hint}")
         else:
             raise ModelError(f"without takes populations, compartments, flows or their names, not {part!r}.")
-    return gone, dropped
+    return removed, dropped

@@ -13,8 +13,8 @@ _CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 GREEK = dict(zip(f"{_SMALL} {_CAPITAL}".split(), "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ", strict=True))
 _SPELT = {letter: word for word, letter in GREEK.items()} | {"µ": "mu", "ϕ": "phi", "ϵ": "epsilon"}
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
-_LOWER = str.maketrans("0123456789", _SUBSCRIPTS)
-_RAISE = str.maketrans(_SUBSCRIPTS, "0123456789")
+_TO_SUBSCRIPT = str.maketrans("0123456789", _SUBSCRIPTS)
+_FROM_SUBSCRIPT = str.maketrans(_SUBSCRIPTS, "0123456789")
 _ACCENTS = ("tilde", "hat", "bar")
 
 # Superscript digits count as word characters, but in a formula they are powers.
@@ -48,7 +48,7 @@ def as_name(label: str, prefix: str = "") -> str:
 
 def spelt_out(text: str) -> str:
     """Undo `unicode_name`: β₁ becomes beta_1."""
-    text = re.sub(f"[{_SUBSCRIPTS}]+", lambda digits: "_" + digits[0].translate(_RAISE), text)
+    text = re.sub(f"[{_SUBSCRIPTS}]+", lambda digits: "_" + digits[0].translate(_FROM_SUBSCRIPT), text)
     return "".join(_SPELT.get(character, character) for character in text)
 
 
@@ -59,7 +59,7 @@ def unicode_name(name: str) -> str:
     word = stem.rstrip("0123456789")
     stem = GREEK.get(word, word) + stem[len(word) :]
     if len(parts) == 1 and parts[0].isascii() and parts[0].isdigit():
-        return stem + parts[0].translate(_LOWER)
+        return stem + parts[0].translate(_TO_SUBSCRIPT)
     return "_".join([stem, *parts])
 
 
@@ -69,22 +69,22 @@ def latex_name(name: str) -> str:
     name = re.sub(f"[{_SUBSCRIPTS}]+", lambda digits: spelt_out(digits[0]), name)
     stem, *parts = name.split("_")
     if not stem or "" in parts:
-        return _word(name, 0)
+        return _latex_word(name, 0)
     word = stem.rstrip("0123456789")
     if word != stem:
         parts.insert(0, stem[len(word) :])
-    body = _word(word, 1)
+    body = _latex_word(word, 1)
     if parts and parts[-1] in _ACCENTS:
         body = rf"\{parts.pop()}{{{body}}}"
-    return f"{body}_{{{','.join(_word(part, 2) for part in parts)}}}" if parts else body
+    return f"{body}_{{{','.join(_latex_word(part, 2) for part in parts)}}}" if parts else body
 
 
-def _word(word: str, italic_up_to: int) -> str:
+def _latex_word(word: str, italic_up_to: int) -> str:
     if word in GREEK:
         return f"\\{word}"
     if any(character in _SPELT for character in word):
         pieces = re.split(f"([{''.join(_SPELT)}])", word)
-        return " ".join(_word(_SPELT.get(piece, piece), italic_up_to) for piece in pieces if piece)
+        return " ".join(_latex_word(_SPELT.get(piece, piece), italic_up_to) for piece in pieces if piece)
     if word.isascii() and "_" not in word and sum(map(str.isalpha, word)) <= italic_up_to:
         return word
     command = "mathrm" if word.isascii() else "text"

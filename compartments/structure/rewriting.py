@@ -33,13 +33,13 @@ def as_source(compartments: list[Any]) -> Any:
 
 def descendant(flow: Movement, *names: str, **fields: Any) -> Movement:
     """A changed flow that still answers to the original, and to `names`, in Incidence and Cumulative."""
-    original = [] if flow.name else [written(flow)]
+    original = [] if flow.name else [_cached_repr(flow)]
     return flow._replace(**fields, _aliases=(*flow._aliases, *original, *names))
 
 
 @lru_cache(maxsize=64)
-def written(flow: Movement) -> str:
-    """repr(flow), which is slow to make again for each level."""
+def _cached_repr(flow: Movement) -> str:
+    """Printing a flow is slow, and stratifying needs it once for each level."""
     return repr(flow)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import sympy
 
 from compartments.errors import ModelError, listed
-from compartments.structure.schedules import Schedule
+from compartments.structure.schedules import Rewrite, Schedule
 from compartments.structure.symbols import Reference, Time
 from compartments.structure.values import Value, rewritten, symbols_in
 
@@ -40,15 +40,15 @@ def shared_out(
     shares = split.shares or (1,) * len(split.parts)
     if split.kind != "copies":
         sizes = [[numbers.get(leaf) for leaf in leaves(splits, part)] for part in split.parts]
-        if all(None not in size for size in sizes) and any(map(any, sizes)):
+        if all(None not in size for size in sizes) and any(number for size in sizes for number in size):
             sums = [sum(filter(None, size)) for size in sizes]
             shares = tuple(size / sum(sums) for size in sums)
-    itself = [s for s in symbols_in(value) if s.name == name and not isinstance(s, Time)]
+    own_symbols = [s for s in symbols_in(value) if s.name == name and not isinstance(s, Time)]
     for part, share in zip(split.parts, shares, strict=True):
         if split.kind == "copies":
             yield part, renamed(value, name, Reference(part))
-        elif itself:
-            yield part, rewritten(value, _part_of(itself, part, share))
+        elif own_symbols:
+            yield part, rewritten(value, _part_of(own_symbols, part, share))
         elif isinstance(value, Schedule):
             yield part, value.scaled(sympy.S(share))
         else:
@@ -61,13 +61,17 @@ def renamed(value: Value, name: str, new: sympy.Expr) -> Value:
     return rewritten(value, lambda term: term.xreplace(table)) if table else value
 
 
-def _part_of(itself: list[Any], part: str, share: Any) -> Any:
+def _part_of(own_symbols: list[Any], part: str, share: Any) -> Rewrite:
+    """Rewrites a value a·X + b for a sum X as a·X_part + share·b for one of its parts."""
+
     def rewrite(term: sympy.Expr) -> sympy.Expr:
         own = Reference(part)
-        term = term.xreplace(dict.fromkeys(itself, own))
+        term = term.xreplace(dict.fromkeys(own_symbols, own))
         slope = term.diff(own)
         if slope.has(own):
-            raise ModelError(f"{itself[0]} is a sum, and it is unclear how to share this value out. Set each part.")
+            raise ModelError(
+                f"{own_symbols[0]} is a sum, and it is unclear how to share this value out. Set each part."
+            )
         return slope * own + share * term.xreplace({own: sympy.S.Zero})
 
     return rewrite

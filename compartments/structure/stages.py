@@ -1,4 +1,4 @@
-"""A compartment as a chain of stages, so that the stay in it is Erlang and not exponential."""
+"""A compartment as a chain of stages, so that the stay in it is Erlang and not exponential (the linear chain trick)."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -10,7 +10,7 @@ import sympy
 from compartments.errors import ModelError
 from compartments.structure import checks
 from compartments.structure.assembly import assemble, check_size
-from compartments.structure.editing import mirrored
+from compartments.structure.editing import also_unstratified
 from compartments.structure.flows import Flow, Infection, Movement, Pulse
 from compartments.structure.population import Population
 from compartments.structure.rewriting import (
@@ -39,9 +39,9 @@ def in_stages(system: System, compartment: Any, stages: Any) -> System:
     check_size(len(structure.compartments) + len(chosen) * (count - 1))
     chains = {member: _chain(system, member, count) for member in chosen}
     sums = {c: Derived(c.name, sympy.Add(*chain), c.description) for c, chain in chains.items()}
-    endings = {member: _endings(structure, member) for member in chosen}
+    endings = {member: _stay_ending_flows(structure, member) for member in chosen}
 
-    flows = [part for flow in structure.flows for part in _staged(structure, flow, chains, endings, count)]
+    flows = [part for flow in structure.flows for part in _staged_flows(structure, flow, chains, endings, count)]
     for member, chain in chains.items():
         leaving = sympy.Add(*(rate_of(structure, flow, member) for flow in endings[member]))
         onward = count * min(leaving, sympy.expand_mul(leaving), key=sympy.count_ops)  # p·σ + (1 - p)·σ is σ
@@ -60,7 +60,7 @@ def in_stages(system: System, compartment: Any, stages: Any) -> System:
     splits = {c.name: Split("stages", tuple(stage.name for stage in chain), first) for c, chain in chains.items()}
     result = replace(system, structure=built, values=values, splits={**system.splits, **splits})
     checks.check_values(result)
-    return mirrored(system, result, lambda base: in_stages(base, compartment, stages))
+    return also_unstratified(system, result, lambda base: in_stages(base, compartment, stages))
 
 
 def _chosen(system: System, key: Any) -> list[Compartment]:
@@ -81,7 +81,7 @@ def _chain(system: System, member: Compartment, count: int) -> list[Compartment]
     return [
         Compartment(
             f"{stem}{k}",
-            system.setting(member) if k == 1 else 0,  # so that they too have the whole mean stay before them
+            system.setting(member) if k == 1 else 0,  # everyone starts with the whole mean stay ahead
             f"{member.description or member}, stage {k} of {count}",
             infected=member.infected,
         )
@@ -89,7 +89,7 @@ def _chain(system: System, member: Compartment, count: int) -> list[Compartment]
     ]
 
 
-def _endings(structure: Structure, member: Compartment) -> list[Flow]:
+def _stay_ending_flows(structure: Structure, member: Compartment) -> list[Flow]:
     """The flows that end the stay. The others, such as natural death, may strike at any stage."""
     exits = []
     for flow in dict.fromkeys(t.flow for t in structure.transfers if t.source == member):
@@ -103,7 +103,7 @@ def _endings(structure: Structure, member: Compartment) -> list[Flow]:
             continue
         if not state_in(structure, rate):
             exits.append(flow)
-        elif len(sources_of(flow)) == 1 and (part := _set_part(structure, rate)) != 0:
+        elif len(sources_of(flow)) == 1 and (part := _constant_part(structure, rate)) != 0:
             raise ModelError(
                 f"The rate of {flow.label} adds a set rate, {part}, to one that depends on the state, so it is "
                 f"unclear whether it ends the stay in {member}. Declare the two parts as two flows."
@@ -123,11 +123,11 @@ def _endings(structure: Structure, member: Compartment) -> list[Flow]:
     return own or exits
 
 
-def _set_part(structure: Structure, rate: sympy.Expr) -> sympy.Expr:
+def _constant_part(structure: Structure, rate: sympy.Expr) -> sympy.Expr:
     return sympy.Add(*(term for term in sympy.Add.make_args(rate) if not state_in(structure, term)))
 
 
-def _staged(
+def _staged_flows(
     structure: Structure,
     flow: Movement,
     chains: dict[Compartment, list[Compartment]],
@@ -150,7 +150,7 @@ def _staged(
     parts = [descendant(flow, source=chains[s][-1], target=targets[0], rate=count * rate, flux=None) for s in ended]
     rest = [stage for source in sources if source not in ended for stage in chains.get(source, [source])]
     if flow.target is None:
-        return parts + [descendant(flow, source=as_source(rest), rate=rate, flux=None)] if rest else parts
+        return [*parts, descendant(flow, source=as_source(rest), rate=rate, flux=None)] if rest else parts
     return parts + [
         descendant(flow, source=s, target=t, rate=rate, flux=None) for s, t in zip(rest, targets, strict=False)
     ]

@@ -13,12 +13,14 @@ from compartments.structure.symbols import Compartment, Derived, Parameter, Tota
 from compartments.structure.system import Structure
 
 # A power of "individuals", as a linear form: the coefficient of each unknown, and the constant under None.
-Form = dict[Any, float]
+LinearForm = dict[Any, float]
+
+_LEAST_HEAD_COUNT = 100
 
 
 def is_size(structure: Structure, parameter: Parameter) -> bool:
     """Whether `parameter` grows in proportion when the whole model is made larger."""
-    powers, unclear = structure.cached("sizes", lambda: _powers(structure))
+    powers, unclear = structure.cached("sizes", lambda: _solve_powers(structure))
     if parameter in unclear:
         raise ModelError(
             f"It is unclear whether {parameter} counts individuals, so that its levels add up, or is a factor of "
@@ -28,15 +30,16 @@ def is_size(structure: Structure, parameter: Parameter) -> bool:
     return powers.get(parameter) == 1
 
 
-def _powers(structure: Structure) -> tuple[dict[Any, float], set[Any]]:
+def _solve_powers(structure: Structure) -> tuple[dict[Any, float], set[Any]]:
+    """The power of individuals in each symbol, and the symbols that may or may not be counts."""
     equations = _equations(structure)
     powers: dict[Any, float] = {None: 1}
 
-    def reduced(equation: Form) -> tuple[Form, float]:
+    def reduced(equation: LinearForm) -> tuple[LinearForm, float]:
         unknown = {key: weight for key, weight in equation.items() if key not in powers and weight}
         return unknown, -sum(weight * powers[key] for key, weight in equation.items() if key in powers)
 
-    def settle() -> None:
+    def propagate() -> None:
         # Earlier equations win, since a model in proportions is not consistent in its dimensions.
         count = 0
         while count < len(powers):
@@ -45,48 +48,49 @@ def _powers(structure: Structure) -> tuple[dict[Any, float], set[Any]]:
                 if len(unknown) == 1:
                     powers.update({key: rest / weight for key, weight in unknown.items()})
 
-    def candidates(equation: Form) -> list[Any]:
+    def candidates(equation: LinearForm) -> list[Any]:
         unknown, rest = reduced(equation)
         return [key for key, weight in unknown.items() if weight == rest]
 
-    settle()
+    propagate()
     for key in {key for equation in equations for key in equation} - powers.keys():
         if isinstance(key, Parameter) and key.bounds[1] <= 1:
             powers[key] = 0
-    settle()
+    propagate()
     # In beta·I/N with a constant N, the one factor that could count individuals does.
     while lone := next((found for found in map(candidates, equations) if len(found) == 1), None):
         powers[lone[0]] = 1
-        settle()
+        propagate()
     return powers, {key for equation in equations for key in candidates(equation)}
 
 
-def _equations(structure: Structure) -> list[Form]:
-    equations: list[Form] = []
+def _equations(structure: Structure) -> list[LinearForm]:
+    """The linear forms that are 0 if the model's dimensions are consistent."""
+    equations: list[LinearForm] = []
 
-    def equate(expression: sympy.Expr, other: Form) -> None:
+    def equate(expression: sympy.Expr, other: LinearForm) -> None:
         for term in sympy.Add.make_args(expression):
             if term != 0:
-                equations.append(_combined((form(term), 1), (other, -1)))
+                equations.append(_linear_combination((dimension(term), 1), (other, -1)))
 
-    def form(node: Any) -> Form:
+    def dimension(node: Any) -> LinearForm:
         if isinstance(node, Compartment | Total):
             return {None: 1}
         if isinstance(node, Parameter | Derived):
             return {node: 1}
-        if node.is_Atom:  # a large number may be a head count written in
-            return {object(): 1} if node.is_Number and abs(node) >= 100 else {}
+        if node.is_Atom:  # a large number may be a head count, so its power is a new unknown
+            return {object(): 1} if node.is_Number and abs(node) >= _LEAST_HEAD_COUNT else {}
         if node.is_Mul:
-            return _combined(*((form(factor), 1) for factor in node.args))
+            return _linear_combination(*((dimension(factor), 1) for factor in node.args))
         if node.is_Pow:
-            return _combined((form(node.base), float(node.exp))) if node.exp.is_number else {object(): 1}
+            return _linear_combination((dimension(node.base), float(node.exp))) if node.exp.is_number else {object(): 1}
         if node.is_Add or isinstance(node, sympy.Min | sympy.Max | sympy.Abs | sympy.Piecewise | sympy.Rel):
             values = [getattr(part, "expr", part) for part in node.args]
-            shared = form(min(values, key=lambda value: value.is_number))
+            shared = dimension(min(values, key=lambda value: value.is_number))
             for part, value in zip(node.args, values, strict=True):
                 equate(value, shared)
                 for condition in getattr(part, "cond", sympy.true).atoms(sympy.Rel):
-                    form(condition)
+                    dimension(condition)
             return shared
         equate(node.args[0], {object(): 1} if isinstance(node, sympy.Heaviside | sympy.sign) else {})
         return {}
@@ -106,8 +110,8 @@ def _equations(structure: Structure) -> list[Form]:
     return equations
 
 
-def _combined(*parts: tuple[Form, float]) -> Form:
-    result: Form = {}
+def _linear_combination(*parts: tuple[LinearForm, float]) -> LinearForm:
+    result: LinearForm = {}
     for part, factor in parts:
         for key, weight in part.items():
             result[key] = result.get(key, 0) + weight * factor

@@ -11,16 +11,16 @@ from compartments.structure.rewriting import reach
 from compartments.structure.schedules import Schedule, Steps
 from compartments.structure.splits import Split, shared_out
 from compartments.structure.stratification.dimensional_analysis import is_size
-from compartments.structure.stratification.scaling import Views
+from compartments.structure.stratification.scaling import Scaling
 from compartments.structure.stratification.strata import Levels, Shares
 from compartments.structure.symbols import Compartment, Derived, Parameter, as_expression
 from compartments.structure.system import System
 from compartments.structure.values import Value, rewritten, symbols_in
 
-Given = dict[Any, dict[int, Value]]
+GivenValues = dict[Any, dict[int, Value]]
 
 
-def read_values(system: System, levels: Levels, values: Any) -> Given:
+def read_values(system: System, levels: Levels, values: Any) -> GivenValues:
     """values= by the model's own symbols, and then by the position of the level."""
     if values is None:
         return {}
@@ -28,7 +28,7 @@ def read_values(system: System, levels: Levels, values: Any) -> Given:
         raise ModelError(f'values= is a dict such as {{"gamma": [0.2, 0.1]}}, or a DataFrame, not {values!r}.')
     if hasattr(values, "columns") and all(column in levels for column in values.columns):
         values = values.T
-    given: Given = {}
+    given: GivenValues = {}
 
     def add(key: Any, i: int, value: Value) -> None:
         if str(key) in system.splits:
@@ -38,7 +38,7 @@ def read_values(system: System, levels: Levels, values: Any) -> Given:
         symbol = system.structure.find(key, (Parameter, Compartment), "parameter or compartment")
         if i in given.setdefault(symbol, {}):
             raise ModelError(f"values= has two values for {symbol} at level {levels.labels[i]!r}. Keep one.")
-        given[symbol][i] = rewritten(value, levels.owned)
+        given[symbol][i] = rewritten(value, levels.resolve_names)
 
     for key, entries in values.items():
         if key in levels and str(key) not in system.structure.symbols and hasattr(entries, "items"):
@@ -52,12 +52,12 @@ def read_values(system: System, levels: Levels, values: Any) -> Given:
     return given
 
 
-def split_parameters(system: System, views: Views, given: Given) -> dict[str, Split]:
+def split_parameters(system: System, scaling: Scaling, given: GivenValues) -> dict[str, Split]:
     """Declare, for each level, the parameters that were given by level and those that are defined from them."""
-    structure, levels = system.structure, views.levels
+    structure, levels = system.structure, scaling.levels
     splits = {}
 
-    def behind(*values: Value) -> set[Any]:
+    def symbols_used(*values: Value) -> set[Any]:
         return {s for value in values for symbol in symbols_in(value) for s in reach(structure, symbol)}
 
     order: list[Parameter] = []  # each after those that its new values use
@@ -66,7 +66,7 @@ def split_parameters(system: System, views: Views, given: Given) -> dict[str, Sp
     def visit(parameter: Parameter) -> None:
         if parameter not in seen:
             seen.add(parameter)
-            used = behind(system.setting(parameter), *given.get(parameter, {}).values())
+            used = symbols_used(system.setting(parameter), *given.get(parameter, {}).values())
             for other in sorted(used.intersection(structure.parameters), key=str):
                 visit(other)
             order.append(parameter)
@@ -75,96 +75,109 @@ def split_parameters(system: System, views: Views, given: Given) -> dict[str, Sp
         visit(parameter)
     for parameter in order:
         setting = system.setting(parameter)
-        follows = not behind(setting).isdisjoint(views.parts)
-        if not follows and parameter not in given:
+        is_dependent = not symbols_used(setting).isdisjoint(scaling.parts)
+        if not is_dependent and parameter not in given:
             continue
-        counts = (parameter in given or not behind(setting).isdisjoint(views.counts)) and is_size(structure, parameter)
-        values = [_followed(views, setting, i, counts) if follows else parameter for i in levels.all]
+        is_count = (parameter in given or not symbols_used(setting).isdisjoint(scaling.counts)) and is_size(
+            structure, parameter
+        )
+        values = [
+            _definition_at_level(scaling, setting, i, is_count) if is_dependent else parameter for i in levels.indices
+        ]
         if parameter in given:
-            values = _given_values(views, parameter, given[parameter], values, counts)
+            values = _given_values(scaling, parameter, given[parameter], values, is_count)
         parts = [
             value  # a parameter that was declared for this level stands for itself
             if isinstance(value, Parameter) and value.name not in structure.symbols
             else Parameter(
-                views.name(parameter, i),
+                scaling.level_name(parameter, i),
                 value,
-                views.described(parameter.description, i),
+                scaling.describe(parameter.description, i),
                 unit=parameter.unit,
                 bounds=parameter.bounds,
             )
             for i, value in enumerate(values)
         ]
-        views.parts[parameter] = parts
-        (views.counts if counts else views.factors).add(parameter)
-        if counts:
-            views.sums[parameter] = sympy.Add(*parts)
+        scaling.parts[parameter] = parts
+        if is_count:
+            scaling.counts.add(parameter)
+            scaling.sums[parameter] = sympy.Add(*parts)
+        else:
+            scaling.level_parameters.add(parameter)
         if not any(parameter in symbols_in(value) for value in values):
             names = tuple(part.name for part in parts)
             splits[parameter.name] = (
-                Split("size", names, levels.equal_shares()) if counts else Split("copies", tuple(dict.fromkeys(names)))
+                Split("size", names, levels.equal_shares())
+                if is_count
+                else Split("copies", tuple(dict.fromkeys(names)))
             )
     return splits
 
 
 def _given_values(
-    views: Views, parameter: Parameter, entries: dict[int, Value], before: list[Value], counts: bool
+    scaling: Scaling, parameter: Parameter, entries: dict[int, Value], before: list[Value], is_count: bool
 ) -> list[Value]:
-    levels, values = views.levels, list(before)
-    if counts and len(entries) < len(levels):
-        missing = listed(levels.labels[i] for i in levels.all if i not in entries)
+    levels, values = scaling.levels, list(before)
+    if is_count and len(entries) < len(levels):
+        missing = listed(levels.labels[i] for i in levels.indices if i not in entries)
         raise ModelError(f"{parameter} counts individuals, so values= must give it for every level. Add {missing}.")
     for i, value in entries.items():
-        if isinstance(value, Steps) and value.times[0] > 0 and not counts:  # as with_values does
+        if isinstance(value, Steps) and value.times[0] > 0 and not is_count:  # as with_values does
             value = Steps({0: parameter} | dict(zip(value.times, value.values, strict=True)))
-        earlier = before[i]
-        own = parameter if counts else earlier.formula() if isinstance(earlier, Schedule) else earlier
-        values[i] = _at_level(views, value, i, parameter, own)
+        earlier = parameter if is_count else before[i]
+        if isinstance(earlier, Schedule):
+            earlier = earlier.formula()
+        values[i] = _at_level(scaling, value, i, parameter, earlier)
     return values
 
 
-def _at_level(views: Views, value: Value, i: int, symbol: Any, before: Any) -> Value:
+def _at_level(scaling: Scaling, value: Value, i: int, symbol: Any, before: Any) -> Value:
     """A given value, in which `symbol` means its value until now, and other parameters are those of level i."""
-    return rewritten(value, lambda term: views.at(term, i).xreplace({symbol: sympy.S(before)}))
+    return rewritten(value, lambda term: scaling.with_level_symbols(term, i).xreplace({symbol: sympy.S(before)}))
 
 
-def _followed(views: Views, setting: Value, i: int, counts: bool) -> Value:
+def _definition_at_level(scaling: Scaling, setting: Value, i: int, is_count: bool) -> Value:
     if isinstance(setting, sympy.Expr):
-        return views.local(setting, i, power=int(counts))
-    return rewritten(setting, lambda term: views.at(term, i))
+        return scaling.in_level(setting, i, power=1 if is_count else 0)
+    return rewritten(setting, lambda term: scaling.with_level_symbols(term, i))
 
 
 def split_compartments(
-    system: System, views: Views, given: Given, shares: Mapping[Compartment, Shares]
+    system: System, scaling: Scaling, given: GivenValues, shares: Mapping[Compartment, Shares]
 ) -> dict[str, Split]:
     """Declare each level's compartments and totals, and the sums that take the old names."""
-    levels, splits = views.levels, {}
-    for member in given.keys() - views.home.keys():
+    levels, splits = scaling.levels, {}
+    for member in given.keys() - scaling.population_of.keys():
         if isinstance(member, Compartment):
             raise ModelError(
                 f"values= gives {member} by level, but it is not split. Add its population to populations=."
             )
-    for population in views.weights:
+    for population in scaling.shares:
         for member in population:
             start = system.setting(member)
             starts = [
                 start * float(share)
                 if isinstance(start, float) and share.is_number
-                else views.local(sympy.S(start), i, power=1, share=share)
+                else scaling.in_level(sympy.S(start), i, power=1, share=share)
                 for i, share in enumerate(shares[member])
             ]
             for i, value in given.get(member, {}).items():
-                starts[i] = _at_level(views, value, i, member, starts[i])
-            parts = views.parts[member] = [
-                Compartment(views.name(member, i), x, views.described(member.description, i), infected=member.infected)
+                starts[i] = _at_level(scaling, value, i, member, starts[i])
+            parts = scaling.parts[member] = [
+                Compartment(
+                    scaling.level_name(member, i), x, scaling.describe(member.description, i), infected=member.infected
+                )
                 for i, x in enumerate(starts)
             ]
-            views.sums[member] = Derived(member.name, sympy.Add(*parts), member.description)
+            scaling.sums[member] = Derived(member.name, sympy.Add(*parts), member.description)
             splits[member.name] = Split("levels", tuple(part.name for part in parts), shares[member])
-        views.sums[population.total] = population.total
-        views.parts[population.total] = []
-        for i in levels.all:
-            members = [views.parts[member][i] for member in population]
-            total = Derived(views.name(population.total, i), sympy.Add(*members), views.described(population.name, i))
-            views.parts[population.total].append(total)
+        scaling.sums[population.total] = population.total
+        scaling.parts[population.total] = []
+        for i in levels.indices:
+            members = [scaling.parts[member][i] for member in population]
+            total = Derived(
+                scaling.level_name(population.total, i), sympy.Add(*members), scaling.describe(population.name, i)
+            )
+            scaling.parts[population.total].append(total)
             splits[total.name] = Split("total", tuple(member.name for member in members))
     return splits

@@ -15,8 +15,10 @@ from compartments.structure.symbols import Compartment, Reference, as_expression
 from compartments.structure.system import Structure
 
 Shares = tuple[sympy.Expr, ...]
-Table = dict[tuple[int, int], sympy.Expr]  # the entries that are not 0, by row and column
+SparseMatrix = dict[tuple[int, int], sympy.Expr]  # the entries that are not 0, by row and column
 _WORDS = {"+": "_plus_", "<": "_under_", ">": "_over_"}
+_MOST_LEVELS = 100_000  # far above the limit on compartments, whose message a larger count then gets
+_SUM_TOLERANCE = 1e-6
 
 
 class Levels:
@@ -25,7 +27,7 @@ class Levels:
     def __init__(self, structure: Structure, name: str, levels: Any) -> None:
         self.structure, self.name = structure, checked_label(name, "stratification")
         if isinstance(levels, Integral) and not isinstance(levels, bool):
-            levels = range(1, min(int(levels), 100_000) + 1)
+            levels = range(1, min(int(levels), _MOST_LEVELS) + 1)
         if not isinstance(levels, Iterable) or isinstance(levels, str | bytes | set | frozenset):
             raise ModelError(f'The levels of {name!r} must be a list, such as ["young", "old"], not {levels!r}.')
         self.labels = tuple(map(str, levels))
@@ -42,7 +44,7 @@ class Levels:
                     f"The levels {other!r} and {label!r} of {name!r} are duplicates in a name. Rename one."
                 )
             self.position[tag] = i
-        self.all = range(len(self.labels))
+        self.indices = range(len(self.labels))
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -51,6 +53,7 @@ class Levels:
         return _tag(str(key)) in self.position
 
     def index(self, key: Any, what: str) -> int:
+        """The position of the level that `key` names. `what` is the argument, for messages."""
         if key not in self:
             hint = suggest(key, self.labels)
             raise UnknownNameError(f"{what} names {str(key)!r}, which is no level of {self.name!r}. {hint}")
@@ -97,21 +100,21 @@ class Levels:
             )
         return dict(enumerate(values))
 
-    def owned(self, expression: sympy.Expr) -> sympy.Expr:
+    def resolve_names(self, expression: sympy.Expr) -> sympy.Expr:
         """`expression`, with names in text replaced by the model's objects where it has them."""
         symbols = {"t": time, "time": time} | self.structure.symbols if expression.has(Reference) else {}
         names = [s for s in symbols_of(expression) if isinstance(s, Reference) and s.name in symbols]
         return expression.xreplace({name: symbols[name.name] for name in names})
 
-    def amount(self, value: Any, what: str) -> sympy.Expr:
+    def non_negative(self, value: Any, what: str) -> sympy.Expr:
         """A number that is not negative, or an expression."""
         if is_number(value):
             if not 0 <= (number := float(value)) < math.inf:
                 raise ModelError(f"{what} holds {number:g}. Each entry must be a finite number, 0 or more.")
             return sympy.Integer(int(number)) if number.is_integer() else sympy.Float(number)
-        expression = self.owned(as_expression(value, f"An entry of {what}"))
+        expression = self.resolve_names(as_expression(value, f"An entry of {what}"))
         if expression.is_number:
-            return self.amount(expression, what)
+            return self.non_negative(expression, what)
         if state := expression.atoms(Compartment) | (expression.free_symbols & self.structure.totals.keys()):
             raise ModelError(f"{what} uses {listed(sorted(map(str, state)))}. Write it with numbers and parameters.")
         return expression
@@ -124,18 +127,19 @@ class Levels:
         if isinstance(given, str | Integral):
             given = {given: 1}
         entries = self.entries(given, what)
-        shares = [self.amount(entries.get(i, 0), what) for i in self.all]
+        shares = [self.non_negative(entries.get(i, 0), what) for i in self.indices]
         total = sympy.expand(sympy.Add(*shares))
         are_numbers = all(share.is_number for share in shares)
         are_counts = are_numbers and total > 0 and (max(shares) > 1 or all(s.is_Integer for s in shares))
-        if not total.is_number or not (abs(total - 1) < 1e-6 or are_counts):
+        if not total.is_number or not (abs(total - 1) < _SUM_TOLERANCE or are_counts):
+            shown = f"{float(total):.7g}" if total.is_number else total
             raise ModelError(
-                f"{what} adds up to {f'{float(total):.7g}' if total.is_number else total}. Give fractions that add "
+                f"{what} adds up to {shown}. Give fractions that add "
                 f"up to 1, or head counts, for {listed(self.labels)}."
             )
         return tuple(share / total for share in shares)
 
-    def table(self, given: Any, what: str) -> Table:
+    def matrix(self, given: Any, what: str) -> SparseMatrix:
         """A square matrix: rows in lists or an array, a DataFrame, a dict of rows, or a dict by pairs."""
         size = len(self)
         shape = f"It needs {size} rows and {size} columns, in the order {listed(self.labels)}."
@@ -154,28 +158,28 @@ class Levels:
             if len(rows) != size or any(len(row) != size for row in rows):
                 widths = " or ".join(str(width) for width in sorted({len(row) for row in rows}))
                 raise ModelError(f"{what} has {len(rows)} rows of {widths} entries, which is the wrong shape. {shape}")
-            down = across = None
+            row_order = column_order = None
             if hasattr(given, "columns"):
-                down, across = self._order(given.index, what), self._order(given.columns, what)
+                row_order, column_order = self._order(given.index, what), self._order(given.columns, what)
             cells = {
                 (i, j): value
-                for i, row in zip(down or self.all, rows, strict=True)
-                for j, value in zip(across or self.all, row, strict=True)
+                for i, row in zip(row_order or self.indices, rows, strict=True)
+                for j, value in zip(column_order or self.indices, row, strict=True)
             }
-        amounts = {cell: self.amount(value, what) for cell, value in cells.items()}
+        amounts = {cell: self.non_negative(value, what) for cell, value in cells.items()}
         return {cell: amount for cell, amount in amounts.items() if amount != 0}
 
-    def mixing(self, given: Any) -> Table | None:
+    def mixing(self, given: Any) -> SparseMatrix | None:
         """The contacts of each level with each. None is proportionate mixing."""
         if given is None or (isinstance(given, str) and given == "proportionate"):
             return None
         if isinstance(given, str):
             if given != "within":
                 raise ModelError(f'mixing= is "proportionate", "within" or a matrix, not {given!r}.')
-            return {(i, i): sympy.S.One for i in self.all}
-        return self.table(given, "mixing=")
+            return {(i, i): sympy.S.One for i in self.indices}
+        return self.matrix(given, "mixing=")
 
-    def moves(self, given: Any) -> Table:
+    def moves(self, given: Any) -> SparseMatrix:
         """The rate per head from each level to each other."""
         if is_list(given) and not hasattr(given, "items"):
             rows = _as_list(given)
@@ -188,12 +192,12 @@ class Levels:
                 given = {(self.labels[i], self.labels[i + 1]): rate for i, rate in enumerate(rows)}
             elif all(is_list(row) and len(row) == 3 and row[0] in self and row[1] in self for row in rows):
                 # With three numbered levels, a matrix looks like this too, but has a diagonal of 0.
-                is_matrix = len(rows) == len(self) == 3 and all(rows[i][i] == 0 for i in self.all)
+                is_matrix = len(rows) == len(self) == 3 and all(rows[i][i] == 0 for i in self.indices)
                 if not is_matrix:
                     given = {(row[0], row[1]): row[2] for row in rows}
                     if len(given) < len(rows):
                         raise ModelError("moves= lists a pair of levels twice. Keep one.")
-        rates = self.table(given, "moves=")
+        rates = self.matrix(given, "moves=")
         for i, j in rates:
             if i == j:
                 raise ModelError(
