@@ -423,8 +423,7 @@ class Model:
         Parameters
         ----------
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
@@ -447,8 +446,7 @@ class Model:
         Parameters
         ----------
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
@@ -465,8 +463,7 @@ class Model:
         Parameters
         ----------
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
@@ -492,8 +489,7 @@ class Model:
         populations
             The populations at which control is aimed, or their names.
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
@@ -514,8 +510,7 @@ class Model:
         introduced
             The infected compartment into which one individual is introduced, or {compartment: count}.
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
@@ -557,8 +552,7 @@ class Model:
             The least and the greatest value over which to follow the equilibria. By default a range around the
             threshold.
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
@@ -587,8 +581,7 @@ class Model:
         Parameters
         ----------
         at
-            Values for some compartments at the disease-free equilibrium, such as {"R": 300}, where the model leaves a
-            choice.
+            Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------

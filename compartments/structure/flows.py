@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import sympy
 
@@ -16,13 +16,20 @@ from compartments.structure.symbols import Compartment, as_expression
 
 End = Compartment | str
 
+if TYPE_CHECKING:  # a model replaces the names in its flows by objects, which a type checker cannot follow
+    _Source: TypeAlias = Any
+    _Target: TypeAlias = Any
+else:
+    _Source = End | Population | tuple[End | Population, ...] | None
+    _Target = End | None
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Movement:
     """What flows and pulses share. None, as a source or a target, is the outside."""
 
-    source: End | Population | tuple[End | Population, ...] | None
-    target: End | None
+    source: _Source
+    target: _Target
     name: str | None
     # The values that with_values changed, so that a model rebuilt from model.flows keeps them.
     _settings: Mapping[str, Any] = field(default_factory=dict, compare=False)
