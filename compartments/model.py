@@ -391,7 +391,7 @@ class Model:
         """
         from compartments.analysis.differential_equations import Equations
 
-        return Equations(self._system.structure)
+        return Equations(self._system)
 
     def jacobian(self, at: cm.Equilibrium | State | None = None) -> Matrix:
         """The derivative of each right-hand side with respect to each compartment.

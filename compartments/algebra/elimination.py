@@ -43,11 +43,10 @@ def eliminate(
 
     `evaluate` gives the value of an expression at that zero. The caller checks the formulas against the model.
     """
-    variables = set().union(*map(variables_of, equations)) - {*unknowns}
-    functions = sorted((v for v in variables if v.has(*unknowns)), key=sympy.default_sort_key)
-    if not functions:
-        return _Elimination(unknowns, sorted(variables, key=str), evaluate).solve(equations)
-    raise TooLarge
+    parameters = set().union(*map(variables_of, equations)) - {*unknowns}
+    if any(parameter.has(*unknowns) for parameter in parameters):  # the equations are not rational in the unknowns
+        raise TooLarge
+    return _Elimination(unknowns, sorted(parameters, key=str), evaluate).solve(equations)
 
 
 class _Elimination:
@@ -63,7 +62,7 @@ class _Elimination:
         generators = dict(zip(self.variables, self.ring.gens, strict=True))
         products = [factor_rational(equation, self.ring, generators) for equation in equations]
         self.known |= dict.fromkeys(factor for _, factors in products for factor in factors if len(factor) > 1)
-        steps, left = self.forward([self.zero_factor(factors) for number, factors in products if number != 0])
+        steps, left = self.forward([self.zero_factor(number, factors) for number, factors in products if number != 0])
         root: dict[sympy.Expr, sympy.Expr] = {}
         quadratic = min(left, key=len, default=None)
         if remaining := [i for i in range(self.count) if i not in steps]:
@@ -97,7 +96,7 @@ class _Elimination:
                 if equation.degree(i) == 0:
                     equations.append(equation)
                 elif substituted := _substitute(equation, i, steps[i], equation.degree(i)):
-                    equations.append(self.zero_factor(self.factor(substituted)[1]))
+                    equations.append(self.zero_factor(*self.factor(substituted)))
         return steps, equations
 
     def pivot(self, equations: list[PolyElement]) -> tuple[PolyElement, int] | None:
@@ -116,7 +115,9 @@ class _Elimination:
 
     def sign(self, polynomial: PolyElement) -> int:
         """Its sign at the solution, which is 0 if it vanishes within rounding."""
-        terms = [float(coefficient) * np.prod(np.power(self.point, powers)) for powers, coefficient in polynomial.items()]
+        terms = [
+            float(coefficient) * np.prod(np.power(self.point, powers)) for powers, coefficient in polynomial.items()
+        ]
         if abs(sum(terms)) <= _ROUNDING * sum(map(abs, terms)):
             return 0
         return 1 if sum(terms) > 0 else -1
@@ -138,12 +139,12 @@ class _Elimination:
             raise TooLarge
         return sympy.Rational(top, bottom), {f: above.get(f, 0) - below.get(f, 0) for f in above | below}
 
-    def zero_factor(self, factors: Factors) -> PolyElement:
+    def zero_factor(self, number: sympy.Rational | int, factors: Factors) -> PolyElement:
         """The factor of an equation that is zero at this solution. The others belong to other solutions."""
         zero = [f for f, power in factors.items() if power > 0 and self.has_unknowns(f) and not self.sign(f)]
         if not zero:
             raise TooLarge
-        return min(zero, key=len)
+        return min(zero, key=len) * (1 if number > 0 else -1)
 
     def quadratic_root(self, quadratic: PolyElement, i: int) -> sympy.Expr:
         """The root of a·x² + b·x + c that is this solution, with whatever is a square taken out of the square root."""
@@ -152,9 +153,9 @@ class _Elimination:
             return sympy.sqrt(self.write_product(-c, in_c) / self.write_product(a, in_a))
         in_ac = Counter(in_a) + Counter(in_c)
         outside = Counter({factor: min(power, in_ac[factor] // 2) for factor, power in in_b.items()})
-        middle = self.write_product(b, Counter(in_b) - outside)
-        root = sympy.sqrt(middle**2 - 4 * self.write_product(a * c, in_ac - outside - outside))
-        scale = self.write_product(1, outside) / self.write_product(a, in_a) / 2
+        middle = self.write_coefficient(b, Counter(in_b) - outside)
+        root = sympy.sqrt(middle**2 - 4 * self.write_coefficient(a * c, in_ac - outside - outside))
+        scale = self.write_coefficient(1, outside) / self.write_coefficient(a, in_a) / 2
         if scale.could_extract_minus_sign():
             scale, middle = -scale, -middle
         roots = [scale * (root - middle), scale * (-root - middle)]
@@ -166,6 +167,15 @@ class _Elimination:
         for factor, power in factors.items():
             if len(factor) > 1 and self.sign(factor) < 0:
                 factor, number = -factor, number * (-1) ** (power % 2)
+            parts.append(self.write_sum(factor) ** power)
+        return sympy.Mul(number, *parts)
+
+    def write_coefficient(self, number: int, factors: Factors) -> sympy.Expr:
+        """A product as an expression, with a minus sign taken into a difference if it has one."""
+        parts = []
+        for factor, power in reversed(factors.items()):
+            if number < 0 and power % 2 and min(factor.values()) < 0:
+                factor, number = -factor, -number
             parts.append(self.write_sum(factor) ** power)
         return sympy.Mul(number, *parts)
 
@@ -219,4 +229,6 @@ def _rationalise(fraction: _Fraction, quadratic: PolyElement, i: int) -> _Fracti
 def closed_form(*args):  # type: ignore  # TRANSITION
     import importlib  # TRANSITION
 
-    return importlib.import_module("compartments.analysis.equilibria.endemic_formulas").endemic_formulas(*args)  # TRANSITION
+    return importlib.import_module("compartments.analysis.equilibria.endemic_formulas").endemic_formulas(
+        *args
+    )  # TRANSITION

@@ -1,7 +1,6 @@
 """Cheap proofs that an expression keeps one sign. They may fail to find a proof, but never take long."""
 
 import math
-from typing import Any
 
 import sympy
 
@@ -12,7 +11,10 @@ from compartments.errors import listed
 from compartments.structure.symbols import Parameter, time
 from compartments.structure.system import System
 
-_MOST_TERMS = 600
+_MAX_TERMS = 600
+_MAX_TERMS_MULTIPLIED_OUT = 3000
+_NEVER_NEGATIVE = (sympy.exp, sympy.cosh, sympy.Abs)
+_SIGN_OF_ARGUMENT = (sympy.sinh, sympy.tanh, sympy.atan, sympy.sign, sympy.floor, sympy.ceiling)
 
 
 class SignProver:
@@ -72,36 +74,40 @@ class SignProver:
         if expression.is_Symbol:
             return 1 if getattr(expression, "bounds", (0,))[0] >= 0 else None
         if expression.is_Add:
-            return _agreed([self.of(term) for term in expression.args])
+            return _common_sign([self.of(term) for term in expression.args])
         if expression.is_Mul:
-            signs: list[Any] = [self.of(factor) for factor in expression.args]
-            return 0 if 0 in signs else None if None in signs else math.prod(signs)
+            return _sign_of_product([self.of(factor) for factor in expression.args])
         if expression.is_Pow:
             sign = 1 if expression.exp.is_even else self.of(expression.base)
             return sign if sign == 1 or (sign and expression.exp.is_odd) else None
-        if isinstance(expression, sympy.exp | sympy.Abs | sympy.Heaviside | sympy.cosh):
+        return self._of_function(expression)
+
+    def _of_function(self, call: sympy.Expr) -> int | None:
+        """The rule for each row of structure.functions.FUNCTIONS. Sine, cosine and tangent take either sign."""
+        if isinstance(call, _NEVER_NEGATIVE):
             return 1
-        if isinstance(expression, sympy.Piecewise):
-            return _agreed([self.of(piece.expr) for piece in expression.args])
-        if isinstance(expression, sympy.Max | sympy.Min):
-            signs = [self.of(part) for part in expression.args]
-            decisive = 1 if isinstance(expression, sympy.Max) else -1
-            return decisive if decisive in signs or 0 in signs else _agreed(signs)
-        return self.of(expression.args[0]) if isinstance(expression, sympy.tanh | sympy.atan) else None
+        if isinstance(call, _SIGN_OF_ARGUMENT):
+            return self.of(call.args[0])
+        if isinstance(call, sympy.Mod):
+            return self.of(call.args[1])
+        if isinstance(call, sympy.Heaviside):  # its second argument is its value at 0
+            return _common_sign([1, self.of(call.args[1])])
+        if isinstance(call, sympy.log):
+            return next((sign for sign in (1, -1) if self.always_positive(sign * (call.args[0] - 1))), None)
+        if isinstance(call, sympy.Piecewise):
+            return _common_sign([self.of(piece.expr) for piece in call.args])
+        if isinstance(call, sympy.Max | sympy.Min):
+            signs = [self.of(part) for part in call.args]
+            decisive = 1 if isinstance(call, sympy.Max) else -1
+            return decisive if decisive in signs or 0 in signs else _common_sign(signs)
+        return None
 
     def _of_constant(self, expression: sympy.Expr) -> int | None:
-        if expanded_size(expression) <= _MOST_TERMS and expression.is_rational_function():
-            shares = {}  # a bounded parameter as a function of a positive number
-            for parameter in expression.free_symbols:
-                low, high = (sympy.Rational(repr(b)) if math.isfinite(b) else None for b in parameter.bounds)
-                free = sympy.Dummy(positive=True) if low is not None else sympy.Dummy(real=True)
-                shares[parameter] = (
-                    free if low is None else low + free if high is None else (low + high * free) / (1 + free)
-                )
-            above, below = expression.xreplace(shares).as_numer_denom()
-            if expanded_size(above) <= _MOST_TERMS and below.is_positive:
-                terms = sympy.Add.make_args(sympy.expand(above))
-                sign = _agreed([0 if t == 0 else 1 if t.is_positive else -1 if t.is_negative else None for t in terms])
+        """By the parameters' bounds if they settle it, and otherwise by their values."""
+        if expanded_size(expression) <= _MAX_TERMS and expression.is_rational_function():
+            above, below = expression.xreplace({p: _within_bounds(p) for p in expression.free_symbols}).as_numer_denom()
+            if expanded_size(above) <= _MAX_TERMS and below.is_positive:
+                sign = _common_sign([_evident_sign(term) for term in sympy.Add.make_args(sympy.expand(above))])
                 if sign is not None:
                     return sign
         if expression.is_Add and (product := factorise(expression)).is_Mul and sum(f.is_Add for f in product.args) > 1:
@@ -117,28 +123,53 @@ class SignProver:
 
     def _multiplied_out(self, expression: sympy.Expr) -> int | None:
         """By the coefficients of the numerator, as a polynomial in all that varies."""
-        if sympy.count_ops(expression) > _MOST_TERMS:
+        if sympy.count_ops(expression) > _MAX_TERMS:
             return None
         above, below = sympy.together(expression).as_numer_denom()
-        if expanded_size(above) > 5 * _MOST_TERMS or not (outer := self.of(below) if below != 1 else 1):
+        if expanded_size(above) > _MAX_TERMS_MULTIPLIED_OUT or not (outer := self.of(below) if below != 1 else 1):
             return None
         coefficients: dict[sympy.Expr, list[sympy.Expr]] = {}
         for term in sympy.Add.make_args(sympy.expand(above, power_exp=False, power_base=False, log=False)):
             factors = sympy.Mul.make_args(term)
             varying = sympy.Mul(*(factor for factor in factors if not self._constant(factor)))
             coefficients.setdefault(varying, []).append(term / varying)
-        signs: list[Any] = []
+        signs = []
         for varying, terms in coefficients.items():
-            pair: list[Any] = [self._by_shape(varying), self.of(sympy.factor_terms(sympy.Add(*terms)))]
-            signs.append(None if None in pair else outer * math.prod(pair))
-            if _agreed(signs) is None:
+            coefficient = sympy.factor_terms(sympy.Add(*terms))
+            factor_signs = [outer, self._by_shape(varying), self.of(coefficient)]
+            signs.append(None if None in factor_signs else _sign_of_product(factor_signs))
+            if _common_sign(signs) is None:
                 return None
-        return _agreed(signs)
+        return _common_sign(signs)
 
 
-def _agreed(signs: list[int | None]) -> int | None:
-    kinds = set(signs) - {0}
-    return kinds.pop() if len(kinds) == 1 else None if kinds else 0
+def _within_bounds(parameter: Parameter) -> sympy.Expr:
+    """A function of a new symbol that ranges over the parameter's bounds."""
+    low, high = (sympy.Rational(repr(bound)) if math.isfinite(bound) else None for bound in parameter.bounds)
+    if low is None:
+        return sympy.Dummy(real=True)
+    positive = sympy.Dummy(positive=True)
+    return low + positive if high is None else (low + high * positive) / (1 + positive)
+
+
+def _evident_sign(term: sympy.Expr) -> int | None:
+    if term.is_positive:
+        return 1
+    if term.is_negative:
+        return -1
+    return 0 if term == 0 else None
+
+
+def _sign_of_product(signs: list[int | None]) -> int | None:
+    if 0 in signs:
+        return 0
+    return None if None in signs else (-1) ** signs.count(-1)
+
+
+def _common_sign(signs: list[int | None]) -> int | None:
+    """The sign that all share, leaving out zeros."""
+    distinct = set(signs) - {0} or {0}
+    return distinct.pop() if len(distinct) == 1 else None
 
 
 Signs = SignProver  # TRANSITION

@@ -1,32 +1,82 @@
 """The differential equations of a model."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TypeVar
 
 import sympy
 
+from compartments.display.document import Aligned, Displayable, Document, Equation, Math, Notation, Paragraph
 from compartments.display.formulas import joined, latex, signed_terms, text
-from compartments.display.printing import Symbolic, aligned
+from compartments.structure.argument_types import SymbolOrName
+from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
-from compartments.structure.system import Structure
+from compartments.structure.system import System
 from compartments.structure.values import symbols_in
 
-Terms = list[tuple[bool, sympy.Expr]]
+Terms = list[tuple[bool, sympy.Expr]]  # each with whether it is subtracted
+Default = TypeVar("Default")
 
 
-class Equations(Symbolic, Mapping[str, sympy.Expr]):
-    """The right-hand side for each compartment, by name, in the declared totals and derived names."""
+class Equations(Displayable, Mapping[str, sympy.Expr]):
+    """A model's differential equations, as `Model.equations` returns them.
 
-    def __init__(self, structure: Structure) -> None:
-        self._structure = structure
+    It is a read-only mapping from each compartment's name to its right-hand side, written in the declared totals and
+    derived quantities. Printing it also shows what those names stand for, and any pulses. `latex` gives the equations
+    and the names as one aligned block.
 
-    def __getitem__(self, key: Any) -> sympy.Expr:
+    Parameters
+    ----------
+    system : System
+        The model's structure and values, which `Model.equations` supplies.
+
+    Examples
+    --------
+    >>> from compartments import load
+    >>> equations = load("sir").equations()
+    >>> list(equations)
+    ['S', 'I', 'R']
+    >>> equations["R"].free_symbols == {load("sir")["gamma"], load("sir")["I"]}
+    True
+    """
+
+    def __init__(self, system: System) -> None:
+        system.require_support("Writing the equations", Feature.TIME_VARYING_RATES, Feature.PULSES)
+        self._structure = system.structure
+
+    def __getitem__(self, key: SymbolOrName) -> sympy.Expr:
+        """Look up one equation.
+
+        Parameters
+        ----------
+        key : Compartment or str
+            A compartment, or its name.
+
+        Returns
+        -------
+        sympy.Expr
+            Its rate of change.
+        """
         return self._structure.rates_of_change[self._structure.find(key, Compartment, "compartment")]
 
     def __contains__(self, key: object) -> bool:
         return isinstance(self._structure.symbols.get(str(key)), Compartment)
 
-    def get(self, key: Any, default: Any = None) -> Any:
+    def get(self, key: SymbolOrName, default: Default | None = None) -> sympy.Expr | Default | None:
+        """Look up one equation, if the model has that compartment.
+
+        Parameters
+        ----------
+        key : Compartment or str
+            A compartment, or its name.
+        default : optional
+            What to return if there is no such compartment.
+
+        Returns
+        -------
+        sympy.Expr
+            Its rate of change, or else `default`.
+        """
         return self[key] if key in self else default  # noqa: SIM401
 
     def __iter__(self) -> Iterator[str]:
@@ -35,24 +85,24 @@ class Equations(Symbolic, Mapping[str, sympy.Expr]):
     def __len__(self) -> int:
         return len(self._structure.compartments)
 
-    def _text(self) -> str:
-        rows = [(f"d{text(c)}/dt", _written(terms, text, "({})")) for c, terms in self._terms().items()]
-        width = max(len(left) for left, _ in rows)
-        lines = [f"{left.ljust(width)} = {' '.join(terms)}" for left, terms in rows]
-        named = [f"  {text(s)} = {' '.join(_written(terms, text, '({})'))}" for s, terms in self._named().items()]
-        pulses = [f"  {pulse!r}" for pulse in self._structure.pulses]
-        return "\n".join([*lines, *["where"] * bool(named), *named, *["and at set times"] * bool(pulses), *pulses])
-
-    def latex(self) -> str:
-        """The equations and the names that they use, as an aligned block for mathematics mode."""
-        rows = [(rf"\frac{{d{latex(c)}}}{{dt}}", terms) for c, terms in self._terms().items()]
-        rows += [(latex(symbol), terms) for symbol, terms in self._named().items()]
-        return aligned((left, _written(terms, latex, r"\left({}\right)")) for left, terms in rows)
+    def document(self) -> Document:
+        rates = [
+            _SumOfTerms(Notation(f"d{text(c)}/dt", rf"\frac{{d{latex(c)}}}{{dt}}"), terms)
+            for c, terms in self._terms().items()
+        ]
+        definitions = [_SumOfTerms(symbol, terms) for symbol, terms in self._definitions().items()]
+        pulses = [Paragraph(repr(pulse), indent=2) for pulse in self._structure.pulses]
+        return Document(
+            Aligned(rates, pad=True),
+            [Paragraph("where"), Aligned(definitions, indent=2)] if definitions else None,
+            [Paragraph("and at set times"), *pulses] if pulses else None,
+        )
 
     def _terms(self) -> dict[Compartment, Terms]:
         """Inflows, then outflows, with the per-head rates of leaving gathered as (γ + μ)·I."""
-        ends = (None, *self._structure.compartments)
-        inflows, outflows, rates = ({end: [] for end in ends} for _ in range(3))  # type: ignore[var-annotated]
+        inflows: dict[Compartment | None, list[sympy.Expr]] = defaultdict(list)
+        outflows: dict[Compartment | None, list[sympy.Expr]] = defaultdict(list)
+        rates: dict[Compartment | None, list[sympy.Expr]] = defaultdict(list)
         for transfer in self._structure.transfers:
             inflows[transfer.target].append(transfer.flux)
             if transfer.flow.rate is None or transfer.is_infection:
@@ -67,12 +117,12 @@ class Equations(Symbolic, Mapping[str, sympy.Expr]):
             terms[c] = [(minus, flux) for minus, flux in signed if flux != 0]
         return terms
 
-    def _named(self) -> dict[Any, Terms]:
+    def _definitions(self) -> dict[sympy.Symbol, Terms]:
         """The definition of each name that the equations use."""
         structure = self._structure
         meanings = {**structure.derived, **structure.definitions}
         meanings |= {parameter: schedule.formula() for parameter, schedule in structure.schedules.items()}
-        used: dict[Any, None] = {}
+        used: dict[sympy.Symbol, None] = {}
         waiting = [transfer.flux for transfer in structure.transfers]
         for expression in waiting:
             for symbol in symbols_in(expression):
@@ -83,9 +133,23 @@ class Equations(Symbolic, Mapping[str, sympy.Expr]):
         return named | {p.total: [(False, c) for c in p] for p in structure.populations if p.total in used}
 
 
-def _written(terms: Terms, write: Callable[[Any], str], brackets: str) -> list[str]:
-    def term(minus: bool, flux: sympy.Expr) -> str:
-        written = write(flux)
-        return brackets.replace("{}", written) if (minus and flux.is_Add) or written.startswith("-") else written
+class _SumOfTerms(Equation):
+    """An equation whose terms keep their order, and are written only in the form that is asked for."""
 
-    return joined([(minus, term(minus, flux)) for minus, flux in terms])
+    def __init__(self, left: Math, terms: Terms) -> None:
+        super().__init__(left)
+        self._terms = terms
+
+    def text(self, width: int = 0) -> str:
+        return super().text(width) + " ".join(self._written(text, "(", ")"))
+
+    def latex_terms(self) -> list[str]:
+        return self._written(latex, r"\left(", r"\right)")
+
+    def _written(self, write: Callable[[sympy.Expr], str], opening: str, closing: str) -> list[str]:
+        terms = []
+        for minus, flux in self._terms:
+            term = write(flux)
+            needs_brackets = (minus and flux.is_Add) or term.startswith("-")
+            terms.append((minus, opening + term + closing if needs_brackets else term))
+        return joined(terms)

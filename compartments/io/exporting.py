@@ -4,16 +4,16 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import sympy
 
 from compartments.errors import ModelError, not_a_model
 from compartments.model import Model, system_of
+from compartments.structure.argument_types import FilePath
 from compartments.structure.flows import Pulse
 from compartments.structure.names import spelt_out
 from compartments.structure.symbols import Compartment, time
-from compartments.structure.system import Structure, System
+from compartments.structure.system import Structure, System, Transfer
 
 
 class Identifiers:
@@ -26,9 +26,10 @@ class Identifiers:
         self.of = {symbol: self.new(symbol.name) for symbol in ordered}
 
     def new(self, label: str) -> str:
+        """An identifier like `label` that is not yet taken."""
         letters = "".join(c for c in unicodedata.normalize("NFKD", spelt_out(label)) if not unicodedata.combining(c))
         stem = re.sub(r"\W+", "_", letters, flags=re.ASCII).strip("_") or "x"
-        stem = word = "x" * stem[0].isdigit() + stem
+        stem = word = f"x{stem}" if stem[0].isdigit() else stem
         count = 0
         while word in self.taken:
             count += 1
@@ -37,11 +38,19 @@ class Identifiers:
         return word
 
 
-def checked_system(model: Any, function: str) -> System:
+def checked_system(model: Model, function: str) -> System:
     """The system behind an exporter's first argument."""
     if not isinstance(model, Model):
         raise not_a_model(function, model)
     return system_of(model)
+
+
+def flow_label(transfer: Transfer) -> str:
+    """A name for a transfer from its ends, such as S_to_I."""
+    source, target = transfer.source, transfer.target
+    if source and target:
+        return f"{source}_to_{target}"
+    return f"into_{target}" if target else f"out_of_{source}"
 
 
 def split_division(structure: Structure, product: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
@@ -56,12 +65,12 @@ def split_division(structure: Structure, product: sympy.Expr) -> tuple[sympy.Exp
 
 
 def _can_be_empty(structure: Structure, size: sympy.Expr) -> bool:
-    def look() -> bool:
+    def vanishes_when_empty() -> bool:
         written = structure.expand(size)
         state = written.atoms(Compartment)
         return bool(state) and written.xreplace(dict.fromkeys(state, sympy.S.Zero)) in (0, sympy.nan)
 
-    return structure.cached(("can be empty", size), look)
+    return structure.cached(("can be empty", size), vanishes_when_empty)
 
 
 def pulses_by_time(structure: Structure) -> dict[float, list[Pulse]]:
@@ -70,16 +79,16 @@ def pulses_by_time(structure: Structure) -> dict[float, list[Pulse]]:
     return {moment: [pulse for pulse in structure.pulses if moment in pulse.times] for moment in times}
 
 
-def formulas_of(structure: Structure) -> list[sympy.Expr]:
+def declared_formulas(structure: Structure) -> list[sympy.Expr]:
     """Each formula that the user wrote for a rate or a value."""
     formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
     return formulas + [term for schedule in structure.schedules.values() for term in schedule.terms]
 
 
-def switches(structure: Structure) -> list[sympy.Expr]:
+def switch_times(structure: Structure) -> list[sympy.Expr]:
     """The times at which a rate jumps or bends, in numbers and constant parameters. A solver must not stride them."""
     found = {sympy.Float(moment) for schedule in structure.schedules.values() for moment in schedule.breakpoints}
-    for formula in formulas_of(structure):
+    for formula in declared_formulas(structure):
         for node in formula.atoms(sympy.Rel, sympy.Heaviside, sympy.sign):
             gap = structure.expand(node.lhs - node.rhs if isinstance(node, sympy.Rel) else node.args[0])
             if time in gap.free_symbols and gap.free_symbols - {time} <= set(structure.inputs):
@@ -90,13 +99,13 @@ def switches(structure: Structure) -> list[sympy.Expr]:
     return sorted(found, key=lambda moment: (0, float(moment), "") if moment.is_number else (1, 0.0, str(moment)))
 
 
-def plain(words: str) -> str:
+def without_control_characters(words: str) -> str:
     """A user's words without the control characters that neither XML nor Python source can hold."""
     return "".join(c if c == "\n" or unicodedata.category(c) not in ("Cc", "Cs", "Cn") else " " for c in words)
 
 
-def written(text: str, path: Any, what: str) -> str:
-    """`text`, after saving it at `path` if there is one."""
+def save_text(text: str, path: FilePath | None, what: str) -> str:
+    """Save `text` at `path`, if there is one, and return it."""
     if path is not None:
         try:
             Path(path).write_text(text, encoding="utf-8")

@@ -1,23 +1,24 @@
 """Models and case series by name, and models from users' Python files."""
 
+from __future__ import annotations
+
 import runpy
 import sys
 import traceback
 from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from compartments.errors import CompartmentsError, ModelError, UnknownNameError, listed, suggest
 from compartments.model import Model
+from compartments.structure.argument_types import FilePath
+from compartments.structure.lazy_imports import pd
 from compartments.structure.symbols import NO_COMMAS
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package when installed from a wheel, and beside it in a checkout.
 _SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
+# Advice for the usual slips in a model file, by a phrase of the TypeError that each causes
 _HINTS = {
     "truth value of Relational": "Python's if, min and max cannot compare symbols: use sympy.Piecewise, Min or Max.",
     "loop of ufunc": "NumPy's functions cannot take symbols: use sympy.exp, sympy.log, sympy.cos.",
@@ -38,15 +39,40 @@ def shipped(suffix: str = ".py") -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob(f"[!_]*{suffix}"))
 
 
-def load(name_or_path: str | PathLike[str]) -> Model:
-    """A shipped model by name, or the `model` that a Python file defines. The file is run, like any script."""
+def load(name_or_path: FilePath) -> Model:
+    """Load a model that comes with the package, or one from a Python file.
+
+    Parameters
+    ----------
+    name_or_path : str or path
+        The name of a shipped model, such as "sir", or the path of a .py file that defines a variable `model`.
+        The file is run like any script, so load only files that you trust.
+
+    Returns
+    -------
+    Model
+        The model, with the values that its file gives.
+
+    Raises
+    ------
+    UnknownNameError
+        If there is no such model or file.
+    ModelError
+        If the file fails, or defines no model. The message shows the line at fault.
+
+    Examples
+    --------
+    >>> from compartments import load
+    >>> [compartment.name for compartment in load("seir").compartments]
+    ['S', 'E', 'I', 'R']
+    """
     if not isinstance(name_or_path, str | PathLike):
         raise ModelError(f"load takes a shipped model's name or the path of a .py file, not {name_or_path!r}.")
     if name_or_path in shipped():
         return _shipped_model(name_or_path)
     path = Path(name_or_path).expanduser()
     if path.suffix.lower() == ".py" and path.is_file():
-        return _run(path)
+        return _run_model_file(path)
     if path.is_file():
         raise ModelError(f"{path} is not a model file. A model file is Python, ends in .py and defines `model`.")
     if path.suffix or len(path.parts) > 1:
@@ -60,10 +86,25 @@ def load(name_or_path: str | PathLike[str]) -> Model:
     )
 
 
-def load_cases(name: str) -> "pd.Series":
-    """A case series that comes with the package, such as "boarding_school". Its file gives the source."""
-    import pandas as pd
+def load_cases(name: str) -> pd.Series:
+    """Load a case series that comes with the package. For a file of your own, use `read_cases`.
 
+    Parameters
+    ----------
+    name : str
+        The name of the series, such as "boarding_school". Its file in the models folder gives the source.
+
+    Returns
+    -------
+    pandas.Series
+        The counts, by date.
+
+    Examples
+    --------
+    >>> from compartments import load_cases
+    >>> len(load_cases("boarding_school"))
+    14
+    """
     if name not in shipped(".csv"):
         raise UnknownNameError(
             f"No shipped case series is called {name!r}. {suggest(name, shipped('.csv'))} "
@@ -75,27 +116,27 @@ def load_cases(name: str) -> "pd.Series":
 
 @cache
 def _shipped_model(name: str) -> Model:
-    return _run(_SHIPPED / f"{name}.py")
+    return _run_model_file(_SHIPPED / f"{name}.py")
 
 
-def _run(path: Path) -> Model:
+def _run_model_file(path: Path) -> Model:
     # As with `python file.py`, the file may import its neighbours.
     folder = str(path.resolve().parent)
     sys.path.append(folder)
     try:
         names = runpy.run_path(str(path), run_name="compartments_model_file")
     except (Exception, SystemExit) as error:
-        raise ModelError(_explained(path, error)) from error
+        raise ModelError(_explain_failure(path, error)) from error
     finally:
         sys.path.remove(folder)
     if isinstance(names.get("model"), Model):
         return names["model"]
     others = [name for name, value in names.items() if isinstance(value, Model)]
-    mend = f"It defines {listed(others)}: add the line model = {others[-1]}." if others else "Add model = Model(...)."
-    raise ModelError(f"{path} does not define a Model called `model`. {mend}")
+    fix = f"It defines {listed(others)}: add the line model = {others[-1]}." if others else "Add model = Model(...)."
+    raise ModelError(f"{path} does not define a Model called `model`. {fix}")
 
 
-def _explained(path: Path, error: BaseException) -> str:
+def _explain_failure(path: Path, error: BaseException) -> str:
     if isinstance(error, SyntaxError):
         if any(sign in str(error) for sign in ("null bytes", "utf-8", "UTF-8")):
             return f"{path} is not saved as UTF-8 text. Save it again with that encoding."

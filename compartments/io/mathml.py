@@ -1,7 +1,6 @@
 """Expressions in the subset of content MathML that SBML Level 3 Version 2 allows."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import sympy
 
@@ -41,10 +40,10 @@ _OPERATORS = {
 }
 
 
-def mathml(expression: sympy.Basic, structure: Structure, ids: Mapping[Any, str], what: str) -> str:
+def mathml(expression: sympy.Basic, structure: Structure, ids: Mapping[sympy.Symbol, str], what: str) -> str:
     """A <math> element. `what` names the expression in messages."""
 
-    def write(node: Any) -> str:
+    def write(node: sympy.Basic) -> str:
         if node.is_Symbol:
             return _TIME if isinstance(node, Time) else f"<ci>{ids[node]}</ci>"
         if node in _CONSTANTS:
@@ -98,6 +97,6 @@ def _pieces(cases: list[tuple[str, str]], otherwise: str) -> str:
     return f"<piecewise>{pieces}<otherwise>{otherwise}</otherwise></piecewise>"
 
 
-def _number(value: Any) -> str:
+def _number(value: float) -> str:
     mantissa, _, exponent = repr(float(value)).partition("e")
     return f'<cn type="e-notation">{mantissa}<sep/>{int(exponent)}</cn>' if exponent else f"<cn>{mantissa}</cn>"

@@ -1,30 +1,66 @@
 """Export to SBML Level 3 Version 2."""
 
 from html import escape
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import sympy
 
 from compartments.errors import ModelError, require
-from compartments.io.exporting import Identifiers, checked_system, plain, pulses_by_time, switches, written
+from compartments.io.exporting import (
+    Identifiers,
+    checked_system,
+    flow_label,
+    pulses_by_time,
+    save_text,
+    switch_times,
+    without_control_characters,
+)
 from compartments.io.mathml import mathml
 from compartments.model import Model
+from compartments.structure.argument_types import FilePath
+from compartments.structure.features import Feature
 from compartments.structure.rewriting import reach
 from compartments.structure.symbols import Compartment, time
 from compartments.structure.system import System, Transfer
 
+_Element: TypeAlias = Any  # an object of libSBML, which is optional and has no type hints
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 _SECONDS |= {"month": 2_629_800, "year": 31_557_600}  # of 365.25 days
 # SBML allows these, but simulators and its text formulas give them a meaning of their own.
 _RESERVED = ("time", "pi", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "NaN", "notanumber")
 
 
-def to_sbml(model: Model, path: Any = None) -> str:
-    """The model as the text of an SBML Level 3 file, which is also saved at `path` if that is given.
+def to_sbml(model: Model, path: FilePath | None = None) -> str:
+    """Export a model to SBML Level 3 Version 2. This needs the `sbml` extra.
 
-    Populations become SBML compartments, compartments become species, and flows become reactions.
+    Populations become SBML compartments, compartments become species, flows become reactions, and pulses become
+    events.
+
+    Parameters
+    ----------
+    model : Model
+        The model. A parameter with no value is exported without one.
+    path : str or path, optional
+        Where to save it. A file that is already there is replaced.
+
+    Returns
+    -------
+    str
+        The text of the SBML file.
+
+    Raises
+    ------
+    ModelError
+        If a pulse acts before time 0, which SBML cannot hold, or if the file cannot be written.
+
+    Examples
+    --------
+    >>> from compartments import load, to_sbml
+    >>> text = to_sbml(load("sir"), "sir.xml")  # doctest: +SKIP
     """
     system = checked_system(model, "to_sbml")
+    system.require_support("Export to SBML", Feature.TIME_VARYING_RATES, Feature.PULSES)
     libsbml = require("libsbml", "sbml", "Export to SBML")
     writer = _Writer(libsbml, system)
     writer.header()
@@ -33,7 +69,7 @@ def to_sbml(model: Model, path: Any = None) -> str:
     for transfer in system.structure.transfers:
         writer.reaction(transfer)
     writer.events()
-    return written(libsbml.writeSBMLToString(writer.document), path, "the SBML file")
+    return save_text(libsbml.writeSBMLToString(writer.document), path, "the SBML file")
 
 
 def _subtracts(expression: sympy.Expr) -> bool:
@@ -41,20 +77,24 @@ def _subtracts(expression: sympy.Expr) -> bool:
 
 
 class _Writer:
-    def __init__(self, libsbml: Any, system: System) -> None:
+    """Adds the parts of a model to an SBML document."""
+
+    def __init__(self, libsbml: ModuleType, system: System) -> None:
         self.libsbml, self.system, self.structure = libsbml, system, system.structure
         self.ids = Identifiers(system.structure, _RESERVED)
         self.subtracting = {quantity for quantity, meaning in self.structure.derived.items() if _subtracts(meaning)}
         self.document = libsbml.SBMLDocument(3, 2)
         self.model = self.document.createModel()
 
-    def math(self, expression: sympy.Basic, what: str) -> Any:
+    def math(self, expression: sympy.Basic, what: str) -> _Element:
         return self.libsbml.readMathMLFromString(mathml(expression, self.structure, self.ids.of, what))
 
-    def label(self, element: Any, identifier: str, name: str, *notes: str) -> Any:
+    def label(self, element: _Element, identifier: str, name: str, *notes: str) -> _Element:
         element.setId(identifier)
-        element.setName(plain(name))
-        paragraphs = "".join(f"<p>{escape(plain(note), quote=False)}</p>" for note in notes if note)
+        element.setName(without_control_characters(name))
+        paragraphs = "".join(
+            f"<p>{escape(without_control_characters(note), quote=False)}</p>" for note in notes if note
+        )
         if paragraphs:
             element.setNotes(f'<body xmlns="http://www.w3.org/1999/xhtml">{paragraphs}</body>')
         return element
@@ -82,7 +122,7 @@ class _Writer:
             place.setUnits("dimensionless")
             place.setConstant(True)
             for member in population:
-                notes = member.description, "Marked as infected." * member.infected
+                notes = member.description, "Marked as infected." if member.infected else ""
                 species = self.label(self.model.createSpecies(), self.ids.of[member], member.name, *notes)
                 species.setCompartment(place.getId())
                 species.setHasOnlySubstanceUnits(True)
@@ -98,7 +138,12 @@ class _Writer:
     def parameters(self) -> None:
         structure = self.structure
         schedules = {parameter: schedule.formula() for parameter, schedule in structure.schedules.items()}
-        rules: dict[Any, sympy.Expr] = {**structure.definitions, **schedules, **structure.totals, **structure.derived}
+        rules = {
+            **structure.definitions,
+            **schedules,
+            **structure.totals,
+            **structure.derived,
+        }
         for symbol in (*structure.parameters, *structure.totals, *structure.derived):
             unit = getattr(symbol, "unit", None)
             notes = getattr(symbol, "description", ""), f"Unit: {unit}." if unit else ""
@@ -113,8 +158,8 @@ class _Writer:
 
     def reaction(self, transfer: Transfer) -> None:
         source, target, flow = transfer.source, transfer.target, transfer.flow
-        route = f"{source}_to_{target}" if source and target else f"into_{target}" if target else f"out_of_{source}"
-        note = "New infections." * transfer.is_infection
+        route = flow_label(transfer)
+        note = "New infections." if transfer.is_infection else ""
         reaction = self.label(self.model.createReaction(), self.ids.new(route), flow.name or flow.label, note)
         # SBML's "irreversible" promises a rate that is never negative, which logistic growth breaks.
         symbols = reach(self.structure, transfer.flux)
@@ -162,11 +207,11 @@ class _Writer:
                 assignment.setVariable(self.ids.of[compartment])
                 assignment.setMath(self.math(value, acting[0].label))
         # These assign nothing. They make a solver stop where a rate jumps, so that it cannot stride over a change.
-        for switch in switches(self.structure):
+        for switch in switch_times(self.structure):
             if not switch.is_number or (switch > 0 and float(switch) not in pulses):
                 self.event("switch", switch)
 
-    def event(self, kind: str, moment: sympy.Expr) -> Any:
+    def event(self, kind: str, moment: sympy.Expr) -> _Element:
         name = f"{kind} at {float(moment):.15g}" if moment.is_number else f"{kind} at {moment}"
         event = self.label(self.model.createEvent(), self.ids.new(name), name)
         event.setUseValuesFromTriggerTime(True)

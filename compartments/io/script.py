@@ -4,7 +4,6 @@ import keyword
 import re
 import textwrap
 from collections.abc import Iterator
-from typing import Any
 
 import sympy
 from sympy.printing.precedence import PRECEDENCE
@@ -15,21 +14,25 @@ from compartments.errors import ModelError
 from compartments.io.exporting import (
     Identifiers,
     checked_system,
-    formulas_of,
-    plain,
+    declared_formulas,
+    flow_label,
     pulses_by_time,
+    save_text,
     split_division,
-    switches,
-    written,
+    switch_times,
+    without_control_characters,
 )
 from compartments.model import Model
+from compartments.structure.argument_types import FilePath
+from compartments.structure.features import Feature
 from compartments.structure.rewriting import reach
 from compartments.structure.schedules import Interpolated, Schedule, Steps
-from compartments.structure.symbols import Derived, Time, time
+from compartments.structure.symbols import Compartment, Derived, Parameter, Time, time
 from compartments.structure.system import Structure, System
 from compartments.structure.values import rewritten
 
 _WIDTH = 100
+_MAX_TERMS_IN_CHAIN = 100  # Python's compiler runs out of stack on a chain of a thousand + signs
 _RESERVED = (
     *keyword.kwlist,
     *("np", "plt", "sys", "solve_ivp", "t", "y", "times", "result", "end", "name", "values", "ratio", "steps"),
@@ -104,22 +107,48 @@ if __name__ == "__main__":
 """
 
 
-def to_script(model: Model, path: Any = None) -> str:
-    """The model as the text of a standalone Python script, which is also saved at `path` if that is given.
+def to_script(model: Model, path: FilePath | None = None) -> str:
+    """Export a model to a Python script that needs only NumPy and SciPy.
 
-    The script defines derivatives(t, y) and simulate(times). When run, it prints and plots a simulation.
+    The script defines ``derivatives(t, y)`` and ``simulate(times)``. When run, it prints and plots a simulation.
+
+    Parameters
+    ----------
+    model : Model
+        The model. Every parameter must have a value.
+    path : str or path, optional
+        Where to save it. A file that is already there is replaced.
+
+    Returns
+    -------
+    str
+        The text of the script.
+
+    Raises
+    ------
+    ModelError
+        If a parameter has no value, or if the file cannot be written.
+
+    Examples
+    --------
+    >>> from compartments import load, to_script
+    >>> "def derivatives(t, y):" in to_script(load("sir"), "sir_script.py")
+    True
     """
     system = checked_system(model, "to_script")
+    system.require_support("A script", Feature.TIME_VARYING_RATES, Feature.PULSES)
     system.require_values("A script")
-    return written("\n".join(_Script(system).lines()), path, "the script")
+    return save_text("\n".join(_Script(system).lines()), path, "the script")
 
 
-class _Python(StrPrinter):
+class _PythonPrinter(StrPrinter):
+    """Writes a formula as Python. `divides` records whether any needed the script's `ratio`."""
+
     def __init__(self, structure: Structure, ids: Identifiers) -> None:
         super().__init__()
         self.structure, self.ids, self.divides = structure, ids, False
 
-    def _print(self, node: Any, **settings: Any) -> str:
+    def _print(self, node: sympy.Basic, **settings: object) -> str:
         if isinstance(node, sympy.Symbol):
             return "t" if isinstance(node, Time) else self.ids.of[node]
         if isinstance(node, sympy.Piecewise):
@@ -148,7 +177,7 @@ class _Python(StrPrinter):
                 return f"ratio({self._print(rest)}, {self._print(divisor)})"
         return super()._print(node, **settings)
 
-    def _print_Add(self, total: sympy.Expr, order: Any = None) -> str:
+    def _print_Add(self, total: sympy.Expr, order: str | None = None) -> str:
         terms = signed_terms(total)
         return " ".join(joined([(minus, self.parenthesize(term, PRECEDENCE["Add"])) for minus, term in terms]))
 
@@ -159,29 +188,35 @@ class _Python(StrPrinter):
 
 
 class _Script:
+    """Writes the parts of the script, line by line."""
+
     def __init__(self, system: System) -> None:
         self.system, self.structure = system, system.structure
         self.ids = Identifiers(system.structure, _RESERVED)
-        self.printer = _Python(system.structure, self.ids)
+        self.printer = _PythonPrinter(system.structure, self.ids)
         self.code = self.printer.doprint
         self.state = [self.ids.of[member] for member in system.structure.compartments]
         self.has_steps = False
 
-    def varies(self, parameter: Any) -> bool:
+    def varies(self, parameter: Parameter) -> bool:
         return self.structure.expand(parameter, schedules=True).has(time)
 
     def lines(self) -> Iterator[str]:
         system, structure = self.system, self.structure
-        jumps = [*switches(structure), *map(sympy.Float, pulses_by_time(structure))]
+        jumps = [*switch_times(structure), *map(sympy.Float, pulses_by_time(structure))]
         body = [*self.constants(), "", "", *self.initial_state(), "", "", *self.derivatives()]
         body += ["", "", *self.pulse()] if structure.pulses else []
         about = [f"The model {system.name}. Its time unit is {system.time_unit}.", *system.description.split("\n\n")]
         for paragraph in filter(str.strip, [*about, "Run this file with the end time as its argument."]):
-            yield from (f"# {line}" for line in textwrap.wrap(plain(paragraph), _WIDTH - 2))
+            yield from (f"# {line}" for line in textwrap.wrap(without_control_characters(paragraph), _WIDTH - 2))
             yield "#"
         yield from ("", "import sys", "", "import numpy as np", "from scipy.integrate import solve_ivp", "")
         yield from body
-        yield from [""] + [_RATIO] * self.printer.divides + [_STEPS] * self.has_steps
+        yield ""
+        if self.printer.divides:
+            yield _RATIO
+        if self.has_steps:
+            yield _STEPS
         if jumps:
             yield ""
             yield "# The times at which a pulse acts or a rate changes suddenly"
@@ -192,15 +227,15 @@ class _Script:
             solve = "\n" + _SOLVE_IN_PIECES.replace("FIRST", first).replace("NEXT", following)
         else:
             solve = _SOLVE
-        if any(formula.has(time) for formula in formulas_of(structure)):
+        if any(formula.has(time) for formula in declared_formulas(structure)):
             solve = _TOLERANCES.sub(_SHORT_STEPS, solve)
         yield solve
         yield _MAIN.replace("LABEL", repr(f"time ({system.time_unit})"))
 
-    def assignment(self, symbol: Any, code: str, indent: str = "") -> str:
+    def assignment(self, symbol: sympy.Symbol, code: str, indent: str = "") -> str:
         unit = getattr(symbol, "unit", None)
-        note = " ".join(plain(f"{getattr(symbol, 'description', '')} {f'[{unit}]' if unit else ''}").split())
-        return f"{indent}{self.ids.of[symbol]} = {code}" + f"  # {note}" * bool(note)
+        comment = _comment(getattr(symbol, "description", ""), f"[{unit}]" if unit else "")
+        return f"{indent}{self.ids.of[symbol]} = {code}{comment}"
 
     def constants(self) -> Iterator[str]:
         yield "# Parameters"
@@ -210,7 +245,7 @@ class _Script:
         yield ""
         yield from _listing("NAMES = ", [f'"{member}"' for member in self.structure.compartments], "")
 
-    def value(self, symbol: Any) -> str:
+    def value(self, symbol: Parameter | Compartment) -> str:
         setting = rewritten(self.system.setting(symbol), self.without_derived)
         if isinstance(setting, Steps | Interpolated) and len(setting.times) > 1:
             is_steps = isinstance(setting, Steps)
@@ -241,23 +276,20 @@ class _Script:
             if symbol in used:
                 yield self.assignment(symbol, self.sum(meaning), "    ")
         yield from ("", "    # The flows, in individuals per unit of time")
-        changes: dict[Any, list[tuple[bool, str]]] = {end: [] for end in (None, *structure.compartments)}
+        changes: dict[Compartment | None, list[tuple[bool, str]]] = {end: [] for end in (None, *structure.compartments)}
         for transfer in structure.transfers:
-            source, target = transfer.source, transfer.target
-            route = f"{source}_to_{target}" if source and target else f"into_{target}" if target else f"out_of_{source}"
-            name = self.ids.new(route)
-            note = " ".join(plain(transfer.flow.name or "new infections" * transfer.is_infection).split())
-            yield f"    {name} = {self.code(transfer.flux)}" + f"  # {note}" * bool(note)
-            changes[source].append((True, name))
-            changes[target].append((False, name))
+            name = self.ids.new(flow_label(transfer))
+            comment = _comment(transfer.flow.name or ("new infections" if transfer.is_infection else ""))
+            yield f"    {name} = {self.code(transfer.flux)}{comment}"
+            changes[transfer.source].append((True, name))
+            changes[transfer.target].append((False, name))
         yield from ("", "    return [")
         for member, name in zip(structure.compartments, self.state, strict=True):
             yield f"        {' '.join(joined(sorted(changes[member], key=lambda term: term[0])))},  # d{name}/dt"
         yield "    ]"
 
     def sum(self, meaning: sympy.Expr) -> str:
-        # Python's compiler runs out of stack on a chain of a thousand + signs.
-        if meaning.is_Add and len(meaning.args) > 100:
+        if meaning.is_Add and len(meaning.args) > _MAX_TERMS_IN_CHAIN:
             return f"np.sum([{', '.join(map(self.code, meaning.args))}])"
         return self.code(meaning)
 
@@ -276,7 +308,14 @@ class _Script:
         yield from _listing("return ", self.state, "    ")
 
 
+def _comment(*parts: str) -> str:
+    """A comment for the end of a line, or nothing if there are no words."""
+    words = without_control_characters(" ".join(parts)).split()
+    return f"  # {' '.join(words)}" if words else ""
+
+
 def _listing(before: str, items: list[str], indent: str, after: str = "") -> list[str]:
+    """A Python list, on several lines if it is long."""
     line = f"{indent}{before}[{', '.join(items)}]{after}"
     if len(line) <= _WIDTH:
         return [line]

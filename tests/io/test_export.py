@@ -1,6 +1,7 @@
 import runpy
 import subprocess
 import sys
+from enum import Enum
 
 import numpy as np
 import pytest
@@ -26,6 +27,8 @@ from compartments import (
     to_script,
 )
 from compartments.io.loading import shipped
+from compartments.structure.functions import FUNCTIONS
+from compartments.structure.system import Structure
 
 SIR = load("sir")
 
@@ -41,14 +44,26 @@ def scheduled():
     )
 
 
+def call_of(row, x, k):
+    """A row of the table of functions, applied within its domain to an x that runs from -1 to 2.5."""
+    arguments = {
+        sympy.tan: [x / 4],
+        sympy.log: [x + 2],
+        sympy.Min: [x, k, 2],
+        sympy.Max: [x, k],
+        sympy.Mod: [x, 0.9],
+        sympy.Piecewise: [(1, sympy.Not((x < 0) | (x > k)) & sympy.Ne(k, 2)), (2, x >= 2), (0, True)],
+    }
+    return row.sympy_class(*arguments.get(row.sympy_class, [x]))
+
+
 def every_function():
     X, k = Compartment("X", 1), Parameter("k", 0.7)
     x = k * time / 20 - 1
-    parts = [f(x) for f in (sympy.exp, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh, sympy.tanh, sympy.atan, sympy.Abs)]
-    parts += [f(x) for f in (sympy.sign, sympy.Heaviside, sympy.floor, sympy.ceiling)]
-    parts += [sympy.tan(x / 4), sympy.log(x + 2), sympy.Min(x, k, 2), sympy.Max(x, k), sympy.Mod(x, 0.9), sympy.pi]
+    parts = [call_of(row, x, k) for row in FUNCTIONS]
+    assert all(part.has(row.sympy_class) for part, row in zip(parts, FUNCTIONS, strict=True))
+    parts += [sympy.pi, sympy.Mod(x, -0.9)]
     parts += [sympy.sqrt(X), X ** -sympy.Rational(1, 3), k**x, sympy.E / (1 + X) ** 2, 1e-20 * X, -(k - x) * x**2 / 3]
-    parts += [sympy.Piecewise((1, sympy.Not((x < 0) | (x > k)) & sympy.Ne(k, 2)), (2, x >= 2), (0, True))]
     places = [Compartment(f"Y_{j}", 200) for j in range(len(parts))]
     flows = [Birth(place, flux=part) for place, part in zip(places, parts, strict=True)]
     return Model("functions", [Population("all", [X, *places])], [Birth(X, flux=0.1), *flows])
@@ -133,6 +148,14 @@ def test_what_cannot_be_exported_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(CompartmentsError, match=r"pip install.*\[sbml\]"):
         to_sbml(SIR)
+
+
+@pytest.mark.parametrize("export", [to_script, to_sbml, Model.equations])
+def test_a_feature_that_an_export_does_not_know_is_refused(export, monkeypatch):
+    unknown = Enum("Feature", {"DELAYS": "delays"}).DELAYS
+    monkeypatch.setattr(Structure, "features", property(lambda _: {unknown: ["the delay"]}))
+    with pytest.raises(CompartmentsError, match="takes no account of delays"):
+        export(SIR)
 
 
 def test_script_does_not_step_over_a_brief_smooth_rise(tmp_path):

@@ -1,12 +1,12 @@
 """Formulas for an endemic equilibrium whose numbers are known."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import sympy
 
 from compartments.algebra.elimination import eliminate
+from compartments.algebra.generic_values import generator
 from compartments.algebra.polynomials import TooLarge, variables_of
 from compartments.algebra.substitution import precise_value
 from compartments.equations.right_hand_side import RightHandSide
@@ -15,27 +15,27 @@ _MAX_UNKNOWNS = 16
 _MAX_OPERATIONS = 110  # in a formula that is worth reading
 
 
-def endemic_formulas(field: RightHandSide, state: np.ndarray) -> dict[str, sympy.Expr] | None:
+def endemic_formulas(rhs: RightHandSide, state: np.ndarray) -> dict[str, sympy.Expr] | None:
     """A formula for each active compartment, in the parameters and the closed totals, if all are short."""
-    structure = field.system.structure
+    structure = rhs.system.structure
     occupied = [c for c, level in zip(structure.compartments, state, strict=True) if level]
     if len(occupied) > _MAX_UNKNOWNS:
         return None
     empty = {c: sympy.S.Zero for c in structure.compartments if c not in occupied}
-    numbers: dict[Any, float] = {p: field.system.values.get(p.name, 0.0) for p in structure.inputs}
+    numbers: dict[sympy.Symbol, float] = {p: rhs.system.values.get(p.name, 0.0) for p in structure.inputs}
     idle = {p: sympy.S.Zero for p, value in numbers.items() if value == 0}
     numbers |= dict(zip(structure.compartments, state, strict=True))
     equations = [structure.expand(structure.rates_of_change[c], totals=False) for c in occupied]
     used = set().union(*(equation.free_symbols for equation in equations))
-    unknowns: list[Any] = list(occupied)
-    closed = field.closed()
+    unknowns: list[sympy.Symbol] = list(occupied)
+    closed = rhs.closed_populations()
     for population in structure.populations:
         numbers[population.total] = sum(numbers[c] for c in population)
         if population.total in used and population.total not in closed:
             unknowns.append(population.total)
         if population.total in used or population.total in closed:
             equations.append(structure.totals[population.total] - population.total)
-    if len(closed) < len(field.laws(field.initial)):
+    if len(closed) < len(rhs.conservation_laws(rhs.initial)):  # a conserved sum that has no name to write
         return None
     equations = [_with_exact_numbers(equation.xreplace(empty | idle)) for equation in equations]
     try:
@@ -44,8 +44,8 @@ def endemic_formulas(field: RightHandSide, state: np.ndarray) -> dict[str, sympy
         return None
     if any(sympy.count_ops(solved[c]) > _MAX_OPERATIONS for c in occupied):
         return None
-    exprs = {c.name: solved[c] for c, active in zip(structure.compartments, field.active, strict=True) if active}
-    return exprs if _holds(field, exprs, numbers, state, set(idle)) else None
+    exprs = {c.name: solved[c] for c, active in zip(structure.compartments, rhs.active, strict=True) if active}
+    return exprs if _formulas_hold(rhs, exprs, numbers, state, set(idle)) else None
 
 
 def _with_exact_numbers(equation: sympy.Expr) -> sympy.Expr:
@@ -54,20 +54,18 @@ def _with_exact_numbers(equation: sympy.Expr) -> sympy.Expr:
     return equation.xreplace({part: part for part in variables_of(equation)} | exact)
 
 
-def _holds(
-    field: RightHandSide,
+def _formulas_hold(
+    rhs: RightHandSide,
     exprs: Mapping[str, sympy.Expr],
-    numbers: Mapping[Any, float],
+    numbers: Mapping[sympy.Symbol, float],
     state: np.ndarray,
-    idle: set[Any],
+    idle: set[sympy.Symbol],
 ) -> bool:
     """Whether the formulas give this state, and a steady one too when the parameters move."""
-    if not np.allclose(
-        field.state([precise_value(e, numbers) for e in exprs.values()], exprs), state, rtol=1e-7, atol=0
-    ):
+    if not np.allclose(rhs.state([precise_value(e, numbers) for e in exprs.values()], exprs), state, rtol=1e-7, atol=0):
         return False
-    rng = np.random.default_rng(0)
+    rng = generator()
     moved = {symbol: value * (1 + 1e-5 * rng.uniform(-1, 1)) for symbol, value in numbers.items()}
-    other = field.changed({p.name: moved[p] for p in field.system.structure.inputs if p not in idle})
-    gains, losses = other.gains_and_losses(field.state([precise_value(e, moved) for e in exprs.values()], exprs))
-    return bool(np.allclose(gains[field.active], losses[field.active], rtol=1e-11, atol=0))
+    other = rhs.with_values({p.name: moved[p] for p in rhs.system.structure.inputs if p not in idle})
+    gains, losses = other.gains_and_losses(rhs.state([precise_value(e, moved) for e in exprs.values()], exprs))
+    return bool(np.allclose(gains[rhs.active], losses[rhs.active], rtol=1e-11, atol=0))
