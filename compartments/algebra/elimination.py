@@ -115,9 +115,7 @@ class _Elimination:
 
     def sign(self, polynomial: PolyElement) -> int:
         """Its sign at the solution, which is 0 if it vanishes within rounding."""
-        terms = [
-            float(coefficient) * np.prod(np.power(self.point, powers)) for powers, coefficient in polynomial.items()
-        ]
+        terms = [float(c) * np.prod(np.power(self.point, powers)) for powers, c in polynomial.items()]
         if abs(sum(terms)) <= _ROUNDING * sum(map(abs, terms)):
             return 0
         return 1 if sum(terms) > 0 else -1
@@ -131,6 +129,14 @@ class _Elimination:
         content, factors = factor_polynomial(polynomial, self.known) if polynomial else (0, {})
         self.known |= dict.fromkeys(factor for factor in factors if len(factor) > 1)
         return content, factors
+
+    def factor_with_sign(self, polynomial: PolyElement) -> tuple[int, Counter[PolyElement]]:
+        """`factor`, with a minus sign taken into a difference if there is one."""
+        number, factors = self.factor(polynomial)
+        differences = [factor for factor, power in factors.items() if power % 2 and min(factor.values()) < 0]
+        if number < 0 and differences:
+            number, factors[-differences[-1]] = -number, factors.pop(differences[-1])
+        return number, Counter(factors)
 
     def cancel(self, fraction: _Fraction) -> tuple[sympy.Rational, Factors]:
         """A fraction in lowest terms, as a number and factors."""
@@ -148,14 +154,14 @@ class _Elimination:
 
     def quadratic_root(self, quadratic: PolyElement, i: int) -> sympy.Expr:
         """The root of a·x² + b·x + c that is this solution, with whatever is a square taken out of the square root."""
-        (a, in_a), (b, in_b), (c, in_c) = (self.factor(quadratic.coeff_wrt(i, power)) for power in (2, 1, 0))
+        (a, in_a), (b, in_b), (c, in_c) = (self.factor_with_sign(quadratic.coeff_wrt(i, n)) for n in (2, 1, 0))
         if not b:
             return sympy.sqrt(self.write_product(-c, in_c) / self.write_product(a, in_a))
-        in_ac = Counter(in_a) + Counter(in_c)
+        in_ac = in_a + in_c
         outside = Counter({factor: min(power, in_ac[factor] // 2) for factor, power in in_b.items()})
-        middle = self.write_coefficient(b, Counter(in_b) - outside)
-        root = sympy.sqrt(middle**2 - 4 * self.write_coefficient(a * c, in_ac - outside - outside))
-        scale = self.write_coefficient(1, outside) / self.write_coefficient(a, in_a) / 2
+        middle = self.write_factors(b, in_b - outside)
+        root = sympy.sqrt(middle**2 - 4 * self.write_factors(a * c, in_ac - outside - outside))
+        scale = self.write_factors(1, outside) / self.write_factors(a, in_a) / 2
         if scale.could_extract_minus_sign():
             scale, middle = -scale, -middle
         roots = [scale * (root - middle), scale * (-root - middle)]
@@ -163,21 +169,15 @@ class _Elimination:
 
     def write_product(self, number: sympy.Rational | int, factors: Factors) -> sympy.Expr:
         """A product as an expression, with each sum given the sign that makes it positive at the solution."""
-        parts = []
+        positive = {}
         for factor, power in factors.items():
             if len(factor) > 1 and self.sign(factor) < 0:
                 factor, number = -factor, number * (-1) ** (power % 2)
-            parts.append(self.write_sum(factor) ** power)
-        return sympy.Mul(number, *parts)
+            positive[factor] = power
+        return self.write_factors(number, positive)
 
-    def write_coefficient(self, number: int, factors: Factors) -> sympy.Expr:
-        """A product as an expression, with a minus sign taken into a difference if it has one."""
-        parts = []
-        for factor, power in reversed(factors.items()):
-            if number < 0 and power % 2 and min(factor.values()) < 0:
-                factor, number = -factor, -number
-            parts.append(self.write_sum(factor) ** power)
-        return sympy.Mul(number, *parts)
+    def write_factors(self, number: sympy.Rational | int, factors: Factors) -> sympy.Expr:
+        return sympy.Mul(number, *(self.write_sum(factor) ** power for factor, power in factors.items()))
 
     def write_sum(self, polynomial: PolyElement) -> sympy.Expr:
         """A sum as an author would group it: what is added less what is taken away, each factorised if it can be."""

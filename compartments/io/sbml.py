@@ -92,9 +92,8 @@ class _Writer:
     def label(self, element: _Element, identifier: str, name: str, *notes: str) -> _Element:
         element.setId(identifier)
         element.setName(without_control_characters(name))
-        paragraphs = "".join(
-            f"<p>{escape(without_control_characters(note), quote=False)}</p>" for note in notes if note
-        )
+        escaped = [escape(without_control_characters(note), quote=False) for note in notes if note]
+        paragraphs = "".join(f"<p>{note}</p>" for note in escaped)
         if paragraphs:
             element.setNotes(f'<body xmlns="http://www.w3.org/1999/xhtml">{paragraphs}</body>')
         return element
@@ -138,12 +137,7 @@ class _Writer:
     def parameters(self) -> None:
         structure = self.structure
         schedules = {parameter: schedule.formula() for parameter, schedule in structure.schedules.items()}
-        rules = {
-            **structure.definitions,
-            **schedules,
-            **structure.totals,
-            **structure.derived,
-        }
+        rules = {**structure.definitions, **schedules, **structure.totals, **structure.derived}
         for symbol in (*structure.parameters, *structure.totals, *structure.derived):
             unit = getattr(symbol, "unit", None)
             notes = getattr(symbol, "description", ""), f"Unit: {unit}." if unit else ""
