@@ -75,6 +75,3 @@ def simple_cycles(nodes: Iterable[T], edges: Iterable[tuple[T, T]]) -> Iterator[
             if path[0] in after.get(path[-1], ()):
                 yield path
             paths += [[*path, node] for node in reversed(after.get(path[-1], [])) if node in free & returning]
-
-
-joined_groups = weak_components  # TRANSITION

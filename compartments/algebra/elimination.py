@@ -224,11 +224,3 @@ def _rationalise(fraction: _Fraction, quadratic: PolyElement, i: int) -> _Fracti
             conjugate = a * below.coeff_wrt(i, 0) - (b + a * x) * below.coeff_wrt(i, 1)
             above, below = above * conjugate, below * conjugate
     return _Fraction(above, below)
-
-
-def closed_form(*args):  # type: ignore  # TRANSITION
-    import importlib  # TRANSITION
-
-    return importlib.import_module("compartments.analysis.equilibria.endemic_formulas").endemic_formulas(
-        *args
-    )  # TRANSITION

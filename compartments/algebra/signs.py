@@ -170,6 +170,3 @@ def _common_sign(signs: list[int | None]) -> int | None:
     """The sign that all share, leaving out zeros."""
     distinct = set(signs) - {0} or {0}
     return distinct.pop() if len(distinct) == 1 else None
-
-
-Signs = SignProver  # TRANSITION

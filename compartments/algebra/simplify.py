@@ -165,24 +165,3 @@ def _collect(total: sympy.Expr) -> sympy.Expr:
     if len(having) < 2:
         return total
     return factorise(sympy.Add(*having)) + _collect(sympy.Add(*(t for t in total.args if t not in having)))
-
-
-tidy = simplify  # TRANSITION
-upright = normalise_signs  # TRANSITION
-gathered = factor_out  # TRANSITION
-regathered = factor_out_nested  # TRANSITION
-clutter = complexity  # TRANSITION
-halved = factor_out_half  # TRANSITION
-size = leaf_count  # TRANSITION
-within = within_budget  # TRANSITION
-factorised = factorise  # TRANSITION
-Part = Shorthand  # TRANSITION
-
-
-def __getattr__(name):  # type: ignore  # TRANSITION
-    import importlib  # TRANSITION
-
-    if name not in ("Writer", "solve_linear"):  # TRANSITION
-        raise AttributeError(name)  # TRANSITION
-    module, new = ("substitution", "Substitution") if name == "Writer" else ("matrices", name)  # TRANSITION
-    return getattr(importlib.import_module(f"compartments.algebra.{module}"), new)  # TRANSITION

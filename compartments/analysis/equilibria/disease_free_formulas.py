@@ -57,12 +57,6 @@ class DiseaseFreeFormulas:
         """What gives the value of an expression in parameters, closed totals and shorthands."""
         return Evaluator(self.state.structure, self.state.values, self.numbers)
 
-    rest = property(lambda self: self.state)  # TRANSITION
-    short = property(lambda self: self.levels)  # TRANSITION
-    parts = property(lambda self: self.definitions)  # TRANSITION
-    amounts = property(lambda self: self.closed_totals)  # TRANSITION
-    written = property(lambda self: self.expand)  # TRANSITION
-
     def abbreviate(self, symbol: sympy.Symbol, formula: sympy.Expr | None, value: float) -> sympy.Expr:
         """A formula itself if it is very short, and otherwise a new shorthand for it."""
         if formula is not None and leaf_count(formula) <= _MAX_UNNAMED and not _needs_brackets(formula):
@@ -249,6 +243,3 @@ class _BlockSolver:
         else:
             inverse = level ** (1 / function.exp)
         return None if argument.diff(x).has(x) else (inverse - argument.xreplace({x: ZERO})) / argument.diff(x)
-
-
-Formulas, formulas_of = DiseaseFreeFormulas, disease_free_formulas  # TRANSITION
