@@ -51,7 +51,7 @@ def threshold(r0: R0Solution, key: SymbolOrName) -> float:
         )
     roots: list[float] = list(grid[numbers == 1])
     jumps: list[float] = []
-    for i in np.flatnonzero(np.sign(numbers[:-1] - 1) * np.sign(numbers[1:] - 1) < 0):
+    for i in np.flatnonzero(np.sign(numbers[:-1] - 1) * np.sign(numbers[1:] - 1) < 0).tolist():
         try:
             root = brentq(
                 excess, grid[i], grid[i + 1], xtol=1e-300, rtol=1e-9 if r0.is_periodic else 1e-14, maxiter=200

@@ -64,6 +64,6 @@ def over_rows(dfe: DiseaseFreeSolution, changes: Mapping[str, np.ndarray], measu
                 kinds.append(solve_disease_free(dfe.state.structure, rows_of(values, first), dfe.fixed))
             except AnalysisError:
                 continue
-            result[first] = measure(kinds[-1], kinds[-1].values, kinds[-1].state, 1)[0]
+            result[first] = measure(kinds[-1], kinds[-1].values, kinds[-1].levels, 1)[0]
             rows = fill(kinds[-1], rows)
     return result.reshape(shape)

@@ -210,7 +210,7 @@ def periodic_numbers(
 ) -> np.ndarray:
     """The periodic number for each row. It is NaN where there is none."""
     result = linearise(dfe_state.structure, values, state, rows).reproduction_number()
-    for row in np.flatnonzero(~np.isnan(result)):
+    for row in np.flatnonzero(~np.isnan(result)).tolist():
         try:
             result[row] = PeriodicSystem(dfe_state, rows_of(values, row), rows_of(state, row)).reproduction_number(
                 targets

@@ -20,7 +20,7 @@ def edges_of(pattern: np.ndarray) -> list[tuple[int, int]]:
 
 def irreducible_blocks(matrices: np.ndarray) -> list[list[int]]:
     """The positions in each irreducible diagonal block that a stack of matrices shares."""
-    return strong_components(range(matrices.shape[1]), edges_of(matrices.any(axis=0)))
+    return strong_components(range(matrices.shape[1]), edges_of(np.asarray(matrices.any(axis=0))))
 
 
 def perron_root(matrix: np.ndarray) -> float:
