@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from html import escape
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import sympy
 
@@ -38,8 +38,7 @@ class Notation:
     latex: str | Sequence[str]
 
 
-Formula = Notation  # TRANSITION
-Math = Notation | sympy.Expr | float
+Math: TypeAlias = Notation | sympy.Expr | float
 """An expression or a number is written only in the form that is asked for. A float gets four digits."""
 
 

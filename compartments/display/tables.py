@@ -1,19 +1,15 @@
-"""Tables of results as text, HTML, LaTeX and CSV. In each of them a user's words stay words."""
+"""Tables of results as text, LaTeX and CSV. In each of them a user's words stay words."""
 
 from __future__ import annotations
 
 import csv
-import html
 import io
 import math
-import textwrap
-from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING
 
 from compartments.display.formulas import escape_latex, latex_number, number
-from compartments.display.printing import Printable
 from compartments.errors import ModelError
 from compartments.structure.argument_types import FilePath
 from compartments.structure.names import NAME, latex_name
@@ -22,42 +18,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SYMBOL_COLUMNS = ("parameter", "other")
-
-
-class Tabular(Printable):  # TRANSITION
-    """A result that is a table, with a title and notes."""
-
-    table: pd.DataFrame
-    notes: tuple[str, ...]
-
-    @property
-    @abstractmethod
-    def _title(self) -> str: ...
-
-    def _shown(self) -> tuple[pd.DataFrame, tuple[str, ...]]:
-        """The table and the notes as a reader sees them."""
-        return self.table, self.notes
-
-    def to_csv(self, path: Any = None) -> str | None:
-        """Write the table to a file that a spreadsheet opens. Without a path, return the text."""
-        return write_csv(self.table, path)
-
-    def latex(self) -> str:
-        """The table as a LaTeX tabular. It needs only amsmath."""
-        return latex_table(self.table.rename(columns=lambda name: name.replace("_", " ")))
-
-    def _text(self) -> str:
-        frame, notes = self._shown()
-        body = frame.map(_cell).rename_axis(index=[None] * frame.index.nlevels).to_string()
-        return "\n".join([self._title, body, *(textwrap.fill(note, 100) for note in notes)])
-
-    def _repr_html_(self) -> str:
-        frame, notes = self._shown()
-        body = frame.map(_cell).to_html(border=0, escape=True)
-        page = f"<p><strong>{html.escape(self._title)}</strong></p>{body}"
-        page += "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-        # These classes keep a notebook's MathJax from reading a pair of $ as a formula.
-        return f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
 
 
 def write_csv(frame: pd.DataFrame, path: FilePath | IO[str] | None = None) -> str | None:

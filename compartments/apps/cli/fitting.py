@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,7 +119,8 @@ def fit(
     say(result)
     if any("NegativeBinomial" in note for note in result.notes):
         say("Here NegativeBinomial is --noise negative-binomial.")
-    tables, plots = {"summary": result.summary()}, {"fit": result.plot, "residuals": result.plot_residuals}
+    tables = {"summary": result.summary()}
+    plots: dict[str, Callable[[], object]] = {"fit": result.plot, "residuals": result.plot_residuals}
     if isinstance(result, Posterior):
         tables["draws"] = result.draws
         plots |= {"trace": result.plot_trace, "pairs": result.plot_pairs}

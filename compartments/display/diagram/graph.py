@@ -158,7 +158,7 @@ def edges_of(network: nx.MultiDiGraph, *, labels: bool, demography: bool) -> tup
     for name, node in network.nodes(data=True):
         flows += [(None, name, attributes) for attributes in node["inflows"]]
         flows += [(name, None, attributes) for attributes in node["outflows"]]
-    groups: dict[tuple[object, ...], list[dict[str, Any]]] = {}
+    groups: dict[tuple[str | None, str | None, str, int | None], list[dict[str, Any]]] = {}
     for position, (source, target, attributes) in enumerate(flows):
         if demography or attributes["kind"] not in ("birth", "death") or attributes["infectors"]:
             apart = position if attributes["kind"] == "pulse" else None  # shares moved at different times do not add

@@ -76,8 +76,9 @@ def render_on(drawing: Drawing, ax: Axes) -> None:
     ax.set(xlim=(extent.left, extent.right), ylim=(extent.bottom, extent.top), aspect="equal")
     ax.set_axis_off()
     ax.apply_aspect()  # now, so that the text can be measured before it is drawn
-    panel = ax.get_position(original=True).size * ax.figure.bbox.size * 72 / ax.figure.dpi
-    scale = min(panel[0] / extent.width, panel[1] / extent.height)
+    panel, page = ax.get_position(original=True), ax.figure.bbox
+    width, height = panel.width * page.width * 72 / ax.figure.dpi, panel.height * page.height * 72 / ax.figure.dpi
+    scale = min(width / extent.width, height / extent.height)
 
     def add(patch: Patch, fill: str, pen: Pen | None = None) -> None:
         patch.set(facecolor=fill, edgecolor="none", linewidth=0, clip_on=False, in_layout=False, snap=False)
