@@ -1,6 +1,5 @@
 """Flow diagrams, by layered graph drawing (Sugiyama, Tagawa and Toda 1981) with orthogonal edge routing.
 
-`graph` says what is drawn. `layout` makes a Drawing of it: `placement` gives each node a layer and a row,
-`coordinates` turns those into boxes, and `edge_drawing` adds the edges and their labels. `rendering` and `export`
-write it out.
+`graph` says what is drawn. `layout` makes a Drawing of it: `placement` puts the nodes in boxes, and `edge_drawing` adds
+the edges and their labels. `rendering` and `export` write it out.
 """

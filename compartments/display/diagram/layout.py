@@ -1,5 +1,6 @@
 """From a graph to its Drawing: place the boxes, draw the edges, compact, and add the bands and the legend."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,14 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from compartments.display.diagram import coordinates, placement
-from compartments.display.diagram.adjacency_matrix import adjacency_matrix
+from compartments.display.diagram import placement
 from compartments.display.diagram.edge_drawing import EdgeDrawer
 from compartments.display.diagram.edge_routing import GRID_STEP, NoRouteError, RoutingGrid, SearchBudget
 from compartments.display.diagram.graph import Cell, LabelledGraph
 from compartments.display.diagram.legend import Legend
-from compartments.display.diagram.shapes import Drawing, Label, Rect
-from compartments.display.diagram.text_metrics import measure_lines, measure_math, measure_text
+from compartments.display.diagram.shapes import Drawing, Label, Line, Rect
+from compartments.display.diagram.text_metrics import measure_lines, measure_math, measure_name, measure_text
 from compartments.structure.names import NAME, latex_name
 
 _MOST_NODES, _MOST_EDGES = 100, 400  # a larger graph is drawn as its adjacency matrix
@@ -24,6 +24,10 @@ _ROUTING_MARGIN = 132  # round the boxes
 _EMPTY_STRIP = 7  # what compaction leaves of one
 _BAND_PADDING = 9.0
 
+_MOST_MATRIX_ROWS = 40
+_CELL_SIZE = 14.0
+_KINDS = ("birth", "death", "flow", "generation", "pulse", "infection")  # a cell shows the last of those that it holds
+
 
 def lay_out(graph: LabelledGraph) -> Drawing:
     """The drawing of a graph, in which nothing overlaps."""
@@ -31,10 +35,10 @@ def lay_out(graph: LabelledGraph) -> Drawing:
     drawer = None
     if len(graph.nodes) <= _MOST_NODES and edge_count <= min(_MOST_EDGES, 40 + 4 * len(graph.nodes)):
         cells = placement.assign_cells(graph)
-        order = coordinates.band_order(graph, cells)
+        order = placement.band_order(graph, cells)
         drawer = _draw_edges(graph, cells, order, retry=edge_count <= _FEW_EDGES)
     if drawer is None:
-        drawing, note = adjacency_matrix(graph)
+        drawing, note = _adjacency_matrix(graph)
         Legend(replace(graph, edges=(), notes=(note, *graph.notes)), 0).add_to(drawing)
         return drawing
     drawing, borders = _compacted(drawer.drawing, drawer.borders, _band_spans(graph, drawer.drawing, order))
@@ -54,7 +58,7 @@ def _draw_edges(graph: LabelledGraph, cells: Mapping[str, Cell], order: list[str
     best, budget = None, SearchBudget()
     for spread in _SPREADS:
         legend = Legend(graph, widest_label)
-        drawing = coordinates.place_boxes(graph, cells, legend.labels, spread)
+        drawing = placement.place_boxes(graph, cells, legend.labels, spread)
         borders = [
             GRID_STEP * round((a[1] + b[0]) / 2 / GRID_STEP) for a, b in pairwise(_band_spans(graph, drawing, order))
         ]
@@ -134,3 +138,43 @@ def _add_bands(drawing: Drawing, order: list[str], borders: list[float]) -> None
             titles.append(label)
     drawing.labels += [Label(label.text, left + 6, label.y) for label in titles]
     drawing.bands += [Rect(left, top + 2, extent.right, bottom - 2) for top, bottom in pairwise(limits)]
+
+
+def _adjacency_matrix(graph: LabelledGraph) -> tuple[Drawing, str]:
+    """What is drawn in place of a tangle, and a note on how to read it. Many compartments share their rows."""
+    group_size = math.ceil(len(graph.nodes) / _MOST_MATRIX_ROWS)
+    groups = [graph.nodes[first : first + group_size] for first in range(0, len(graph.nodes), group_size)]
+    row_of: dict[str | None, int] = {node.name: row for row, group in enumerate(groups) for node in group}
+    row_of[None] = len(groups)
+    rows = []
+    for group in groups:
+        first, last = group[0], group[-1]
+        populations = " to ".join(dict.fromkeys((first.population, last.population)))
+        span = [measure_text("to"), measure_name(last.name, 9)] if len(group) > 1 else []
+        rows.append([measure_name(first.name, 9), *span, measure_text(f"({populations})", 7)])
+    rows.append([measure_text("outside")])
+
+    drawing = Drawing()
+    left = -22 - max(sum(piece.width + 3 for piece in row) for row in rows)
+    for position, row in enumerate(rows):
+        middle, x = _CELL_SIZE * (position + 0.5), left
+        if position % 2 == 0:
+            drawing.bands.append(
+                Rect(left - 4, middle - _CELL_SIZE / 2, _CELL_SIZE * len(rows), middle + _CELL_SIZE / 2)
+            )
+        number = measure_text(str(position + 1), 7)
+        drawing.labels += [number.centred(middle, -8), number.centred(-10, middle)]
+        for piece in row:
+            drawing.labels.append(Label(piece, x, middle + 2.5))
+            x += piece.width + 3
+
+    edges = sorted(graph.edges, key=lambda edge: _KINDS.index(edge.kind))
+    for (source, target), kind in {(row_of[edge.source], row_of[edge.target]): edge.kind for edge in edges}.items():
+        x, y = _CELL_SIZE * target, _CELL_SIZE * source + 8.5
+        drawing.lines.append(Line(kind, ((x + 1.5, y), (x + _CELL_SIZE - 1.5, y))))
+    contacts = {(row_of[name], row_of[edge.ends[0]]) for edge in graph.edges for name in edge.infectors}
+    drawing.dots += [(_CELL_SIZE * target + 4, _CELL_SIZE * source + 3.5) for source, target in sorted(contacts)]
+    return drawing, (
+        f"With {len(graph.nodes):,} compartments and {len(graph.edges):,} arrows, this is too tangled to draw as "
+        "boxes. An arrow here is a flow from its row to its column, and a dot means that its row infects its column."
+    )

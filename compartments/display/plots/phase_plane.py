@@ -25,9 +25,8 @@ def plot_phase_plane(
     (axis,) = panels(1, ax, size=(7.2, 4.2))
     handles = {}
     if flow is not None and np.nan_to_num(flow).any():
-        axis.streamplot(
-            *grid, *np.ma.masked_invalid(flow), color="0.75", linewidth=0.6, density=0.9, arrowsize=0.8, zorder=1
-        )
+        (x, y), (dx, dy) = grid, np.ma.masked_invalid(flow)
+        axis.streamplot(x, y, dx, dy, color="0.75", linewidth=0.6, density=0.9, arrowsize=0.8, zorder=1)
     (handles["Trajectory"],) = axis.plot(*path.T, color="black", linewidth=1.2, zorder=3)
     (handles["Start"],) = axis.plot(*path[0], "s", color=COLOURS[2], markersize=4, zorder=5, clip_on=False)
     for (name, curves), colour, dashes in zip(nullclines.items(), COLOURS, ("--", "-."), strict=False):
