@@ -125,7 +125,9 @@ def sensitivity(model: Model, ranges: Ranges, seed: Seed) -> Iterator[Block]:
 
 
 def fitted(fit: BestFit | Posterior) -> Iterator[Block]:
-    for block in fit.document().blocks:
+    if not hasattr(fit, "document"):  # TRANSITION
+        yield from (Paragraph(fit._heading()), DataTable(fit.summary()), *map(Note, fit.notes))  # TRANSITION
+    for block in fit.document().blocks if hasattr(fit, "document") else ():
         if isinstance(block, DataTable):  # set like the page's other tables, with names as mathematics
             block = _table(["", *block.frame.columns], [list(map(_cell, row)) for row in block.frame.itertuples()])
         yield block

@@ -3,15 +3,15 @@
 import html
 
 from compartments.display.diagram.diagram import flow_diagram
+from compartments.display.document import Displayable
 from compartments.display.markup import image, mathml
-from compartments.display.printing import Symbolic
 from compartments.errors import CompartmentsError
 from compartments.structure.system import System
 
 MOST_EQUATIONS = 40
 
 
-def model_bundle(system: System, equations: Symbolic, summary: str) -> dict[str, str]:
+def model_bundle(system: System, equations: Displayable, summary: str) -> dict[str, str]:
     """The diagram and the equations as HTML, with `summary` for a plain terminal."""
     parts = [f"<p><strong>{html.escape(system.name)}</strong></p>"]
     try:

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 import sympy
 
 from compartments.display.formulas import latex, text
-from compartments.display.markup import as_markdown as as_markdown  # TRANSITION
 from compartments.structure.names import spelt_out
 
 _ASCII = {"·": "*", "×": "x", "→": "->", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "√": "sqrt", "∞": "inf", "≈": "~"}
@@ -25,17 +24,6 @@ class Printable(ABC):  # TRANSITION
 
     def __repr__(self) -> str:
         return printable(self._text())
-
-
-class Symbolic(Printable):  # TRANSITION
-    """A result that is also mathematics."""
-
-    @abstractmethod
-    def latex(self) -> str:
-        """LaTeX for mathematics mode, without delimiters. It needs only amsmath."""
-
-    def _repr_latex_(self) -> str:
-        return f"$$\n{self.latex()}\n$$"
 
 
 class Matrix(sympy.MutableDenseMatrix):
@@ -89,13 +77,6 @@ def aligned_row(left: str, relation: str, terms: Sequence[str], left_width: floa
             line, used = r"&\quad {}", 2.0
         line, used = f"{line} {term}", used + latex_width(term)
     return " \\\\\n".join([*lines, line])
-
-
-def aligned(rows: Iterable[tuple[str, Sequence[str]]]) -> str:  # TRANSITION
-    rows = list(rows)
-    width = max((latex_width(left) for left, _ in rows), default=0)
-    lines = [aligned_row(left, "=", terms, width) for left, terms in rows]
-    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
 def latex_width(source: str) -> float:
