@@ -437,8 +437,9 @@ class Model:
         False
         """
         from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
+        from compartments.analysis.r0.next_generation import meets_conditions
 
-        return disease_free_equilibrium(self._system, at)
+        return disease_free_equilibrium(self._system, at, admissible=meets_conditions)
 
     def next_generation(self, at: State | None = None) -> cm.NextGeneration:
         """The next-generation matrix at the disease-free equilibrium (van den Driessche and Watmough, 2002).

@@ -17,7 +17,7 @@ from compartments.analysis.dynamics.invariant_region import PopulationBound, pop
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.equilibrium import Equilibrium
 from compartments.analysis.equilibria.jacobian_entries import entries_at, is_manageable
-from compartments.analysis.r0.next_generation import NextGeneration, next_generation
+from compartments.analysis.r0.next_generation import NextGeneration, meets_conditions, next_generation
 from compartments.analysis.r0.perron import left_perron_vector
 from compartments.display.document import (
     Aligned,
@@ -142,7 +142,7 @@ def lyapunov(system: System, at: State | None = None) -> Lyapunov:
         )
 
     rhs = RightHandSide(system, _PURPOSE) if numeric else None
-    verdict = _check_condition(system, rhs, disease_free_equilibrium(system, at))
+    verdict = _check_condition(system, rhs, disease_free_equilibrium(system, at, admissible=meets_conditions))
     notes += verdict.remarks
     if verdict.shown:
         notes.append(

@@ -81,7 +81,7 @@ def endemic_equilibria(system: System, *, formulas: bool = True) -> Equilibria:
 
 def _rank(equilibrium: Equilibrium) -> tuple[bool, int, float]:
     """Stable states first, then those with more compartments occupied, then those with more infected."""
-    infected = sum(equilibrium.values.get(c, 0) for c in equilibrium._system.structure.infected)
+    infected = sum(equilibrium.values.get(c) or 0.0 for c in equilibrium._system.structure.infected)
     try:
         stable = equilibrium.stable
     except AnalysisError:

@@ -139,7 +139,7 @@ class Equilibrium(Displayable):
             value = numeral(self.values[name], 6) if name in self.values else None
             formula = None if expression.is_Number and value is not None else expression
             equations.append(Equation(Notation(text(symbol), f"{{{latex(symbol)}}}^*"), formula, value))
-        free = all(self.exprs.get(c.name, sympy.S.Zero).is_zero for c in structure.infected)
+        free = all(self.exprs[c.name].is_zero for c in structure.infected if c in self.exprs)
         title = "Disease-free equilibrium" if free else "Endemic equilibrium"
         heading = Heading(f"{title}, {verdict}" if (verdict := self._verdict()) else title)
         return Document(heading, Aligned(equations, indent=2, pad=True), map(Note, self.notes))

@@ -58,7 +58,8 @@ def linear_stability(field: RightHandSide, state: np.ndarray) -> LinearStability
         require_smooth(field, state)
     blocks = []
     # A matrix's eigenvalues are those of its irreducible diagonal blocks.
-    for block in map(np.array, sorted(strong_components(range(field.size), np.argwhere(matrix).tolist()))):
+    edges = [(i, j) for i, j in np.argwhere(matrix).tolist()]
+    for block in map(np.array, sorted(strong_components(range(field.size), edges))):
         roots = np.linalg.eigvals(matrix[np.ix_(block, block)])
         blocks.append((block, without_round_off(roots, gross[block, block].max())))
     roots = np.sort(np.concatenate([own for _, own in blocks]))[::-1]

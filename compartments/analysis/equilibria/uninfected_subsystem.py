@@ -66,7 +66,7 @@ class UninfectedSubsystem:
 
     @cached_property
     def _edges(self) -> list[tuple[Compartment, Compartment]]:
-        return [(t.source, t.target) for t in self.structure.transfers if t.source is not None and t.target is not None]
+        return _edges_of(self.structure.transfers)
 
     @cached_property
     def families(self) -> list[list[Compartment]]:
@@ -78,10 +78,15 @@ class UninfectedSubsystem:
         """The compartments that may hold anyone. A class that only infection fills is not among them."""
         structure = self.structure
         ongoing = {id(transfer) for transfer in self.ongoing}
-        counters = [t.target for t in structure.transfers if t.source is None and id(t) not in ongoing]
+        counters = [
+            t.target for t in structure.transfers if t.source is None and t.target is not None and id(t) not in ongoing
+        ]
         after_infection = set(reachable([*structure.infected, *counters], adjacency(self._edges)))
         seeds = {c for c in structure.compartments if c not in after_infection or self.fixed.get(c, 0) != 0}
-        infections = adjacency((t.source, t) for t in structure.transfers if t.is_infection)
+        infections: dict[Compartment | None, list[Transfer]] = {}
+        for transfer in structure.transfers:
+            if transfer.is_infection:
+                infections.setdefault(transfer.source, []).append(transfer)
         everyone = self._trial(structure.compartments)
 
         def risk(c: Compartment) -> float:
@@ -112,7 +117,7 @@ class UninfectedSubsystem:
             running = self._running((t for t in entering if t.target not in present), sorted(present, key=str))
             if not running:
                 return present
-            present.update(transfer.target for transfer in running)
+            present.update(t.target for t in running if t.target is not None)
 
     @cached_property
     def transfers(self) -> list[Transfer]:
@@ -126,8 +131,7 @@ class UninfectedSubsystem:
 
     @cached_property
     def _groups(self) -> list[list[Compartment]]:
-        edges = [(t.source, t.target) for t in self.transfers]
-        return weak_components(self.present, edges)
+        return weak_components(self.present, _edges_of(self.transfers))
 
     @cached_property
     def accumulators(self) -> list[Compartment]:
@@ -142,7 +146,9 @@ class UninfectedSubsystem:
         """The blocks, each after those that it depends on."""
         groups = [kept for g in self._groups if (kept := tuple(c for c in g if c not in self.accumulators))]
         home: dict[Compartment | None, int] = {c: i for i, group in enumerate(groups) for c in group}
-        moves = adjacency((home.get(t.source, home.get(t.target)), t) for t in self.transfers)
+        moves: dict[int | None, list[Transfer]] = {}
+        for transfer in self.transfers:
+            moves.setdefault(home.get(transfer.source, home.get(transfer.target)), []).append(transfer)
         edges = {(home[c], i) for i in range(len(groups)) for t in moves.get(i, ()) for c in self._dependencies[id(t)]}
         blocks = []
         for part in strong_components(range(len(groups)), sorted(edges)):
@@ -249,6 +255,10 @@ class UninfectedSubsystem:
         exact = {c: formulas.get(c, self.initial[c]) for c in amount.atoms(Compartment)}
         written = self.structure.expand(amount.xreplace({c: sympy.sympify(v) for c, v in exact.items()}))
         return None if written.is_number or written.as_coeff_Add()[0] else written
+
+
+def _edges_of(transfers: Iterable[Transfer]) -> list[tuple[Compartment, Compartment]]:
+    return [(t.source, t.target) for t in transfers if t.source is not None and t.target is not None]
 
 
 def _degree(structure: Structure, node: sympy.Basic, members: set[Compartment], seen: dict[sympy.Basic, int]) -> int:

@@ -51,6 +51,7 @@ HALF_OF_I = {
     "Abs": lambda x: sympy.Abs(x) / 2,
     "Heaviside": lambda x: x * sympy.Heaviside(x) / 2,
     "sign": lambda x: x * sympy.sign(x) / 2,
+    "ceiling": lambda x: x * sympy.ceiling(x / 10**6) / 2,
 }
 
 
