@@ -189,8 +189,8 @@ def peers():
 
 def first_use():
     script = (
-        "import time; from compartments.simulation.native.kernel_cache import integrator; began = time.process_time(); "
-        "integrator(); print(time.process_time() - began)"
+        "import time; from compartments.simulation.solvers.tsit5 import compiled_kernel; began = time.process_time(); "
+        "compiled_kernel(); print(time.process_time() - began)"
     )
     with tempfile.TemporaryDirectory() as folder:
         options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "capture_output": True, "check": True}

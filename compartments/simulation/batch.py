@@ -1,56 +1,47 @@
-"""Many runs of one model that differ in some of its values, on the compiled path.
+"""Many runs of one model that differ in some of its values.
 
-A run goes to the first of these that can finish it: the Runge-Kutta kernel, LSODA on the compiled right-hand side,
-and the reference solver, which gives the reason if the run fails.
+A run goes to each solver in turn that supports the model and the outputs, until one finishes it.
+Gradients come from the forward sensitivity equations, or by finite differences where those cannot serve.
 """
 
-import pickle
-import sys
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from compartments.equations import finite_differences as differences
-from compartments.equations.program import write_program
-from compartments.errors import CompartmentsError, ModelError, SimulationError
+from compartments.equations.finite_differences import finite_differences
+from compartments.errors import ModelError
 from compartments.simulation.native.abi import LANES
-from compartments.simulation.native.compiled_program import Code, compile_program
-from compartments.simulation.native.kernel_cache import integrator
-from compartments.simulation.outputs import compartment_levels, output_of, several
+from compartments.simulation.outputs import output_of, several
 from compartments.simulation.parallel import run_chunks
-from compartments.simulation.settings import checked_rtol, instant, output_times, require_memory, zero_margin
-from compartments.structure import assembly
-from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
+from compartments.simulation.settings import checked_rtol, output_times, require_memory_for_runs
+from compartments.simulation.solvers.lsoda import Lsoda
+from compartments.simulation.solvers.lsoda_compiled import CompiledLsoda
+from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
+from compartments.simulation.solvers.protocol import Capability, Solver
+from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
+from compartments.structure.argument_types import Quantities, Times
+from compartments.structure.quantities import Extreme
 from compartments.structure.symbols import Compartment, Parameter
 from compartments.structure.system import System
 
-RTOL = 1e-8
-# The steps that a stiff run may take before LSODA would be quicker: alone, and with tangents.
-_STIFF_STEPS = (40_000, 400_000)
-_MOST_STEPS = 2_000_000
-_OVER_BUDGET = "The run is too stiff for a quick search, or cannot be finished."
+DEFAULT_RTOL = 1e-8
 _SMALL_CALL = 50_000  # runs times operations: below this, threads cost more than they save
-_GOING = np.zeros(1, dtype=bool)
-
-
-@dataclass(frozen=True)
-class Solved:
-    """For each output, runs by times, or runs alone for a peak. A failed run is NaN, and `failed` has its reason."""
-
-    outputs: list[np.ndarray]
-    failed: dict[int, str]
-    gradients: list[np.ndarray] | None = None  # as `outputs`, and then by inputs
+_NUMBERS_PER_OPERATION = 50  # that can be written in the time of one
+_LOCAL_CHUNK, _REMOTE_CHUNK = 100_000, 2_000_000  # the most numbers in a chunk's result
+# Finite differences: the relative step, the runs' tolerance, and how many times more steps that is allowed.
+_DIFFERENCE_STEP, _PRECISE_RTOL, _PRECISE_BUDGET = 1e-4, 1e-12, 20
+_NEVER_HALT = np.zeros(1, dtype=bool)
 
 
 def prepare(
     system: System,
-    inputs: Iterable[Any],
-    outputs: Any,
-    times: Any,
+    inputs: Iterable[str | Parameter | Compartment],
+    outputs: Quantities,
+    times: Times,
     *,
     start: float = 0,
     rtol: float | None = None,
@@ -75,310 +66,142 @@ def prepare(
     names = tuple(symbol.name for symbol in symbols)
     resolved = tuple(output_of(system, quantity, names) for quantity in several(outputs))
     grid, directions = output_times(times, start), len(names) if directions is None else directions
-    return Batch(system, names, resolved, grid, float(start), checked_rtol(rtol, RTOL), directions, budget)
+    rtol = checked_rtol(rtol, DEFAULT_RTOL)
+    return Batch(BatchSpecification(system, names, resolved, grid, float(start), rtol, directions, budget))
 
 
 class Batch:
     """Runs rows of values. It pickles, and any number of threads may call it at once."""
 
-    def __init__(
-        self,
-        system: System,
-        inputs: tuple[str, ...],
-        outputs: tuple[Output, ...],
-        times: np.ndarray,
-        start: float,
-        rtol: float,
-        directions: int,
-        budget: int | None,
-    ) -> None:
-        self.system, self.inputs, self.outputs = system, inputs, outputs
-        self.times, self.start, self.rtol, self.directions = times, start, rtol, directions
-        self.budget, structure = budget, system.structure
-        symbols = [structure.symbols[name] for name in inputs]
-        self._freed = frozenset(
-            s.name for s in symbols if s in structure.definitions or s in structure.initial_formulas
-        )
-        inner = [output.of if isinstance(output, Extreme) else output for output in outputs]
-        self._numbers = [part for part in inner if isinstance(part, Reproduction)]
-        observed = compartment_levels(system) if self._numbers else []
-        pairs = list(zip(inner, outputs, strict=True))
-        kept = [part for part, output in pairs if isinstance(part, Count) or isinstance(output, Level)]
-        self._observed = tuple(dict.fromkeys([*observed, *kept]))
-        self._peaked = tuple(dict.fromkeys(p for p, o in pairs if isinstance(p, Level) and isinstance(o, Extreme)))
-        tables = [self._peaked if isinstance(p, Level) and p is not o else self._observed for p, o in pairs]
-        self._places = [table.index(p) if p in table else -1 for table, p in zip(tables, inner, strict=True)]
-        self._only_reference = any(isinstance(p, Reproduction) and p is not o for p, o in pairs)
-        self._key: Any = self._freed, self._observed, self._peaked
-        self._program = program = structure.cached(("program", self._key), lambda: write_program(structure, *self._key))
-        if any(parameter.name not in system.values for parameter in structure.inputs):
-            system.require_values("Simulating", given=[*inputs, *program.unset()])
-        self._operations = len(structure.transfers) + len(program.graph.nodes)
-        self._base = np.array([system.values.get(name, 1.0) for name in program.names])
-        self._columns = np.array([program.names.index(name) for name in inputs], dtype=np.int64)
-        bounds = np.reshape([getattr(symbol, "bounds", (0, np.inf)) for symbol in symbols], (-1, 2)).T
-        self._bounds = np.ascontiguousarray(np.clip(bounds, -sys.float_info.max, sys.float_info.max))
-        self._bounds.flags.writeable = False
-        common = [
-            start,
-            times[-1],
-            instant(start, times[-1]),
-            rtol,
-            zero_margin(rtol),
-            directions,
-            budget or _MOST_STEPS,
-        ]
-        self._settings = [np.array([*common, steps]) for steps in _STIFF_STEPS]
-        self._times = np.append(times, np.inf)
-        self._codes: dict[bool, Code] = {}
+    def __init__(self, spec: BatchSpecification) -> None:
+        self.spec = spec
+        self._problem = problem = BatchProblem(spec)
+        self._solvers = self._solvers_with(Capability(0))
+        if not self._solvers:
+            raise ModelError(f"No solver finds peaks in a model like {spec.system.name!r}. Ask for the whole curve.")
+        self._operations = len(spec.system.structure.transfers) + len(problem.program.graph.nodes)
+        self._numbers_per_run = len(problem.observed) * len(spec.times) + 2 * len(problem.peaked)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Batch, (
-            self.system,
-            self.inputs,
-            self.outputs,
-            self.times,
-            self.start,
-            self.rtol,
-            self.directions,
-            self.budget,
-        )
+    def __reduce__(self) -> tuple[object, ...]:
+        return Batch, (self.spec,)
 
-    def run(self, values: Any, *, executor: Executor | None = None, progress: bool | None = False) -> Solved:
+    def run(self, values: ArrayLike, *, executor: Executor | None = None, progress: bool | None = False) -> BatchResult:
         """The outputs for each row of `values`, which is runs by inputs."""
         return self._run(values, False, executor, progress)
 
     def run_with_gradients(
-        self, values: Any, *, executor: Executor | None = None, progress: bool | None = False
-    ) -> Solved:
+        self, values: ArrayLike, *, executor: Executor | None = None, progress: bool | None = False
+    ) -> BatchResult:
         """The outputs, and their derivatives with respect to each input."""
-        if self.directions:
+        if self.spec.directions:
             return self._run(values, True, executor, progress)
-        solved = self.run(values, executor=executor, progress=progress)
-        return Solved(solved.outputs, solved.failed, [np.empty((*array.shape, 0)) for array in solved.outputs])
+        result = self.run(values, executor=executor, progress=progress)
+        return replace(result, gradients=[np.empty((*array.shape, 0)) for array in result.outputs])
 
-    def _run(self, values: Any, gradients: bool, executor: Executor | None, progress: bool | None) -> Solved:
-        values = np.ascontiguousarray(values, dtype=float)
-        if values.ndim != 2 or values.shape[1] != len(self.inputs):
-            raise ModelError(f"The values must be runs by {len(self.inputs)} inputs, not of shape {values.shape}.")
-        rows, each = len(values), 1 + gradients * self.directions
-        width = (len(self._observed) * len(self.times) + 2 * len(self._peaked)) * each + 1
-        if executor is None and not progress and rows * (each * self._operations + width // 50) < _SMALL_CALL:
-            return self._chunk(values, gradients, _GOING)
-        shapes = [() if isinstance(output, Extreme) else (len(self.times),) for output in self.outputs]
-        require_memory(
-            rows * each * sum(len(self.times) if shape else 1 for shape in shapes),
-            f"The result of {rows:,} runs at {len(self.times):,} times",
-            "Ask for fewer runs or times, or keep only what you need with outputs=.",
-        )
-        slopes = [np.empty((rows, *shape, each - 1)) for shape in shapes] if gradients else None
-        solved = Solved([np.empty((rows, *shape)) for shape in shapes], {}, slopes)
-
-        def store(first: int, last: int, part: Solved) -> None:
-            for whole, piece in zip(_arrays(solved), _arrays(part), strict=True):
-                whole[first:last] = piece
-            solved.failed.update({first + row: reason for row, reason in part.failed.items()})
-
-        if executor is None:
-            self._code(gradients and not self._needs_differences)
-            integrator()
-        work = partial(_work, _Parcel(self))
-        run_chunks(
-            rows,
-            lambda first, last: partial(work, values[first:last], gradients),
-            store,
-            executor=executor,
-            progress=progress,
-            least=1 if gradients else LANES,
-            most=(100_000 if executor is None else 2_000_000) // width,
-        )
-        return Solved(solved.outputs, dict(sorted(solved.failed.items())), slopes)
-
-    def _code(self, tangents: bool) -> Code:
-        if tangents not in self._codes:
-            structure = self.system.structure
-
-            def make() -> Code:  # on a graph of its own if it adds to it, since other threads may be reading this one
-                program = write_program(structure, *self._key) if tangents else self._program
-                return compile_program(structure, program, tangents=tangents)
-
-            self._codes[tangents] = structure.cached(("machine code", self._key, tangents), make)
-        return self._codes[tangents]
+    def _solvers_with(self, needs: Capability) -> list[Solver]:
+        """The solvers that support this model and these outputs, and have `needs` besides."""
+        if self._problem.peaked:
+            needs |= Capability.PEAKS
+        if self._problem.has_reproduction_peak:
+            needs |= Capability.REPRODUCTION_PEAKS
+        able = [solver for solver in supporting(self.spec.system, BATCH_SOLVERS) if needs in solver.capabilities]
+        within_budget = [solver for solver in able if Capability.STEP_BUDGET in solver.capabilities]
+        return within_budget if self.spec.budget and within_budget else able
 
     @cached_property
-    def _needs_differences(self) -> bool:
-        timed = any(isinstance(o, Extreme) and o.gives_time and isinstance(o.of, Level) for o in self.outputs)
-        return timed or bool(self._numbers) or self._program.has_moving_jump(self.inputs[: self.directions])
+    def _sensitivity_solvers(self) -> list[Solver]:
+        """There are none for a peak's time, a reproduction number, or a jump whose time depends on an input."""
+        spec, problem = self.spec, self._problem
+        if (
+            any(is_level_peak(output) and output.gives_time for output in spec.outputs if isinstance(output, Extreme))
+            or problem.has_reproduction_number
+            or problem.program.has_moving_jump(spec.inputs[: spec.directions])
+        ):
+            return []
+        return self._solvers_with(Capability.FORWARD_SENSITIVITIES)
 
     @cached_property
     def _precise(self) -> "Batch":
-        budget = self.budget and 20 * self.budget  # for the far tighter tolerance
-        return Batch(self.system, self.inputs, self.outputs, self.times, self.start, differences.RTOL, 0, budget)
+        """The same runs, to the far tighter tolerance that finite differences need."""
+        budget = _PRECISE_BUDGET * self.spec.budget if self.spec.budget else None
+        return Batch(replace(self.spec, rtol=_PRECISE_RTOL, directions=0, budget=budget))
 
-    def _chunk(self, values: np.ndarray, gradients: bool, halt: np.ndarray) -> Solved:
-        if gradients:
-            return self._with_gradients(values, halt)
-        out, peaks, left = self._integrate(values, False, halt)
-        left = range(len(values)) if self._only_reference else left
-        outputs = [self._read(o, place, out, peaks) for o, place in zip(self.outputs, self._places, strict=True)]
-        solved = Solved(outputs, {})
-        if self._numbers and not self._only_reference:
-            left = sorted({*left, *self._add_numbers(values, out, outputs, set(left), halt)})
-        for row in left:
-            if halt[0]:
+    def _run(self, given: ArrayLike, gradients: bool, executor: Executor | None, progress: bool | None) -> BatchResult:
+        spec, values = self.spec, np.ascontiguousarray(given, dtype=float)
+        if values.ndim != 2 or values.shape[1] != len(spec.inputs):
+            raise ModelError(f"The values must be runs by {len(spec.inputs)} inputs, not of shape {values.shape}.")
+        solve = self._solve_with_gradients if gradients else self._solve
+        rows, copies = len(values), 1 + spec.directions if gradients else 1
+        width = self._numbers_per_run * copies + 1
+        cost = rows * (copies * self._operations + width // _NUMBERS_PER_OPERATION)
+        if executor is None and not progress and cost < _SMALL_CALL:
+            return solve(values, _NEVER_HALT)
+
+        kept = sum(1 if isinstance(output, Extreme) else len(spec.times) for output in spec.outputs)
+        require_memory_for_runs(rows, len(spec.times), copies * kept)
+        result = self._problem.empty_result(rows, gradients)
+
+        def store(first: int, last: int, part: BatchResult) -> None:
+            result.fill(slice(first, last), part)
+            result.failed.update({first + row: reason for row, reason in part.failed.items()})
+
+        if executor is None:
+            solve(values[:0], _NEVER_HALT)  # which compiles, so that no two threads do
+        least = 1 if gradients else LANES
+        most = (_LOCAL_CHUNK if executor is None else _REMOTE_CHUNK) // width
+        run_chunks(solve, values, store, executor=executor, progress=progress, least=least, most=most)
+        return replace(result, failed=dict(sorted(result.failed.items())))
+
+    def _try_in_turn(self, solvers: list[Solver], values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
+        """Give each solver the rows that those before it did not finish."""
+        result = solvers[0].solve(self._problem, values, gradients, halt)
+        for solver in solvers[1:]:
+            if not result.failed or halt[0]:
                 break
-            try:
-                found = self._by_reference(values[row])
-            except CompartmentsError as error:
-                solved.failed[row], found = str(error), [np.array(np.nan)] * len(outputs)
-            for array, entry in zip(outputs, found, strict=True):
-                array[row] = entry
-        return solved
+            rows = sorted(result.failed)
+            result = _merged(result, rows, solver.solve(self._problem, values[rows], gradients, halt))
+        return result
 
-    def _integrate(self, values: np.ndarray, tangents: bool, halt: np.ndarray) -> tuple[np.ndarray, np.ndarray, Any]:
-        """What the program observes and its peaks, and the rows that neither the kernel nor LSODA finished."""
-        code, each = self._code(tangents), self.directions if tangents else 1
-        runs = len(values) * each
-        out = np.empty((len(self._observed) << tangents, runs, len(self.times)))
-        peaks, done = np.empty((len(self._peaked) << tangents, runs, 2)), np.empty(runs, dtype=bool)
-        given = self._settings[tangents], self._times, self._base, self._columns, self._bounds
-        if not integrator()(code.plan, code.floors, *given, values, out, peaks, done, halt, np.zeros(code.room)):
-            return out, peaks, ()
-        from compartments.simulation.solvers.lsoda_compiled import solve_stiff
+    def _solve(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
+        return self._try_in_turn(self._solvers, values, False, halt)
 
-        left: list[int] = []
-        within = np.all((self._bounds[0] <= values) & (values <= self._bounds[1]), axis=1)
-        for run in np.flatnonzero(~done).tolist():
-            row, column = divmod(run, each)
-            found, seed = None, 1.0
-            if within[row] and not (self.budget or self._peaked or halt[0] or left[-1:] == [row]):
-                numbers = np.concatenate([self._base, np.zeros(len(self._base) * tangents)])
-                numbers[self._columns] = values[row]
-                if tangents:
-                    seed = numbers[len(self._base) + self._columns[column]] = abs(values[row, column]) or 1.0
-                found = solve_stiff(code, numbers, self.times, self.start, self.rtol)
-            if found is None:
-                out[:, run], peaks[:, run] = np.nan, np.nan
-                left += [row] * (left[-1:] != [row])
-            else:
-                found[len(self._observed) :] /= seed
-                out[:, run] = found
-        return out, peaks, left
+    def _solve_with_gradients(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
+        if not self._sensitivity_solvers:
+            return self._by_differences(values, halt)
+        result = self._try_in_turn(self._sensitivity_solvers, values, True, halt)
+        if not result.failed or self.spec.budget:
+            return result
+        rows = sorted(result.failed)
+        return _merged(result, rows, self._by_differences(values[rows], halt))
 
-    def _read(self, output: Output, place: int, out: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-        if place < 0:
-            return np.empty(out.shape[1:2] if isinstance(output, Extreme) else out.shape[1:])
-        if not isinstance(output, Extreme):
-            return out[place]
-        if isinstance(output.of, Level):
-            return peaks[place, :, int(output.gives_time)]
-        return self.times[out[place].argmax(axis=1)] if output.gives_time else out[place].max(axis=1)
+    def _by_differences(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
+        """Central differences, or one-sided ones where the run on the other side fails, as it does past a bound."""
+        directions = self.spec.directions
+        reasons: list[str] = []
 
-    def _add_numbers(
-        self, values: np.ndarray, out: np.ndarray, outputs: list[np.ndarray], skipped: set[int], halt: np.ndarray
-    ) -> list[int]:
-        """Fill in the effective reproduction numbers, and give the rows that have none."""
-        size, left = len(self.system.structure.compartments), []
-        for row in range(len(values)):
-            for output, array in zip(self.outputs, outputs, strict=True):
-                if isinstance(output, Reproduction) and row not in skipped and not halt[0]:
-                    try:
-                        array[row] = output.values_along(out[:size, row].T, self.times, self._changes(values[row]))
-                    except CompartmentsError:
-                        array[row] = np.nan
-                    left += [] if np.isfinite(array[row]).all() else [row]
-        return left
+        def all_outputs(rows: np.ndarray) -> np.ndarray:
+            found = self._precise._solve(rows, halt)
+            reasons.extend(found.failed.values())
+            return np.column_stack(found.outputs)
 
-    def _changes(self, row: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.inputs, row.tolist(), strict=True))
-
-    def _by_reference(self, row: np.ndarray) -> list[np.ndarray]:
-        from compartments.simulation.measures import measure
-        from compartments.simulation.solvers.lsoda import solve
-
-        if self.budget and not self._only_reference:
-            raise SimulationError(_OVER_BUDGET)
-        changes, numbers = self._changes(row), self._base.copy()
-        assembly.with_values(self.system, changes.items())  # which says what is wrong with any value
-        numbers[self._columns] = row
-        solution = solve(self.system, numbers, self._freed, self.start, self.times[-1], self.rtol)
-        found = [measure(self.system, solution, output, self.times, changes) for output in self.outputs]
-        for output, array in zip(self.outputs, found, strict=True):
-            if not np.isfinite(array).all():
-                when = f" at time {self.times[~np.isfinite(array)][0]:g}" if array.ndim else ""
-                raise SimulationError(
-                    f"{output.label} is not finite{when}. Look for a division by zero, or the logarithm of zero."
-                )
-        return found
-
-    def _with_gradients(self, values: np.ndarray, halt: np.ndarray) -> Solved:
-        rows, each = len(values), self.directions
-        if self._needs_differences:
-            solved, left = self._precise._chunk(values, False, halt), range(rows)
-            outputs, slopes = solved.outputs, [np.empty((*array.shape, each)) for array in solved.outputs]
-        else:
-            out, peaks, left = self._integrate(values, True, halt)
-            outputs, slopes = [], []
-            for output, place in zip(self.outputs, self._places, strict=True):
-                outputs.append(self._read(output, place, out[:, ::each], peaks[:, ::each]))
-                slopes.append(self._read_slopes(output, place, out, peaks, each))
-        failed = {}
-        for row in left:
-            if halt[0]:
-                break
-            run = partial(self._precise._pair, halt=halt)
-            hopeless = self.budget and not self._needs_differences
-            centre, reasons = ([], {0: _OVER_BUDGET}) if hopeless else run(values[row : row + 1])
-            found = reasons.get(0) or differences.difference(run, values[row], [a[0] for a in centre], each)
-            if isinstance(found, str):
-                failed[row] = found
-            for position, (array, slope) in enumerate(zip(outputs, slopes, strict=True)):
-                array[row], slope[row] = (np.nan, np.nan) if row in failed else (centre[position][0], found[position])
-        return Solved(outputs, failed, slopes)
-
-    def _pair(self, values: np.ndarray, halt: np.ndarray) -> tuple[list[np.ndarray], dict[int, str]]:
-        solved = self._chunk(values, False, halt)
-        return solved.outputs, solved.failed
-
-    def _read_slopes(self, output: Output, place: int, out: np.ndarray, peaks: np.ndarray, each: int) -> np.ndarray:
-        if isinstance(output, Extreme) and isinstance(output.of, Level):
-            return peaks[len(self._peaked) + place, :, 0].reshape(-1, each)
-        slopes = out[len(self._observed) + place].reshape(-1, each, len(self.times)).transpose(0, 2, 1)
-        if not isinstance(output, Extreme):
-            return slopes
-        highest = slopes[np.arange(len(slopes)), out[place, ::each].argmax(axis=1)]
-        return np.zeros_like(highest) if output.gives_time else highest
+        centres = self._precise._solve(values, halt)
+        gradients = [np.full((*array.shape, directions), np.nan) for array in centres.outputs]
+        result = replace(centres, gradients=gradients)
+        ends = np.cumsum([np.prod(array.shape[1:], dtype=int) for array in centres.outputs])
+        for row, centre in enumerate(values):
+            if row in result.failed or halt[0]:
+                continue
+            steps = _DIFFERENCE_STEP * np.where(centre == 0, 1e-2, np.abs(centre))[:directions]
+            derivatives = finite_differences(all_outputs, centre, steps).T
+            if reasons and np.isnan(derivatives).any():
+                result.fail(row, f"The run has no gradient, as those on both sides of it fail. {reasons[-1]}")
+                continue
+            for gradient, part in zip(gradients, np.split(derivatives, ends[:-1]), strict=True):
+                gradient[row] = part.reshape(gradient.shape[1:])
+        return result
 
 
-def _arrays(solved: Solved) -> list[np.ndarray]:
-    return [*solved.outputs, *(solved.gradients or ())]
-
-
-class _Parcel:
-    """A batch on its way to a worker, which unpacks and compiles it once however many chunks it is sent."""
-
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
-
-    @cached_property
-    def _packed(self) -> bytes:
-        return pickle.dumps(self.batch)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Packed, (self._packed,)
-
-
-@dataclass(frozen=True)
-class _Packed:
-    contents: bytes
-
-    @property
-    def batch(self) -> Batch:
-        return _unpack(self.contents)
-
-
-_unpack = lru_cache(maxsize=2)(pickle.loads)
-
-
-def _work(parcel: _Parcel | _Packed, values: np.ndarray, gradients: bool, halt: np.ndarray) -> Solved:
-    return parcel.batch._chunk(values, gradients, halt)
+def _merged(result: BatchResult, rows: list[int], retried: BatchResult) -> BatchResult:
+    """A result whose failed rows have been tried again."""
+    result.fill(rows, retried)
+    return replace(result, failed={rows[row]: reason for row, reason in retried.failed.items()})

@@ -4,21 +4,23 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from compartments.equations.expression_graph import LARGEST
+from compartments.errors import ModelError, SimulationError
+from compartments.structure.argument_types import Quantities, Quantity
 from compartments.structure.population import Population
-from compartments.structure.quantities import Extreme, Level, Output, Reproduction, resolve
+from compartments.structure.quantities import Extreme, Level, Output, Reproduction, resolve_quantity
 from compartments.structure.system import System
 
 
-def output_of(system: System, quantity: Any, given: Iterable[str] = ()) -> Output:
+def output_of(system: System, quantity: Quantity | Output, given: Iterable[str] = ()) -> Output:
     """What a quantity means in this model, if every parameter in it has a value or is in `given`."""
-    output = resolve(system.structure, quantity)
+    output = resolve_quantity(system, quantity)
     inner = output.of if isinstance(output, Extreme) else output
     if isinstance(inner, Level) and any(p.name not in system.values for p in system.structure.inputs):
         used = system.structure.expand(inner.expression, totals=False, schedules=True).free_symbols
         system.require_values(inner.label, used, given)
-    if isinstance(inner, Reproduction) and getattr(inner, "_system", None) is not system:
-        inner = inner.for_system(system)
-        return replace(output, of=inner) if isinstance(output, Extreme) else inner
     return output
 
 
@@ -35,5 +37,24 @@ def key_of(output: Output) -> Hashable:
     return output.label if isinstance(output, Reproduction) else output
 
 
+def checked_level(level: Level, found: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A level's values at these times, infinite where they pass LARGEST. One that has no value is refused."""
+    if (missing := np.isnan(found)).any():
+        raise SimulationError(
+            f"{level.label} has no value at time {np.broadcast_to(times, found.shape)[missing][0]:.6g}. "
+            "Look for the logarithm or root of a negative number."
+        )
+    return np.where(np.abs(found) < LARGEST, found, np.copysign(np.inf, found))
+
+
+def requested(system: System, outputs: Quantities | None) -> list[Quantity | Output]:
+    """The quantities that `outputs=` asks for: by default, the compartments."""
+    quantities = several(compartment_levels(system) if outputs is None else outputs)
+    if not quantities:
+        raise ModelError('outputs= is empty. Name a quantity, such as outputs=["I"], or leave it out.')
+    return quantities
+
+
 def compartment_levels(system: System) -> list[Level]:
+    """Each compartment as an output."""
     return [Level(compartment, compartment.name) for compartment in system.structure.compartments]

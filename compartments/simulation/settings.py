@@ -1,27 +1,17 @@
-"""The times, the tolerances and the memory of a run."""
+"""Checks on the times, the tolerance and the memory that a run is asked for."""
 
 import math
 import os
 import sys
-from typing import Any
 
 import numpy as np
 
 from compartments.errors import ModelError, SimulationError
+from compartments.structure.argument_types import Times
 from compartments.structure.expressions import is_number
 
-# Errors are measured against each compartment's own size, down to FLOOR individuals. An infected compartment that
-# has once been above that is followed down to DEEP_FLOOR, since the depth of a trough sets the time of the next wave.
-FLOOR, DEEP_FLOOR = 1e-20, 1e-250
-# Infection that sinks below LOST and then creeps back past RETURNED has grown from round-off, and is refused.
-LOST, RETURNED = 1e-245, 1e-200
-# Times closer than this share of the run's largest time are one time.
-INSTANT = 1e-13
-# A compartment is below zero, and not just near it, once past this share of its greatest size or of one individual.
-_BELOW_ZERO = 1e-7
 
-
-def output_times(times: Any, start: Any = 0) -> np.ndarray:
+def output_times(times: Times, start: float = 0) -> np.ndarray:
     """The times at which a run is reported. An end time means each whole time unit from the start until then."""
     if not is_number(start) or not math.isfinite(start):
         raise ModelError(f"start must be a number in the model's time unit, not {start!r}.")
@@ -32,11 +22,11 @@ def output_times(times: Any, start: Any = 0) -> np.ndarray:
             raise TypeError
         grid = np.array(given, dtype=float)
     except (TypeError, ValueError):
-        raise ModelError(f"{wanted}, not {_short(times)}. For dates, count the time since the start.") from None
+        raise ModelError(f"{wanted}, not {_abbreviated(times)}. For dates, count the time since the start.") from None
     if grid.ndim > 1 or grid.size == 0 or not np.isfinite(grid).all():
-        raise ModelError(f"{wanted}, all finite, not {_short(times)}.")
+        raise ModelError(f"{wanted}, all finite, not {_abbreviated(times)}.")
     if grid.ndim == 0:
-        return _until(float(grid), float(start))
+        return _unit_grid(float(grid), float(start))
     if (back := np.flatnonzero(np.diff(grid) <= 0)).size:
         first, second = grid[back[0] : back[0] + 2]
         raise ModelError(f"times must increase, but {second:g} comes after {first:g}. Sort them and drop repeats.")
@@ -48,7 +38,7 @@ def output_times(times: Any, start: Any = 0) -> np.ndarray:
     return grid
 
 
-def _until(end: float, start: float) -> np.ndarray:
+def _unit_grid(end: float, start: float) -> np.ndarray:
     if end <= start:
         raise ModelError(f"The end time, {end:g}, is not after the start, {start:g}. Give a later end or start=.")
     if end - start <= 1:
@@ -57,12 +47,12 @@ def _until(end: float, start: float) -> np.ndarray:
     return np.append(start + np.arange(math.ceil(end - start - 1e-9)), end)
 
 
-def _short(value: Any) -> str:
+def _abbreviated(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def checked_rtol(rtol: Any, default: float) -> float:
+def checked_rtol(rtol: float | None, default: float) -> float:
     """The relative tolerance of each step."""
     if rtol is None:
         return default
@@ -71,26 +61,25 @@ def checked_rtol(rtol: Any, default: float) -> float:
     return float(rtol)
 
 
-def instant(start: float, end: float) -> float:
-    """The shortest time that a run tells apart."""
-    return INSTANT * max(abs(start), abs(end)) or INSTANT
-
-
-def zero_margin(rtol: float) -> float:
-    """How far below zero the solver's own error may take a compartment, as a share of its greatest size."""
-    return max(_BELOW_ZERO, 10 * rtol)
-
-
-def require_memory(numbers: float, what: str, mend: str) -> None:
+def require_memory(numbers: float, what: str, fix: str) -> None:
     """Refuse at once a result of this many numbers if it would not fit."""
     size = 8 * numbers
-    if size > 1e8 and size > 0.8 * (memory := _memory()):
+    if size > 1e8 and size > 0.8 * (memory := _physical_memory()):
         raise SimulationError(
-            f"{what} would take {size / 1e9:,.1f} GB, and this computer has {memory / 1e9:,.1f} GB of memory. {mend}"
+            f"{what} would take {size / 1e9:,.1f} GB, and this computer has {memory / 1e9:,.1f} GB of memory. {fix}"
         )
 
 
-def _memory() -> float:
+def require_memory_for_runs(runs: int, times: int, numbers_per_run: int) -> None:
+    """Refuse at once an ensemble that would not fit."""
+    require_memory(
+        runs * numbers_per_run,
+        f"The result of {runs:,} runs at {times:,} times",
+        "Ask for fewer runs or times, or keep only what you need with outputs=.",
+    )
+
+
+def _physical_memory() -> float:
     if sys.platform == "win32":
         import ctypes
 

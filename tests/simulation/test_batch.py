@@ -26,9 +26,9 @@ from compartments import (
     Steps,
     load,
 )
-from compartments.simulation import parallel as runner
+from compartments.simulation import parallel
 from compartments.simulation.batch import prepare
-from compartments.simulation.native import jit as machine
+from compartments.simulation.native import jit
 
 VALUES = np.random.default_rng(1).uniform([0.05, 0.02], [2, 0.5], (1500, 2))
 
@@ -53,7 +53,7 @@ def test_a_run_is_the_same_in_any_company(batch):
 def test_any_number_of_workers_gives_the_same(batch, monkeypatch):
     whole = batch.run(VALUES)
     for count in (1, 5):
-        monkeypatch.setattr(runner, "cores", lambda count=count: count)
+        monkeypatch.setattr(parallel, "cores", lambda count=count: count)
         assert_same(whole, batch.run(VALUES))
     with ThreadPoolExecutor(3) as pool:
         assert_same(whole, batch.run(VALUES, executor=pool))
@@ -78,7 +78,7 @@ def test_a_dask_cluster_of_processes(batch):
 def test_ctrl_c_stops_the_work_in_hand_and_starts_no_more():
     started, stopped = [], threading.Semaphore(0)
 
-    def job(halt):
+    def job(rows, halt):
         started.append(True)
         if len(started) == 1:
             _thread.interrupt_main()
@@ -87,13 +87,13 @@ def test_ctrl_c_stops_the_work_in_hand_and_starts_no_more():
         stopped.release()
 
     with pytest.raises(KeyboardInterrupt):
-        runner.run_chunks(10**6, lambda first, last: job, lambda *result: None)
-    assert stopped.acquire(timeout=30) and len(started) <= runner.cores()
+        parallel.run_chunks(job, np.empty(10**6), lambda *result: None)
+    assert stopped.acquire(timeout=30) and len(started) <= parallel.cores()
 
 
 def test_a_halted_batch_does_no_runs(batch, monkeypatch):
-    monkeypatch.setattr(batch, "_by_reference", None)
-    assert np.isnan(batch._chunk(VALUES[:9], False, np.ones(1, dtype=bool)).outputs[0]).all()
+    monkeypatch.setattr(batch, "_solvers", [batch._solvers[0], None])
+    assert np.isnan(batch._solve(VALUES[:9], np.ones(1, dtype=bool)).outputs[0]).all()
 
 
 def test_progress_is_shown_when_asked_for(batch, capsys):
@@ -104,12 +104,12 @@ def test_progress_is_shown_when_asked_for(batch, capsys):
 def test_changing_values_never_recompiles_and_code_is_freed_with_its_model(monkeypatch):
     made = []
 
-    class Watched(machine.Machine):
+    class Watched(jit.JitModule):
         def __init__(self, source):
             super().__init__(source)
             made.append(weakref.ref(self))
 
-    monkeypatch.setattr(machine, "Machine", Watched)
+    monkeypatch.setattr(jit, "JitModule", Watched)
     X = Compartment("X", 1)
     model = Model("once", [Population("all", [X])], [Death(X, rate=Parameter("a", 1) + 0.4321 * Parameter("b", 1))])
     model.simulate_many({"a": [1, 2]}, 5)

@@ -32,7 +32,9 @@ from compartments import (
     time,
 )
 from compartments.simulation import batch
-from compartments.simulation.solvers import lsoda_compiled as stiff
+from compartments.simulation.solvers.lsoda import Lsoda
+from compartments.simulation.solvers.lsoda_compiled import CompiledLsoda
+from compartments.simulation.solvers.tsit5 import Tsit5
 from tests.support import REFERENCES, random_model, reference, reference_model
 
 
@@ -46,23 +48,17 @@ def solve(request, monkeypatch):
 
     def compiled(model, times, *quantities, start=0):
         prepared = batch.prepare(model._system, [], quantities, times, start=start, rtol=1e-9)
-        fallback, used = prepared._by_reference, []
-        monkeypatch.setattr(prepared, "_by_reference", lambda row: used.append(row) or fallback(row))
+        used = []
+        monkeypatch.setattr(last, "solve", lambda *arguments: used.append(True) or Lsoda.solve(last, *arguments))
         solved = prepared.run(np.empty((1, 0)))
         if solved.failed:
             raise CompartmentsError(solved.failed[0])
         # LSODA on the compiled equations leaves peaks, and jumps that it must find for itself, to the reference solver.
-        assert not used or (request.param == "lsoda" and (prepared._peaked or "crest" in request.node.name))
+        assert not used or (request.param == "lsoda" and (prepared._problem.peaked or "crest" in request.node.name))
         return [array[0] for array in solved.outputs]
 
-    def finish_none(*arguments):
-        arguments[10][:] = False
-        return 1
-
-    if request.param == "kernel":
-        monkeypatch.setattr(stiff, "solve_stiff", lambda *arguments: None)
-    if request.param == "lsoda":
-        monkeypatch.setattr(batch, "integrator", lambda: finish_none)
+    last = Lsoda()
+    monkeypatch.setattr(batch, "BATCH_SOLVERS", (Tsit5() if request.param == "kernel" else CompiledLsoda(), last))
     return by_reference if request.param == "reference" else compiled
 
 

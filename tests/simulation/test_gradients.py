@@ -30,7 +30,7 @@ def assert_matches_differences(model, row, outputs, times, *, tangents=True, tol
     values = np.array([list(row.values())], dtype=float)
     batch = prepare(model._system, row, outputs, times)
     solved = batch.run_with_gradients(values)
-    assert not solved.failed and batch._needs_differences != tangents
+    assert not solved.failed and bool(batch._sensitivity_solvers) == tangents
     exact, shifts = prepare(model._system, row, outputs, times, rtol=1e-12), 3e-5 * np.diag(values[0])
     sides = (exact.run(values + sign * shifts).outputs for sign in (0, 1, -1))
     for output, gradient, middle, up, down in zip(solved.outputs, solved.gradients, *sides, strict=True):

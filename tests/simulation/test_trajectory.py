@@ -19,7 +19,7 @@ from compartments import (
     Steps,
     load,
 )
-from compartments.simulation.solvers.lsoda import equations_of
+from compartments.simulation.solvers.lsoda import numpy_program
 from tests.support import random_model
 
 
@@ -93,7 +93,7 @@ def test_a_missing_value_is_named():
 
 def test_the_jacobian_is_the_symbolic_one():
     model = random_model(4)
-    system, equations = model._system, equations_of(model._system.structure)
+    system, equations = model._system, numpy_program(model._system.structure)
     numbers = {symbol: system.values[symbol.name] + 1 for symbol in (*model.parameters, *model.compartments)}
     values = np.array([system.values[name] + 1 for name in equations.program.names])
     rates = [system.structure.expand(rate) for rate in system.structure.rates_of_change.values()]
@@ -111,6 +111,16 @@ def test_the_effective_reproduction_number():
     runs = model.simulate_many({"gamma": [0.1, 0.2]}, 60, outputs=[number, "S"])
     np.testing.assert_allclose(runs[number], np.where(run.times < 30, 3, 2) * runs["S"] / [[1000], [2000]], rtol=1e-8)
     assert model.simulate_many({"gamma": [0.2]}, 60)[Peak(number)] == pytest.approx([2.997 / 2])
+
+
+def test_r0_by_name_is_the_effective_number():
+    model = load("sir")
+    run, runs = model.simulate(60), model.simulate_many({"gamma": [0.2]}, 60)
+    np.testing.assert_allclose(run["R0"], 3 * run["S"] / 1000, rtol=1e-8)
+    assert run["Peak(R0)"] == pytest.approx(2.997)
+    np.testing.assert_allclose(runs["R0"], 1.5 * runs["S"] / 1000, rtol=1e-7)
+    by_chance = model.simulate_stochastic(5, runs=2, seed=1, outputs=["R0", "S"])
+    np.testing.assert_allclose(by_chance["R0"], 3 * by_chance["S"] / 1000)
 
 
 def test_plots_by_population():

@@ -1,4 +1,4 @@
-"""What a model's compiled functions and the integrator agree on."""
+"""The binary interface between a model's compiled functions and the integrator. docs/kernel.md describes it."""
 
 LANES = 8
 ROW = 8 * LANES  # bytes
@@ -6,16 +6,19 @@ ROW = 8 * LANES  # bytes
 # The first rows of `work`. The model's values follow them.
 TIME, CLOCK, BEFORE, NEXT_STOP, VALID, VALUES = range(6)
 
-# The entries of a plan: the addresses of the model's functions, and then sizes. PLAIN is the number of rows of the
-# state before any tangents. The NEEDED rows of the state, which outputs read, follow them, and then the RESETS.
+# The header: the addresses of the model's functions, then sizes, and from LISTS on two lists of rows of the state.
 FUNCTIONS = ("start", "cross", "rates", "observe", "peak")
 START, CROSS, RATES, OBSERVE, PEAK = range(5)
-WORK, SIZE, PLAIN, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, LISTS = range(5, 14)
+WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, LISTS = range(5, 14)
 
-# The entries of the settings.
-FIRST_TIME, LAST_TIME, INSTANT, RTOL, MARGIN, DIRECTIONS, MOST_STEPS, STIFF_STEPS = range(8)
+# The entries of the settings, and how many there are.
+FIRST_TIME, LAST_TIME, INSTANT, RTOL, MARGIN, DIRECTIONS, MAX_STEPS, STIFF_STEPS, SETTINGS = range(9)
+
+# The integrator's workspace has this many blocks as long as the state, and this many single rows.
+STATE_BLOCKS, SINGLE_ROWS = 19, 4
 
 
-def room(plan: list[int]) -> int:
-    """How many numbers the integrator needs to work in."""
-    return (plan[WORK] + 19 * plan[SIZE] + plan[OBSERVED] + 3 * plan[PEAKED] + 5) * LANES
+def workspace_size(header: list[int]) -> int:
+    """How many numbers the integrator needs to work in, with one row to spare for alignment."""
+    rows = header[WORK] + STATE_BLOCKS * header[SIZE] + SINGLE_ROWS + header[OBSERVED] + 3 * header[PEAKED]
+    return (rows + 1) * LANES

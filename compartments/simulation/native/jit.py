@@ -1,17 +1,22 @@
-"""From LLVM IR to machine code for this processor. The code lives as long as its Machine."""
+"""From LLVM IR to machine code for this processor. The code lives as long as its JitModule."""
 
 import hashlib
 import weakref
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
-import llvmlite.binding as llvm
+if TYPE_CHECKING:
+    from llvmlite.binding import ContextRef, ExecutionEngine
 
-_ALIVE: "weakref.WeakValueDictionary[bytes, Machine]" = weakref.WeakValueDictionary()
+
+# llvmlite is imported where it is used, as a single run and the analyses do without it.
+_ALIVE: "weakref.WeakValueDictionary[bytes, JitModule]" = weakref.WeakValueDictionary()
 
 
 @cache
 def _processor() -> dict[str, str]:
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -21,10 +26,12 @@ def _processor() -> dict[str, str]:
     return {"cpu": llvm.get_host_cpu_name(), "features": features}
 
 
-class Machine:
+class JitModule:
     """The compiled functions of one module."""
 
     def __init__(self, source: str) -> None:
+        import llvmlite.binding as llvm
+
         processor = _processor()
         target = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(opt=1, jit=True, **processor)
         context = llvm.create_context()  # its own, since a context keeps every constant that it has seen
@@ -35,19 +42,19 @@ class Machine:
         self._engine.finalize_object()
 
     def address(self, name: str) -> int:
-        """Where a function is. Keep this Machine for as long as the address is in use."""
+        """Where a function is. Keep this module for as long as the address is in use."""
         return self._engine.get_function_address(name)
 
 
-def _free(engine: Any, context: Any) -> None:
+def _free(engine: "ExecutionEngine", context: "ContextRef") -> None:
     engine.close()
     context.close()
 
 
-def machine_for(source: str) -> Machine:
+def compile_module(source: str) -> JitModule:
     """The compiled module. Models with the same equations share one."""
     key = hashlib.sha256(source.encode()).digest()
-    machine = _ALIVE.get(key)
-    if machine is None:
-        machine = _ALIVE[key] = Machine(source)
-    return machine
+    module = _ALIVE.get(key)
+    if module is None:
+        module = _ALIVE[key] = JitModule(source)
+    return module

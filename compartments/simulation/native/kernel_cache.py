@@ -1,43 +1,68 @@
 """Compiling a numba function once, keeping it on disk, and telling the user why the first call waits."""
 
+import ast
 import hashlib
+import sys
 import threading
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from compartments.display.progress import status_stream
 
+Kernel = Callable[..., Any]
 _LOCK = threading.Lock()
+_COMPILED: dict[Kernel, Kernel] = {}
 
 
-def compile_once(
-    function: Callable[..., Any], signature: Any, what: str, sources: Iterable[Path], **more: Any
-) -> Callable[..., Any]:
-    """`function` as machine code that releases the GIL, made anew when one of `sources` changes.
+def compile_once(function: Kernel, signature: tuple[object, ...], what: str, **numba_options: bool) -> Kernel:
+    """`function` as machine code that releases the GIL. `what` names it in the note to the user."""
+    with _LOCK:
+        if function not in _COMPILED:
+            _COMPILED[function] = _compile(function, signature, what, numba_options)
+        return _COMPILED[function]
 
-    `what` names it in the note, and `more` goes to numba.
-    """
+
+def imported_sources(module_name: str) -> dict[str, bytes]:
+    """The source of a loaded module, and of every module of its package that it imports, directly or not."""
+    package = module_name.partition(".")[0]
+    sources: dict[str, bytes] = {}
+    waiting = [module_name]
+    while waiting:
+        name = waiting.pop()
+        path = getattr(sys.modules.get(name), "__file__", None)
+        if name in sources or path is None or name.partition(".")[0] != package:
+            continue
+        sources[name] = Path(path).read_bytes()
+        for statement in ast.parse(sources[name]).body:
+            if isinstance(statement, ast.Import):
+                waiting += [alias.name for alias in statement.names]
+            elif isinstance(statement, ast.ImportFrom) and statement.module:  # each name may itself be a module
+                waiting += [statement.module, *(f"{statement.module}.{alias.name}" for alias in statement.names)]
+    return sources
+
+
+def _compile(function: Kernel, signature: tuple[object, ...], what: str, numba_options: dict[str, bool]) -> Kernel:
     import numba
     from numba.core import event
 
     # numba's cache notices a change only in the function's own file, and is filed under the function's name.
-    version = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(sources)))).hexdigest()[:8]
+    sources = imported_sources(function.__module__)
+    version = hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()[:8]
     function.__qualname__ = f"{function.__name__}_{version}"
 
     class Note(event.Listener):
         said = False
 
-        def on_start(self, _: Any) -> None:
+        def on_start(self, _: event.Event) -> None:
             if not self.said and status_stream() is not None:
                 print(f"Compiling {what}. This takes a few seconds, {again}.", file=status_stream(), flush=True)
             self.said = True
 
-        def on_end(self, _: Any) -> None:
+        def on_end(self, _: event.Event) -> None:
             pass
 
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **more}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **numba_options}
     try:
         dispatcher, again = numba.njit(cache=True, **options)(function), "and happens only once"
     except RuntimeError:  # numba can write neither beside the package nor in the user's cache folder
@@ -52,23 +77,3 @@ def compile_once(
                 dispatcher.compile(signature)
     dispatcher.disable_compile()
     return dispatcher
-
-
-def integrator() -> Callable[..., int]:
-    """`kernel.integrate`, compiled."""
-    with _LOCK:
-        return _integrator()
-
-
-@cache
-def _integrator() -> Callable[..., int]:
-    from numba import types
-
-    from compartments.simulation.solvers.tsit5 import integrate
-
-    folder = Path(__file__).parent
-    sources = [*folder.glob("*.py"), *folder.parent.glob("solvers/*.py"), folder.parent / "settings.py"]
-    numbers, wholes, truths = types.float64[::1], types.int64[::1], types.boolean[::1]
-    rows, blocks = types.Array(types.float64, 2, "C", readonly=True), types.float64[:, :, ::1]
-    arguments = (wholes, numbers, numbers, numbers, numbers, wholes, rows, rows, blocks, blocks)
-    return compile_once(integrate, (*arguments, truths, truths, numbers), "the solver", sources, _nrt=False)

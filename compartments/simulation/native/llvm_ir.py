@@ -27,10 +27,10 @@ loop:
   %weight.at = getelementptr double, ptr %weights, i64 %i
   %weight = load double, ptr %weight.at
   %first = insertelement {V} undef, double %weight, i32 0
-  %spread = shufflevector {V} %first, {V} undef, <{lanes} x i32> zeroinitializer
+  %broadcast = shufflevector {V} %first, {V} undef, <{lanes} x i32> zeroinitializer
   %term.at = getelementptr {V}, ptr %work, i64 %row
   %term = load {V}, ptr %term.at, align 8
-  %product = fmul contract {V} %spread, %term
+  %product = fmul contract {V} %broadcast, %term
   %sum = fadd contract {V} %total, %product
   %next = add i64 %i, 1
   %more = icmp slt i64 %next, %count
@@ -97,23 +97,23 @@ class Emitter:
                 length = 0
             pieces[-1].append(node)
             length += 1 if len(nodes[node].args) > _LONGEST_SUM else len(nodes[node].args)
-        home = {node: number for number, piece in enumerate(pieces) for node in piece}
+        piece_of = {node: number for number, piece in enumerate(pieces) for node in piece}
         places = dict(given)
         stores: dict[int, list[Place]] = {}
         for node, place in results:
             stores.setdefault(node, []).append(place)
         for node in order:
-            looped = len(nodes[node].args) > _LONGEST_SUM
+            in_loop = len(nodes[node].args) > _LONGEST_SUM
             for arg in nodes[node].args:
-                crosses = arg not in places and home.get(arg, home[node]) != home[node]
-                if crosses or (looped and places.get(arg, ("",))[0] != "work"):
+                crosses = arg not in places and piece_of.get(arg, piece_of[node]) != piece_of[node]
+                if crosses or (in_loop and places.get(arg, ("",))[0] != "work"):
                     row = self.new_row()
                     stores.setdefault(arg, []).append(row)
                     places[arg] = row
-        copies = [node for node in stores if node not in home]
+        copies = [node for node in stores if node not in piece_of]
         groups = [copies[first : first + _LONGEST_FUNCTION] for first in range(0, len(copies), _LONGEST_FUNCTION)]
-        bodies = [_Body(self, given, f"c{i}").write(group, stores, work_out=False) for i, group in enumerate(groups)]
-        bodies += [_Body(self, places, f"p{i}").write(piece, stores, work_out=True) for i, piece in enumerate(pieces)]
+        bodies = [_BasicBlock(self, given, f"c{i}").write(group, stores, evaluate=False) for i, group in enumerate(groups)]
+        bodies += [_BasicBlock(self, places, f"p{i}").write(piece, stores, evaluate=True) for i, piece in enumerate(pieces)]
         if len(bodies) > 2:
             for number, body in enumerate(bodies):
                 self._define(f"internal void @{name}.{number}", body)
@@ -123,11 +123,11 @@ class Emitter:
     def _define(self, head: str, body: str) -> None:
         self._parts[head] = f"define {head}({_ARGUMENTS}) noinline nounwind {{\n{body}\n  ret void\n}}"
 
-    def constants(self, numbers: Sequence[float], *, whole: bool = False) -> str:
+    def constants(self, numbers: Sequence[float], *, integers: bool = False) -> str:
         """A pointer to a constant array."""
         name = f"@data{len(self._parts)}"
-        entries = ", ".join(f"i64 {number}" if whole else _double(number) for number in numbers)
-        self._parts[name] = f"{name} = private constant [{len(numbers)} x {'i64' if whole else 'double'}] [{entries}]"
+        entries = ", ".join(f"i64 {number}" if integers else _double(number) for number in numbers)
+        self._parts[name] = f"{name} = private constant [{len(numbers)} x {'i64' if integers else 'double'}] [{entries}]"
         return f"ptr {name}"
 
     def helper(self, op: str) -> str:
@@ -140,7 +140,7 @@ class Emitter:
         if op == "sum":
             self._parts[op] = _SUM.format(V=vector, lanes=self.lanes)
             return "@sum"
-        vectors = ["%a", "%b"][: 1 + (op == "pow")]
+        vectors = ["%a", "%b"] if op == "pow" else ["%a"]
         extra = [] if op in (*LIBRARY, "pow") else ["ptr %entries", "i64 %count"]
         library = f"declare double @{op}({', '.join(['double'] * len(vectors))}) nounwind"
         lines = [{"search": _SEARCH, "table": _TABLE}.get(op, library)]
@@ -158,17 +158,17 @@ class Emitter:
         return f"@each.{op}"
 
 
-class _Body:
-    """One run of instructions."""
+class _BasicBlock:
+    """A straight run of instructions, which loads each input when it is first needed."""
 
     def __init__(self, emitter: Emitter, places: Mapping[int, Place], prefix: str) -> None:
         self.emitter, self.places, self.prefix, self.vector = emitter, places, prefix, emitter.vector
         self.lines: list[str] = []
         self.names: dict[int, str] = {}
 
-    def write(self, nodes: Sequence[int], stores: Mapping[int, list[Place]], *, work_out: bool) -> str:
+    def write(self, nodes: Sequence[int], stores: Mapping[int, list[Place]], *, evaluate: bool) -> str:
         for node in nodes:
-            if work_out:
+            if evaluate:
                 self.names[node] = self._operation(node)
             for place in stores.get(node, ()):
                 value = self._value(node)
@@ -197,7 +197,7 @@ class _Body:
     def _binary(self, instruction: str, a: str, b: str) -> str:
         return self._emit(f"{instruction} contract {self.vector} {a}, {b}")
 
-    def _choose(self, test: str, a: str, b: str, yes: str, no: str) -> str:
+    def _select(self, test: str, a: str, b: str, yes: str, no: str) -> str:
         holds = self._emit(f"fcmp {test} {self.vector} {a}, {b}")
         return self._emit(f"select <{self.emitter.lanes} x i1> {holds}, {self.vector} {yes}, {self.vector} {no}")
 
@@ -208,27 +208,27 @@ class _Body:
         op, args, data = self.emitter.graph.nodes[node]
         if op == "linear":
             return self._sum(args, data)
-        words = [self._value(arg) for arg in args]
-        a, b = words[0], words[-1]
+        operands = [self._value(arg) for arg in args]
+        a, b = operands[0], operands[-1]
         match op:
             case "mul" | "div":
                 return self._binary(f"f{op}", a, b)
             case "recip":
                 return self._binary("fdiv", self._number(1), self._binary("fadd", a, self._number(TINY)))
             case "min" | "max":
-                return self._choose("olt" if op == "min" else "ogt", b, a, b, a)
+                return self._select("olt" if op == "min" else "ogt", b, a, b, a)
             case "lt" | "le" | "eq":
-                return self._choose(_COMPARISONS[op], a, b, self._number(1), self._number(0))
+                return self._select(_COMPARISONS[op], a, b, self._number(1), self._number(0))
             case "select":
-                return self._choose("une", a, self._number(0), words[1], b)
+                return self._select("une", a, self._number(0), operands[1], b)
         tables = [] if data is None else [self.emitter.constants(data), f"i64 {len(data)}"]
-        result = self._call(op, [*(f"{self.vector} {word}" for word in words), *tables])
+        result = self._call(op, [*(f"{self.vector} {word}" for word in operands), *tables])
         least = self._number(-HUGE)
-        return self._choose("ogt", least, result, least, result) if op == "log" else result
+        return self._select("ogt", least, result, least, result) if op == "log" else result
 
     def _sum(self, args: Sequence[int], weights: Sequence[float]) -> str:
         if len(args) > _LONGEST_SUM:
-            rows = self.emitter.constants([self.places[arg][1] for arg in args], whole=True)
+            rows = self.emitter.constants([self.places[arg][1] for arg in args], integers=True)
             return self._call("sum", ["ptr %work", rows, self.emitter.constants(weights), f"i64 {len(args)}"])
         total = ""
         for weight, arg in sorted(zip(weights, args, strict=True), key=lambda term: term[0] < 0):

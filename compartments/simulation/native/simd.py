@@ -1,4 +1,4 @@
-"""A vector with one number for each of several runs, as a type that numba can compute with.
+"""A SIMD vector with one number for each of several runs, as a type that numba can compute with.
 
 It has the usual arithmetic and comparisons, in which a plain number stands for itself in every lane. Written so,
 the integrator uses the processor's vector instructions without depending on a loop being vectorised.
@@ -6,19 +6,27 @@ the integrator uses the processor's vector instructions without depending on a l
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_jitable, register_model, type_callable
 
 from compartments.simulation.native.abi import LANES, ROW
 
-_DOUBLES, _BITS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
-_SINGLES, _WHOLES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
+_DOUBLES, _FLAGS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(1), LANES)
+_SINGLES, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 intrinsic: Any = extending.intrinsic  # whose type hints do not know that numba supplies the first argument
+
+# The ways to compile a part of a kernel. Kernels allocate nothing, so they do without numba's reference counting.
+jitted = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
+inlined = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+inlined_before_typing = njit(inline="always")  # which is quicker to compile for what is used once
+# For annotations. Numbers and truth values in lanes exist only in compiled code, so Python has no class for them.
+Vector: TypeAlias = Any
+Mask: TypeAlias = Any
 
 
 class Lanes(types.Type):
@@ -31,14 +39,14 @@ vector, mask = Lanes("LaneNumbers"), Lanes("LaneTruths")
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, _DOUBLES if kind == vector else _BITS)
+        super().__init__(manager, kind, _DOUBLES if kind == vector else _FLAGS)
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _to_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if isinstance(kind, Lanes):
         return value
     first = builder.insert_element(_DOUBLES(ir.Undefined), context.cast(builder, value, kind, types.float64), _I32(0))
-    return builder.shuffle_vector(first, first, _WHOLES([0] * LANES))
+    return builder.shuffle_vector(first, first, _INTEGERS([0] * LANES))
 
 
 def _operator(functions: tuple[Any, ...], operand: Lanes, result: Lanes, build: Callable[..., Any]) -> None:
@@ -47,7 +55,7 @@ def _operator(functions: tuple[Any, ...], operand: Lanes, result: Lanes, build: 
         return result if fits else None
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return build(builder, *(_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True)))
+        return build(builder, *(_to_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True)))
 
     for function in functions:
         type_callable(function)(lambda context: typer)
@@ -79,13 +87,14 @@ def _instruction(result: Any, build: Callable[..., Any], *kinds: Any) -> tuple[A
     """What an intrinsic returns, for one whose arguments are all lanes or plain numbers that stand for lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return build(builder, *(_spread(context, builder, *pair) for pair in zip(args, signature.args, strict=True)))
+        return build(builder, *(_to_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True)))
 
     return result(*kinds), generate
 
 
 @intrinsic
-def spread(context: Any, number: Any) -> Any:
+def broadcast(context: Any, number: Any) -> Any:
+    """The same number in every lane."""
     return _instruction(vector, lambda builder, x: x, number)
 
 
@@ -95,19 +104,19 @@ def where(context: Any, condition: Any, yes: Any, no: Any) -> Any:
 
 
 @intrinsic
-def larger(context: Any, a: Any, b: Any) -> Any:
+def maximum(context: Any, a: Any, b: Any) -> Any:
     """Where either is NaN, it is `b`."""
     return _instruction(vector, lambda builder, x, y: builder.select(builder.fcmp_ordered(">", x, y), x, y), a, b)
 
 
 @intrinsic
-def smaller(context: Any, a: Any, b: Any) -> Any:
+def minimum(context: Any, a: Any, b: Any) -> Any:
     """Where either is NaN, it is `b`."""
     return _instruction(vector, lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y), a, b)
 
 
 @intrinsic
-def size_of(context: Any, a: Any) -> Any:
+def absolute(context: Any, a: Any) -> Any:
     """The absolute value."""
 
     def build(builder: Any, x: Any) -> Any:
@@ -118,35 +127,35 @@ def size_of(context: Any, a: Any) -> Any:
 
 
 @intrinsic
-def but(context: Any, a: Any, b: Any) -> Any:
+def and_not(context: Any, a: Any, b: Any) -> Any:
     """The lanes of `a` that are not in `b`."""
-    return _instruction(mask, lambda builder, x, y: builder.and_(x, builder.xor(y, _BITS([1] * LANES))), a, b)
+    return _instruction(mask, lambda builder, x, y: builder.and_(x, builder.xor(y, _FLAGS([1] * LANES))), a, b)
 
 
 @intrinsic
-def bits(context: Any, a: Any) -> Any:
-    """A whole number with a bit for each lane, so that it is true if any lane is."""
+def movemask(context: Any, a: Any) -> Any:
+    """An integer with a bit for each lane, so that it is true if any lane is."""
     return _instruction(types.int64, lambda builder, x: builder.zext(builder.bitcast(x, ir.IntType(LANES)), _I64), a)
 
 
 @intrinsic
-def rough_log2(context: Any, a: Any) -> Any:
+def approx_log2(context: Any, a: Any) -> Any:
     """The base-2 logarithm to within 0.09, read from the bits of a single-precision number."""
 
     def build(builder: Any, x: Any) -> Any:
-        whole = builder.sitofp(builder.bitcast(builder.fptrunc(x, _SINGLES), _WHOLES), _DOUBLES)
-        return builder.fsub(builder.fmul(whole, _DOUBLES([2.0**-23] * LANES)), _DOUBLES([127.0] * LANES))
+        integer = builder.sitofp(builder.bitcast(builder.fptrunc(x, _SINGLES), _INTEGERS), _DOUBLES)
+        return builder.fsub(builder.fmul(integer, _DOUBLES([2.0**-23] * LANES)), _DOUBLES([127.0] * LANES))
 
     return _instruction(vector, build, a)
 
 
 @intrinsic
-def rough_exp2(context: Any, a: Any) -> Any:
-    """The inverse of `rough_log2`."""
+def approx_exp2(context: Any, a: Any) -> Any:
+    """The inverse of `approx_log2`."""
 
     def build(builder: Any, x: Any) -> Any:
-        whole = builder.fmul(builder.fadd(x, _DOUBLES([127.0] * LANES)), _DOUBLES([2.0**23] * LANES))
-        return builder.fpext(builder.bitcast(builder.fptosi(whole, _WHOLES), _SINGLES), _DOUBLES)
+        integer = builder.fmul(builder.fadd(x, _DOUBLES([127.0] * LANES)), _DOUBLES([2.0**23] * LANES))
+        return builder.fpext(builder.bitcast(builder.fptosi(integer, _INTEGERS), _SINGLES), _DOUBLES)
 
     return _instruction(vector, build, a)
 
@@ -169,13 +178,13 @@ def load(context: Any, address: Any, row: Any) -> Any:
 @intrinsic
 def store(context: Any, address: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(_spread(context, builder, args[2], value), _pointer(builder, _DOUBLES, *args[:2]), align=8)
+        builder.store(_to_lanes(context, builder, args[2], value), _pointer(builder, _DOUBLES, *args[:2]), align=8)
 
     return types.void(types.int64, types.int64, value), generate
 
 
 @intrinsic
-def weighted(context: Any, address: Any, row: Any, stride: Any, weights: Any) -> Any:
+def weighted_sum(context: Any, address: Any, row: Any, stride: Any, weights: Any) -> Any:
     """The sum of a tuple of weights times the rows `row`, `row + stride` and so on. A weight of 0 is skipped."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -183,7 +192,7 @@ def weighted(context: Any, address: Any, row: Any, stride: Any, weights: Any) ->
         for position, weight in enumerate(cgutils.unpack_tuple(builder, args[3])):
             at = builder.add(args[1], builder.mul(args[2], _I64(position)))
             term = builder.load(_pointer(builder, _DOUBLES, args[0], at), align=8)
-            term = builder.fmul(_spread(context, builder, weight, types.float64), term, flags=["contract"])
+            term = builder.fmul(_to_lanes(context, builder, weight, types.float64), term, flags=["contract"])
             if total is not None:
                 used = builder.fcmp_ordered("!=", weight, weight.type(0))
                 term = builder.select(used, builder.fadd(total, term, flags=["contract"]), total)
@@ -222,7 +231,7 @@ def call(context: Any, function: Any, work: Any, state: Any, out: Any) -> Any:
 
 
 @intrinsic
-def keep_small(context: Any) -> Any:
+def no_unroll(context: Any) -> Any:
     """Stop LLVM from unrolling this function's loops. They are short, and it would only take longer to compile."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -1,118 +1,120 @@
-"""What is read from within a step: the outputs at their times, and peaks."""
-
-from typing import Any
+"""Tsit5's dense output: the outputs at times within a step, and peaks by golden-section search."""
 
 import numpy as np
 
-from compartments.simulation.native import abi as at
+from compartments.simulation.native import abi
 from compartments.simulation.native.abi import LANES
 from compartments.simulation.native.simd import (
-    bits,
-    but,
+    movemask,
+    and_not,
     call,
-    keep_small,
-    larger,
+    no_unroll,
+    maximum,
     load,
     load_lane,
-    smaller,
-    spread,
+    minimum,
+    broadcast,
     store,
     store_lane,
-    weighted,
+    weighted_sum,
     where,
 )
-from compartments.simulation.native.workspace import Space, compiled, inlined
-from compartments.simulation.solvers import tsit5_tableau as rk
+from compartments.simulation.native.simd import Mask, Vector, jitted, inlined
+from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.solvers import tsit5_tableau as tableau
 
 _GOLDEN = (5**0.5 - 1) / 2
+# Fractions of a step. Those beside the ends give the slope there, and the third starts the search.
 _PROBES = (0.0, 1e-5, 1 - _GOLDEN, 1 - 1e-5, 1.0)
+_GOLDEN_ITERATIONS = 34  # which narrow a peak down to 1e-7 of the step
 
 
 @inlined
-def fit_curve(s: Space, plan: Any, step: Any) -> None:
-    keep_small()
-    size = plan[at.SIZE]
-    for position in range(plan[at.NEEDED]):
-        row = plan[at.LISTS + position]
-        rise = step * weighted(s.slopes, row, size, rk.B)
-        bend = step * load(s.slopes, row) - rise
-        store(s.curve, 5 * row, load(s.state, row))
-        store(s.curve, 5 * row + 1, rise)
-        store(s.curve, 5 * row + 2, bend)
-        store(s.curve, 5 * row + 3, rise - step * load(s.slopes, 6 * size + row) - bend)
-        store(s.curve, 5 * row + 4, step * weighted(s.slopes, row, size, rk.DENSE))
+def fit_interpolant(w: Workspace, header: np.ndarray, step: Vector) -> None:
+    """The coefficients of the quartic over this step, for each row that an output reads."""
+    no_unroll()
+    size = header[abi.SIZE]
+    for position in range(header[abi.NEEDED]):
+        row = header[abi.LISTS + position]
+        rise = step * weighted_sum(w.stages, row, size, tableau.B)
+        curvature = step * load(w.stages, row) - rise
+        store(w.interpolant, 5 * row, load(w.state, row))
+        store(w.interpolant, 5 * row + 1, rise)
+        store(w.interpolant, 5 * row + 2, curvature)
+        store(w.interpolant, 5 * row + 3, rise - step * load(w.stages, 6 * size + row) - curvature)
+        store(w.interpolant, 5 * row + 4, step * weighted_sum(w.stages, row, size, tableau.DENSE))
 
 
 @inlined
-def _risen(s: Space, row: int, part: Any) -> Any:
-    """How far a row has risen over this part of the step."""
-    rest = 1.0 - part
-    inner = load(s.curve, 5 * row + 3) + rest * load(s.curve, 5 * row + 4)
-    return part * (load(s.curve, 5 * row + 1) + rest * (load(s.curve, 5 * row + 2) + part * inner))
+def _increment(w: Workspace, row: int, theta: Vector) -> Vector:
+    """The change in a row over the fraction `theta` of the step."""
+    complement = 1.0 - theta
+    inner = load(w.interpolant, 5 * row + 3) + complement * load(w.interpolant, 5 * row + 4)
+    return theta * (load(w.interpolant, 5 * row + 1) + complement * (load(w.interpolant, 5 * row + 2) + theta * inner))
 
 
 @inlined
-def _look(s: Space, plan: Any, function: int, time: Any, part: Any) -> None:
-    keep_small()
-    for position in range(plan[at.NEEDED]):
-        row = plan[at.LISTS + position]
-        store(s.between, row, load(s.curve, 5 * row) + _risen(s, row, part))
-    store(s.work, at.TIME, time)
-    call(function, s.work, s.between, s.seen)
+def _evaluate(w: Workspace, header: np.ndarray, function: int, time: Vector, theta: Vector) -> None:
+    no_unroll()
+    for position in range(header[abi.NEEDED]):
+        row = header[abi.LISTS + position]
+        store(w.interpolated, row, load(w.interpolant, 5 * row) + _increment(w, row, theta))
+    store(w.work, abi.TIME, time)
+    call(function, w.work, w.interpolated, w.outputs)
 
 
 @inlined
-def record(s: Space, plan: Any, due: Any, time: Any, step: Any, until: Any, times: Any, out: Any, group: int) -> None:
+def write_outputs(w: Workspace, header: np.ndarray, due: Mask, time: Vector, step: Vector, until: Vector, times: np.ndarray, out: np.ndarray, group: int) -> None:
     """Write the outputs at every time that this step has passed. `group` is the first lane's run."""
-    keep_small()
-    pace = 1.0 / larger(step, 1e-300)
-    while bits(due):
-        moment = load(s.upcoming, 0)
-        part = smaller(larger((moment - time) * pace, 0.0), 1.0)
-        _look(s, plan, plan[at.OBSERVE], moment, part)
-        chosen = bits(due)
+    no_unroll()
+    inverse_step = 1.0 / maximum(step, 1e-300)
+    while movemask(due):
+        moment = load(w.next_time, 0)
+        theta = minimum(maximum((moment - time) * inverse_step, 0.0), 1.0)
+        _evaluate(w, header, header[abi.OBSERVE], moment, theta)
+        chosen = movemask(due)
         for lane in range(LANES):
             if chosen >> lane & 1:
-                count = int(load_lane(s.counts, 0, lane))
-                for output in range(plan[at.OBSERVED]):
-                    out[output, group + lane, count] = load_lane(s.seen, output, lane)
-                store_lane(s.upcoming, 0, lane, times[count + 1])
-        for position in range(plan[at.RESETS]):
+                count = int(load_lane(w.written, 0, lane))
+                for output in range(header[abi.OBSERVED]):
+                    out[output, group + lane, count] = load_lane(w.outputs, output, lane)
+                store_lane(w.next_time, 0, lane, times[count + 1])
+        for position in range(header[abi.RESETS]):
             # The count starts again from the rise alone, so no large total ever swamps a small one.
-            row = plan[at.LISTS + plan[at.NEEDED] + position]
-            origin = where(due, 0.0 - _risen(s, row, part), load(s.curve, 5 * row))
-            store(s.curve, 5 * row, origin)
-            store(s.new, row, where(due, origin + load(s.curve, 5 * row + 1), load(s.new, row)))
-        store(s.counts, 0, load(s.counts, 0) + where(due, 1.0, 0.0))
-        due &= load(s.upcoming, 0) <= until
+            row = header[abi.LISTS + header[abi.NEEDED] + position]
+            origin = where(due, 0.0 - _increment(w, row, theta), load(w.interpolant, 5 * row))
+            store(w.interpolant, 5 * row, origin)
+            store(w.new, row, where(due, origin + load(w.interpolant, 5 * row + 1), load(w.new, row)))
+        store(w.written, 0, load(w.written, 0) + where(due, 1.0, 0.0))
+        due &= load(w.next_time, 0) <= until
 
 
-@compiled
-def climb(s: Space, plan: Any, lanes: Any, time: Any, step: Any) -> None:
+@jitted
+def track_peaks(w: Workspace, header: np.ndarray, lanes: Mask, time: Vector, step: Vector) -> None:
     """Look for each peak in this step: at a few points, and then by golden section if they rise and fall."""
-    keep_small()
-    count = plan[at.PEAKED] * plan[at.PLAIN] // plan[at.SIZE]  # without their tangents
+    no_unroll()
+    count = header[abi.PEAKED] * header[abi.PRIMAL] // header[abi.SIZE]  # without their forward sensitivities
     for peak in range(count):
-        low, high, inner = spread(0.0), spread(1.0), spread(1 - _GOLDEN)
-        top = previous = spread(np.nan)
-        risen = turned = but(lanes, lanes)
-        for look in range(len(_PROBES) + 34):
-            probing = look < len(_PROBES)
+        low, high, inner = broadcast(0.0), broadcast(1.0), broadcast(1 - _GOLDEN)
+        inner_height = previous = broadcast(np.nan)
+        risen = turned = and_not(lanes, lanes)
+        for iteration in range(len(_PROBES) + _GOLDEN_ITERATIONS):
+            probing = iteration < len(_PROBES)
             searching = lanes if probing else turned
-            if not bits(searching):
+            if not movemask(searching):
                 break
-            part = spread(_PROBES[look]) if probing else low + high - inner
-            _look(s, plan, plan[at.PEAK], time + part * step, part)
-            height, best = load(s.seen, peak), load(s.best, 2 * peak)
-            better = but(searching, height <= best) & (best < np.inf)  # which keeps a NaN, so that the run fails
-            store(s.best, 2 * peak + 1, where(better, time + part * step, load(s.best, 2 * peak + 1)))
-            for row in range(peak, plan[at.PEAKED], count):
-                store(s.best, 2 * row, where(better, load(s.seen, row), load(s.best, 2 * row)))
+            theta = broadcast(_PROBES[iteration]) if probing else low + high - inner
+            _evaluate(w, header, header[abi.PEAK], time + theta * step, theta)
+            height, best = load(w.outputs, peak), load(w.peaks, 2 * peak)
+            better = and_not(searching, height <= best) & (best < np.inf)  # which keeps a NaN, so that the run fails
+            store(w.peaks, 2 * peak + 1, where(better, time + theta * step, load(w.peaks, 2 * peak + 1)))
+            for row in range(peak, header[abi.PEAKED], count):
+                store(w.peaks, 2 * row, where(better, load(w.outputs, row), load(w.peaks, 2 * row)))
             if probing:
                 turned |= risen & (height < previous)
                 risen |= lanes & (height > previous)
-                previous, top = height, height if look == 2 else top
+                previous, inner_height = height, height if iteration == 2 else inner_height
             else:
-                worse = where(height > top, inner, part)
-                inner, top = where(height > top, part, inner), larger(height, top)
+                worse = where(height > inner_height, inner, theta)
+                inner, inner_height = where(height > inner_height, theta, inner), maximum(height, inner_height)
                 low, high = where(worse < inner, worse, low), where(worse < inner, high, worse)

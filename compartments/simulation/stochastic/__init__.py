@@ -1,0 +1,1 @@
+"""Runs in whole individuals: Gillespie's direct method, thinning and tau-leaping."""

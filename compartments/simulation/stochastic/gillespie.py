@@ -1,182 +1,186 @@
-"""Events one by one: Gillespie's direct method, and thinning where rates change with time."""
+"""Events one by one: the direct method of Gillespie (1977), and thinning where rates change with time."""
 
 import numpy as np
 
 from compartments.equations.expression_graph import LARGEST
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.random_variates import exponential, uniform
-from compartments.simulation.stochastic.workspace import Space, call, inlined, kernel
+from compartments.simulation.stochastic.workspace import RunState, call
+from compartments.simulation.native.simd import inlined, jitted
 
-_FEW_TRANSFERS = 24
+_LINEAR_SEARCH = 24  # transfers, above which the search for an event starts by bisection
 # A window of time is as long as leaves about this many proposals that its bounds alone cannot decide.
-_DOUBTS = 2.0
+_UNDECIDED = 2.0
 
 
-@kernel
-def take_events(s: Space, t: float, end: float, most: int) -> float:
-    """Go on from `t` with the transfers in s.single, until `end` or for about `most` events. Gives the time reached."""
-    return _thinned(s, t, end, most) if s.cursor[at.VARIES] else _direct(s, t, end, most)
+@jitted
+def take_events(run: RunState, t: float, end: float, max_events: int) -> float:
+    """Go on from `t` with the critical transfers, until `end` or for about `most` events. Gives the time reached."""
+    return _thinning(run, t, end, max_events) if run.cursor[at.VARIES] else _direct_method(run, t, end, max_events)
 
 
-@kernel
-def take_all_events(s: Space, t: float, end: float, most: int) -> float:
+@jitted
+def take_all_events(run: RunState, t: float, end: float, max_events: int) -> float:
     """The same with every transfer. A small model's STEP chooses an event and takes it, in half the time."""
-    for j in range(s.transfers):
-        s.single[j] = 1.0
-    if not s.code[at.STEP]:
-        return take_events(s, t, end, most)
+    for j in range(run.transfers):
+        run.critical[j] = 1.0
+    if not run.code[at.STEP]:
+        return take_events(run, t, end, max_events)
     taken = 0
-    while taken < most:
-        s.memory[at.CHANCE] = uniform(s.stream)
-        call(s, at.STEP)
-        total = s.memory[at.TOTAL]
-        later = t + exponential(s.stream) / total
+    while taken < max_events:
+        run.memory[at.UNIFORM] = uniform(run.stream)
+        call(run, at.STEP)
+        total = run.memory[at.TOTAL]
+        later = t + exponential(run.stream) / total
         if not (later < end and total < LARGEST):
-            for j in range(s.transfers):
-                move(s, j, -s.fired[j])
+            for j in range(run.transfers):
+                fire(run, j, -run.fired[j])
             if total < LARGEST:
                 t = end
             else:
-                s.cursor[at.STATUS] = at.NOT_FINITE
+                run.cursor[at.STATUS] = at.NOT_FINITE
             break
         t = later
         taken += 1
-        if s.code[at.WATCH]:
-            watch(s, t)
-    _count(s, taken)
+        if run.code[at.PEAK]:
+            track_peaks(run, t)
+    _count_events(run, taken)
     return t
 
 
 @inlined
-def _count(s: Space, events: int) -> None:
-    s.meter[at.EVENTS] += events
-    s.meter[at.WORK] += events * s.meter[at.EVENT_WORK]
+def _count_events(run: RunState, events: int) -> None:
+    run.progress[at.EVENTS] += events
+    run.progress[at.WORK] += events * run.progress[at.EVENT_WORK]
 
 
-@kernel
-def rates_at(s: Space, t: float) -> None:
-    s.memory[at.NOW] = t
-    call(s, at.DRIVE)
-    call(s, at.RATES)
+@jitted
+def rates_at(run: RunState, t: float) -> None:
+    """Work out every transfer's rate at time `t`."""
+    run.memory[at.NOW] = t
+    call(run, at.FORCING)
+    call(run, at.RATES)
 
 
-@kernel
-def bounds_over(s: Space, t: float, until: float) -> None:
-    s.memory[at.FROM], s.memory[at.UNTIL] = t, until
-    call(s, at.ENCLOSE)
-    call(s, at.BOUNDS)
+@jitted
+def bounds_over(run: RunState, t: float, until: float) -> None:
+    """Bound every transfer's rate from `t` to `until`, while the state holds still."""
+    run.memory[at.FROM], run.memory[at.UNTIL] = t, until
+    call(run, at.FORCING_BOUNDS)
+    call(run, at.BOUNDS)
 
 
-@kernel
-def watch(s: Space, t: float) -> None:
+@jitted
+def track_peaks(run: RunState, t: float) -> None:
     """Note each level that is at its greatest so far. One that has no value has no peak."""
-    s.memory[at.NOW] = t
-    call(s, at.WATCH)
-    for k in range(s.watched):
-        if s.level[k] > s.peak[k] or np.isnan(s.level[k]):
-            s.peak[k], s.peak_time[k] = s.level[k], t
+    run.memory[at.NOW] = t
+    call(run, at.PEAK)
+    for k in range(run.peaked):
+        if run.level[k] > run.peak[k] or np.isnan(run.level[k]):
+            run.peak[k], run.peak_time[k] = run.level[k], t
 
 
 @inlined
-def _pick(s: Space, mark: float) -> int:
-    """The first position at which s.running is above `mark`. No branch depends on chance, which would be slow."""
-    first, size = 0, s.transfers
-    while size > _FEW_TRANSFERS:
+def _select_event(run: RunState, threshold: float) -> int:
+    """The first transfer whose cumulative rate is above `threshold`. It is branchless, as random branches are slow."""
+    first, size = 0, run.transfers
+    while size > _LINEAR_SEARCH:
         half = size >> 1
-        first += half * (s.running[first + half - 1] <= mark)
+        first += half * (run.cumulative[first + half - 1] <= threshold)
         size -= half
     found = first
     for j in range(first, first + size - 1):
-        found += s.running[j] <= mark
+        found += run.cumulative[j] <= threshold
     return found
 
 
 @inlined
-def move(s: Space, j: int, count: float) -> None:
-    s.state[s.source[j]] -= count
-    s.state[s.target[j]] += count
-    s.tally[j] += count
+def fire(run: RunState, j: int, count: float) -> None:
+    """Move `count` individuals through transfer or pulse `j`."""
+    run.state[run.source[j]] -= count
+    run.state[run.target[j]] += count
+    run.counters[j] += count
 
 
-@kernel
-def _direct(s: Space, t: float, end: float, most: int) -> float:
-    watching, taken = s.code[at.WATCH] != 0, 0
-    while taken < most:
-        call(s, at.RATES)
+@jitted
+def _direct_method(run: RunState, t: float, end: float, max_events: int) -> float:
+    has_peaks, taken = run.code[at.PEAK] != 0, 0
+    while taken < max_events:
+        call(run, at.RATES)
         total = 0.0
-        for j in range(s.transfers):
-            total += abs(s.rate[j]) * s.single[j]
-            s.running[j] = total
+        for j in range(run.transfers):
+            total += abs(run.rate[j]) * run.critical[j]
+            run.cumulative[j] = total
         if not total < LARGEST:
-            s.cursor[at.STATUS] = at.NOT_FINITE
+            run.cursor[at.STATUS] = at.NOT_FINITE
             break
-        t += exponential(s.stream) / total
-        if t >= end:  # waiting has no memory, so the event is drawn afresh from there
+        t += exponential(run.stream) / total
+        if t >= end:  # waiting times are memoryless, so the event is drawn afresh from there
             t = end
             break
-        j = _pick(s, uniform(s.stream) * total)
-        move(s, j, 1.0 if s.rate[j] > 0 else -1.0)
+        j = _select_event(run, uniform(run.stream) * total)
+        fire(run, j, 1.0 if run.rate[j] > 0 else -1.0)
         taken += 1
-        if watching:
-            watch(s, t)
-    _count(s, taken)
+        if has_peaks:
+            track_peaks(run, t)
+    _count_events(run, taken)
     return t
 
 
 @inlined
-def _ceiling(s: Space) -> tuple[float, float]:
-    """The greatest that the total rate can be in the window, and how much of that is in doubt."""
-    total = doubt = 0.0
-    for j in range(s.transfers):
-        total += max(s.high[j], -s.low[j]) * s.single[j]
-        doubt += (s.high[j] - s.low[j]) * s.single[j]
-        s.running[j] = total
-    return total, doubt
+def _total_bound(run: RunState) -> tuple[float, float]:
+    """An upper bound on the total rate in the window, and the total gap between upper and lower bounds."""
+    total = gap = 0.0
+    for j in range(run.transfers):
+        total += max(run.high[j], -run.low[j]) * run.critical[j]
+        gap += (run.high[j] - run.low[j]) * run.critical[j]
+        run.cumulative[j] = total
+    return total, gap
 
 
-@kernel
-def _thinned(s: Space, t: float, end: float, most: int) -> float:
-    """Propose events at their ceilings, and keep each with chance rate / ceiling (Lewis and Shedler 1979)."""
-    tried = 0
-    while t < end and tried < most and s.cursor[at.STATUS] == at.FINE:
-        until = min(t + s.meter[at.WINDOW], end)
+@jitted
+def _thinning(run: RunState, t: float, end: float, max_events: int) -> float:
+    """Propose events at their upper bounds, and accept each with chance rate / bound (Lewis and Shedler 1979)."""
+    proposed = 0
+    while t < end and proposed < max_events and run.cursor[at.STATUS] == at.OK:
+        until = min(t + run.progress[at.WINDOW], end)
         width = until - t
-        bounds_over(s, t, until)
-        ceiling, doubt = _ceiling(s)
-        tried += 1
-        if not (doubt * width <= _DOUBTS and ceiling < LARGEST):
-            if width > s.meter[at.INSTANT]:
-                s.meter[at.WINDOW] = width / 2
+        bounds_over(run, t, until)
+        bound, gap = _total_bound(run)
+        proposed += 1
+        if not (gap * width <= _UNDECIDED and bound < LARGEST):
+            if width > run.progress[at.INSTANT]:
+                run.progress[at.WINDOW] = width / 2
             else:  # no window is short enough, as at a pole. For one instant the rates hold still
-                rates_at(s, t)
-                t = _direct(s, t, until, most)
+                rates_at(run, t)
+                t = _direct_method(run, t, until, max_events)
             continue
-        if doubt * width < _DOUBTS / 4:
-            s.meter[at.WINDOW] = max(s.meter[at.WINDOW], 2 * width)
-        doubts = 0
-        while tried < most and doubts < 8 * _DOUBTS and ceiling < LARGEST and doubt < LARGEST:
-            t += exponential(s.stream) / ceiling
+        if gap * width < _UNDECIDED / 4:
+            run.progress[at.WINDOW] = max(run.progress[at.WINDOW], 2 * width)
+        undecided = 0
+        while proposed < max_events and undecided < 8 * _UNDECIDED and bound < LARGEST and gap < LARGEST:
+            t += exponential(run.stream) / bound
             if t >= until:
                 t = until
                 break
-            tried += 1
-            mark = uniform(s.stream) * ceiling
-            j = _pick(s, mark)
-            mark -= s.running[j - 1] if j else 0.0
-            rate = s.low[j] if s.low[j] > 0 else min(s.high[j], 0.0)  # the nearest to zero that it can be
-            if mark >= abs(rate):
-                doubts += 1
-                rates_at(s, t)
-                rate = s.rate[j]
+            proposed += 1
+            threshold = uniform(run.stream) * bound
+            j = _select_event(run, threshold)
+            threshold -= run.cumulative[j - 1] if j else 0.0
+            rate = run.low[j] if run.low[j] > 0 else min(run.high[j], 0.0)  # the nearest to zero that it can be
+            if threshold >= abs(rate):
+                undecided += 1
+                rates_at(run, t)
+                rate = run.rate[j]
                 if not abs(rate) < LARGEST:
-                    s.cursor[at.STATUS] = at.NOT_FINITE
+                    run.cursor[at.STATUS] = at.NOT_FINITE
                     break
-            if mark < abs(rate):
-                move(s, j, 1.0 if rate > 0 else -1.0)
-                s.meter[at.EVENTS] += 1
-                if s.code[at.WATCH]:
-                    watch(s, t)
-                call(s, at.BOUNDS)
-                ceiling, doubt = _ceiling(s)
-    s.meter[at.WORK] += 2 * tried * s.meter[at.EVENT_WORK]
+            if threshold < abs(rate):
+                fire(run, j, 1.0 if rate > 0 else -1.0)
+                run.progress[at.EVENTS] += 1
+                if run.code[at.PEAK]:
+                    track_peaks(run, t)
+                call(run, at.BOUNDS)
+                bound, gap = _total_bound(run)
+    run.progress[at.WORK] += 2 * proposed * run.progress[at.EVENT_WORK]
     return t

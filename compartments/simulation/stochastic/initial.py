@@ -3,9 +3,9 @@
 import numpy as np
 
 from compartments.errors import ModelError, listed, warn
+from compartments.simulation.stochastic.workspace import MAX_INDIVIDUALS
 from compartments.structure.system import System
 
-MOST_INDIVIDUALS = 2.0**53  # past this, adding one to a float changes nothing
 _ROUND_OFF = 1e-13
 
 
@@ -14,7 +14,7 @@ def checked_start(system: System) -> np.ndarray:
     structure = system.structure
     state = _snapped(np.array(system.initial_state(), dtype=float))
     for compartment, value in zip(structure.compartments, state, strict=True):
-        if not value < MOST_INDIVIDUALS:
+        if not value < MAX_INDIVIDUALS:
             raise ModelError(
                 f"{compartment} starts at {value:g}, and a stochastic run counts one by one only up to 9e15. "
                 "Measure it in a larger unit."
@@ -45,8 +45,9 @@ def whole_starts(system: System, state: np.ndarray, chances: np.ndarray) -> np.n
         fractions = np.cumsum(values % 1)
         total = _snapped(values.sum())
         if total % 1 == 0:
-            fractions = np.minimum(fractions, spare := total - np.floor(values).sum())
-            fractions[fractions == fractions[-1]] = spare
+            remainder = total - np.floor(values).sum()
+            fractions = np.minimum(fractions, remainder)
+            fractions[fractions == fractions[-1]] = remainder
         parts.append(np.floor(values) + np.diff(np.floor(fractions + chance[:, None]), prepend=0))
     return np.hstack(parts)
 

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from compartments.simulation.stochastic.workspace import inlined, kernel
+from compartments.simulation.native.simd import inlined, jitted
+from compartments.simulation.stochastic.workspace import Buffer
 
 _U = np.uint64
 _LAYERS, _TAIL = 256, 7.69711747013105  # where the tail must begin for this many layers of equal area to fill exp(-x)
@@ -26,7 +27,7 @@ _HEIGHTS = np.exp(-_WIDTHS)
 
 
 @inlined
-def uniform(stream: Any) -> float:
+def uniform(stream: Buffer) -> float:
     """Strictly between 0 and 1."""
     a, b, c, count = stream[0], stream[1], stream[2], stream[3]
     word = a + b + count
@@ -38,7 +39,7 @@ def uniform(stream: Any) -> float:
 
 
 @inlined
-def exponential(stream: Any) -> float:
+def exponential(stream: Buffer) -> float:
     """By the ziggurat of Marsaglia and Tsang (2000), which seldom needs a logarithm."""
     while True:
         place = _LAYERS * uniform(stream)
@@ -52,7 +53,7 @@ def exponential(stream: Any) -> float:
             return x
 
 
-@kernel
+@jitted
 def _log_poisson(k: float, mean: float) -> float:
     if k < 30:
         return k * math.log(mean) - mean - math.lgamma(k + 1)
@@ -61,8 +62,8 @@ def _log_poisson(k: float, mean: float) -> float:
     return k - mean - k * math.log1p((k - mean) / mean) - 0.5 * math.log(math.tau * k) - series
 
 
-@kernel
-def poisson(stream: Any, mean: float) -> float:
+@jitted
+def poisson(stream: Buffer, mean: float) -> float:
     """By inversion, or by transformed rejection: PTRS of Hörmann (1993)."""
     if mean < 10:
         k, term = 0.0, math.exp(-mean)
@@ -84,23 +85,23 @@ def poisson(stream: Any, mean: float) -> float:
             return k
 
 
-@kernel
-def binomial(stream: Any, n: float, chance: float) -> float:
+@jitted
+def binomial(stream: Buffer, n: float, chance: float) -> float:
     """By the gaps between successes, or by transformed rejection: BTRS of Hörmann (1993)."""
     p = min(chance, 1 - chance)
     k, hits, misses = 0.0, n * p, n * (1 - p)
     if hits >= 10:
-        spread, mode = math.sqrt(hits * (1 - p)), np.floor((n + 1) * p)
-        b = 1.15 + 2.53 * spread
+        sd, mode = math.sqrt(hits * (1 - p)), np.floor((n + 1) * p)
+        b = 1.15 + 2.53 * sd
         a = -0.0873 + 0.0248 * b + 0.01 * p
         # A binomial probability is proportional to the product of two Poisson ones.
-        top = _log_poisson(mode, hits) + _log_poisson(n - mode, misses)
+        log_mode = _log_poisson(mode, hits) + _log_poisson(n - mode, misses)
         while True:
             u, v = uniform(stream) - 0.5, uniform(stream)
             edge = 0.5 - abs(u)
             k = np.floor((2 * a / edge + b) * u + hits + 0.5)
-            height = math.log(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b))
-            if 0 <= k <= n and height <= _log_poisson(k, hits) + _log_poisson(n - k, misses) - top:
+            log_ratio = math.log(v * (2.83 + 5.1 / b) * sd / (a / (edge * edge) + b))
+            if 0 <= k <= n and log_ratio <= _log_poisson(k, hits) + _log_poisson(n - k, misses) - log_mode:
                 break
     elif hits > 0:
         tried = 0.0

@@ -1,6 +1,6 @@
 """Bounds on formulas over a window of time, by interval arithmetic on a graph.
 
-Thinning is exact only if no rate passes its ceiling. Sampling a rate could miss a brief spike, and these cannot.
+Thinning is exact only if no rate passes its bound. Sampling a rate could miss a brief spike, and these cannot.
 """
 
 import math
@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from functools import partial, reduce
 
 from compartments.equations.expression_graph import HUGE, TIME, ExpressionGraph
+from compartments.errors import SimulationError
 
 Interval = tuple[int, int]  # the nodes of its two ends
-_RISING = ("exp", "sinh", "tanh", "atan", "floor")
+_INCREASING = ("exp", "sinh", "tanh", "atan", "floor")
 
 
 def enclosures(graph: ExpressionGraph, outputs: Sequence[int], window: Interval) -> list[Interval]:
@@ -30,10 +31,12 @@ def _enclose(graph: ExpressionGraph, node: int, parts: list[Interval]) -> Interv
     a, b = parts[0], parts[-1]
     match op:
         case "linear":
-            low, high = ([(w, part[(w > 0) == upper]) for w, part in zip(data, parts, strict=True)] for upper in (0, 1))
-            return graph.linear(low), graph.linear(high)
+            terms = list(zip(data, parts, strict=True))
+            least = graph.linear((weight, low if weight > 0 else high) for weight, (low, high) in terms)
+            greatest = graph.linear((weight, high if weight > 0 else low) for weight, (low, high) in terms)
+            return least, greatest
         case "mul" if args[0] == args[1]:
-            low_end, high_end = _size(graph, a)
+            low_end, high_end = _absolute(graph, a)
             return graph.mul(low_end, low_end), graph.mul(high_end, high_end)
         case "mul":
             return _product(graph, a, b)
@@ -46,26 +49,26 @@ def _enclose(graph: ExpressionGraph, node: int, parts: list[Interval]) -> Interv
         case "min" | "max":
             return graph.op(op, a[0], b[0]), graph.op(op, a[1], b[1])
         case "abs":
-            return _size(graph, a)
+            return _absolute(graph, a)
         case "cosh":
-            return _each(graph, op, _size(graph, a))
+            return _at_ends(graph, op, _absolute(graph, a))
         case "sqrt" | "log":
-            return _each(graph, op, (graph.op("max", a[0], graph.zero), a[1]))
+            return _at_ends(graph, op, (graph.op("max", a[0], graph.zero), a[1]))
         case "lt" | "le":
             return graph.op(op, a[1], b[0]), graph.op(op, a[0], b[1])
         case "eq":
             surely = graph.mul(graph.op("le", a[1], b[0]), graph.op("le", b[1], a[0]))
             return surely, graph.mul(graph.op("le", a[0], b[1]), graph.op("le", b[0], a[1]))
         case "select":
-            return _choice(graph, a, parts[1], b)
+            return _select(graph, a, parts[1], b)
         case "sin" | "cos" | "tan":
-            return _wave(graph, op, a)
-    if op not in _RISING:
-        raise NotImplementedError(op)
-    return _each(graph, op, a)
+            return _trigonometric(graph, op, a)
+    if op not in _INCREASING:
+        raise SimulationError(f"A stochastic run cannot bound {op} of time. Write the rate with other functions.")
+    return _at_ends(graph, op, a)
 
 
-def _each(graph: ExpressionGraph, op: str, x: Interval) -> Interval:
+def _at_ends(graph: ExpressionGraph, op: str, x: Interval) -> Interval:
     return graph.op(op, x[0]), graph.op(op, x[1])
 
 
@@ -78,19 +81,19 @@ def _product(graph: ExpressionGraph, a: Interval, b: Interval) -> Interval:
     return _hull(graph, [graph.mul(x, y) for x in a for y in b])
 
 
-def _size(graph: ExpressionGraph, x: Interval) -> Interval:
+def _absolute(graph: ExpressionGraph, x: Interval) -> Interval:
     low, high = x
     least = graph.op("max", graph.op("max", low, graph.scale(-1, high)), graph.zero)
     return least, graph.op("max", graph.scale(-1, low), high)
 
 
-def _unless(graph: ExpressionGraph, pole: int, x: Interval) -> Interval:
+def _unbounded_if(graph: ExpressionGraph, pole: int, x: Interval) -> Interval:
     return graph.select(pole, graph.const(-HUGE), x[0]), graph.select(pole, graph.const(HUGE), x[1])
 
 
 def _reciprocal(graph: ExpressionGraph, x: Interval) -> Interval:
     pole = graph.mul(graph.op("lt", x[0], graph.zero), graph.op("le", graph.zero, x[1]))
-    return _unless(graph, pole, _each(graph, "recip", (x[1], x[0])))
+    return _unbounded_if(graph, pole, _at_ends(graph, "recip", (x[1], x[0])))
 
 
 def _power(graph: ExpressionGraph, base: Interval, exponent: Interval) -> Interval:
@@ -98,11 +101,11 @@ def _power(graph: ExpressionGraph, base: Interval, exponent: Interval) -> Interv
     if op != "const" or not power.is_integer():
         base = graph.op("max", base[0], graph.zero), base[1]
     elif power % 2 == 0:
-        base = _size(graph, base)
+        base = _absolute(graph, base)
     return _hull(graph, [graph.op("pow", x, y) for x in base for y in exponent])
 
 
-def _choice(graph: ExpressionGraph, condition: Interval, yes: Interval, no: Interval) -> Interval:
+def _select(graph: ExpressionGraph, condition: Interval, yes: Interval, no: Interval) -> Interval:
     surely, perhaps = condition
     if surely == perhaps:
         return graph.select(surely, yes[0], no[0]), graph.select(surely, yes[1], no[1])
@@ -111,14 +114,15 @@ def _choice(graph: ExpressionGraph, condition: Interval, yes: Interval, no: Inte
     return low, high
 
 
-def _wave(graph: ExpressionGraph, op: str, angle: Interval) -> Interval:
+def _trigonometric(graph: ExpressionGraph, op: str, angle: Interval) -> Interval:
     def passes(phase: float, period: float) -> int:
+        """Whether the interval holds `phase` plus a whole number of periods."""
         turns = (graph.linear([(1 / period, end), (-phase / period, graph.one)]) for end in angle)
         return graph.op("lt", *(graph.op("floor", turn) for turn in turns))
 
-    ends = _each(graph, op, angle)
+    ends = _at_ends(graph, op, angle)
     if op == "tan":
-        return _unless(graph, passes(math.pi / 2, math.pi), ends)
+        return _unbounded_if(graph, passes(math.pi / 2, math.pi), ends)
     crest = math.pi / 2 if op == "sin" else 0.0
     low, high = _hull(graph, ends)
     return (

@@ -15,37 +15,41 @@ import sympy
 from compartments.equations.expression_graph import CLOCK, STATE, TIME, ExpressionGraph
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
-from compartments.simulation.native.jit import Machine, machine_for
+from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.rate_bounds import enclosures
 from compartments.simulation.stochastic.workspace import Layout
+from compartments.structure.flows import Pulse
 from compartments.structure.quantities import Level
 from compartments.structure.system import Structure, Transfer
 
-_FUNCTIONS = ("settle", "drive", "rates", "enclose", "bounds")  # in the order of Space.code
+_FUNCTIONS = ("constants", "forcing", "rates", "forcing_bounds", "bounds")  # in the order of RunState.code
 _FEW_TRANSFERS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
+class ReactionNetwork:
+    """A model's events, and the compiled functions for their rates, which last as long as `module`."""
+
     names: tuple[str, ...]  # of the values
     unread: frozenset[str]  # those that no rate reads
     layout: Layout
-    size: int  # of Space.memory
-    ends: np.ndarray
+    size: int  # of RunState.memory
+    ends: np.ndarray  # a row of sources and a row of targets
     varies: bool  # whether a rate changes with time between stops
     event_work: float  # the rough cost of an event in nanoseconds, and the same on every machine
     next_stop: NumpyFunction
-    machine: Machine
+    module: JitModule
     addresses: tuple[int, ...]
 
 
-def network_of(structure: Structure) -> Network:
+def reaction_network(structure: Structure) -> ReactionNetwork:
+    """The model's events, which are compiled once for each structure."""
     return structure.cached("stochastic network", lambda: _network(structure))
 
 
-def _network(structure: Structure) -> Network:
+def _network(structure: Structure) -> ReactionNetwork:
     lower = Lowering(structure)
     graph, transfers = lower.graph, structure.transfers
     layout = Layout.of(len(structure.compartments), len(transfers), len(structure.pulses), len(lower.names))
@@ -66,23 +70,23 @@ def _network(structure: Structure) -> Network:
         lows, highs = zip(*enclosures(graph, fluxes, window), strict=True)
         bounds = guarded(lows, layout.low) + guarded(highs, layout.high)
 
-    emitter = Emitter(graph, 1, layout.spare)
+    emitter = Emitter(graph, 1, layout.scratch)
     given = _inputs(lower, layout, at.CLOCK) | {window[0]: ("work", at.FROM), window[1]: ("work", at.UNTIL)}
     # What holds still is worked out once at each break, and what depends on time alone, once for all transfers.
-    given |= _hoist(emitter, "settle", [*rates, *bounds], STATE | TIME, given)
+    given |= _hoist(emitter, "constants", [*rates, *bounds], STATE | TIME, given)
     small = not varies and len(transfers) <= _FEW_TRANSFERS
     if small:
         _add_step(emitter, lower, layout, rates, given)
-    for stage, name, results in (("drive", "rates", rates), ("enclose", "bounds", bounds)):
+    for stage, name, results in (("forcing", "rates", rates), ("forcing_bounds", "bounds", bounds)):
         emitter.function(name, results, given | _hoist(emitter, stage, results, STATE, given))
-    machine = machine_for(emitter.module())
+    module = compile_module(emitter.module())
 
     rows = {None: len(structure.compartments)} | structure.index
-    moves: list[Any] = [*transfers, *structure.pulses]
+    moves: list[Transfer | Pulse] = [*transfers, *structure.pulses]
     ends = [(rows[move.source], rows[move.target]) for move in moves]
     read = set(graph.needed(fluxes))
-    operations = sum(len(graph.nodes[node].args) for node in read if graph.moves(node))
-    return Network(
+    operations = sum(len(graph.nodes[node].args) for node in read if graph.varies(node))
+    return ReactionNetwork(
         names=lower.names,
         unread=frozenset(symbol.name for symbol, node in lower.values.items() if node not in read),
         layout=layout,
@@ -91,30 +95,30 @@ def _network(structure: Structure) -> Network:
         varies=varies,
         event_work=20 + len(transfers) + operations / 4,
         next_stop=NumpyFunction(graph, [lower.next_stop()]),
-        machine=machine,
-        addresses=(*map(machine.address, _FUNCTIONS), machine.address("step") if small else 0),
+        module=module,
+        addresses=(*map(module.address, _FUNCTIONS), module.address("step") if small else 0),
     )
 
 
-def watcher_of(structure: Structure, levels: tuple[Level, ...]) -> tuple[Machine, int]:
+def peak_function(structure: Structure, levels: tuple[Level, ...]) -> tuple[JitModule, int]:
     """Code that writes these levels just past the network's memory, and the size of the memory with its own."""
 
-    def make() -> tuple[Machine, int]:
-        network, lower = network_of(structure), Lowering(structure)
+    def make() -> tuple[JitModule, int]:
+        network, lower = reaction_network(structure), Lowering(structure)
         results = [
             (lower(level.expression, POINTWISE), ("work", row)) for row, level in enumerate(levels, network.size)
         ]
         emitter = Emitter(lower.graph, 1, network.size + len(levels))
-        emitter.function("watch", results, _inputs(lower, network.layout, at.NOW))
-        return machine_for(emitter.module()), emitter.rows
+        emitter.function("peak", results, _inputs(lower, network.layout, at.NOW))
+        return compile_module(emitter.module()), emitter.rows
 
     return structure.cached(("stochastic peaks", levels), make)
 
 
 def _hold_closed_totals(lower: Lowering) -> None:
-    """Mark the total of a population that no one enters or leaves as still, so that no event waits for a division."""
+    """Mark the total of a population that no one enters or leaves as constant, so that no event waits for a division."""
     structure = lower.structure
-    moves: list[Any] = [*structure.transfers, *structure.pulses]
+    moves: list[Transfer | Pulse] = [*structure.transfers, *structure.pulses]
     homes = [(structure.population_of.get(move.source), structure.population_of.get(move.target)) for move in moves]
     for population in structure.populations:
         if len(population.compartments) > 1 and all((a is population) == (b is population) for a, b in homes):
@@ -123,7 +127,7 @@ def _hold_closed_totals(lower: Lowering) -> None:
 
 def _inputs(lower: Lowering, layout: Layout, clock: int) -> dict[int, Place]:
     rows = {lower.time: at.NOW, lower.clock: clock}
-    rows |= {node: row for row, node in enumerate(lower.state, at.HEAD)}
+    rows |= {node: row for row, node in enumerate(lower.state, at.FIRST_STATE)}
     rows |= {node: row for row, node in enumerate(lower.values.values(), layout.values)}
     return {node: ("work", row) for node, row in rows.items()}
 
@@ -147,31 +151,32 @@ def _hoist(
 def _add_step(
     emitter: Emitter, lower: Lowering, layout: Layout, rates: list[tuple[int, Place]], given: Mapping[int, Place]
 ) -> None:
-    """Add a function that chooses an event by CHANCE and takes it, with no branch and no address that must wait."""
+    """Add a function that chooses an event by UNIFORM and takes it, with no branch and no indirect addressing."""
     graph, structure, places = lower.graph, lower.structure, dict(given)
 
     def read(row: int) -> int:
-        places[node := graph.input("state", ~row)] = "work", row
+        node = graph.input("state", -1 - row)  # a negative position, which no compartment has
+        places[node] = "work", row
         return node
 
     nodes = [node for node, _ in rates]
     positive = _never_negative(lower, nodes)
-    running = list(
+    cumulative = list(
         accumulate((n if n in positive else graph.op("abs", n) for n in nodes), graph.add, initial=graph.zero)
     )
-    mark = graph.mul(read(at.CHANCE), running[-1])
-    passed = [graph.one, *(graph.op("le", level, mark) for level in running[1:])]
-    stores = {at.TOTAL: running[-1]}
+    threshold = graph.mul(read(at.UNIFORM), cumulative[-1])
+    passed = [graph.one, *(graph.op("le", level, threshold) for level in cumulative[1:])]
+    stores = {at.TOTAL: cumulative[-1]}
     changes = {c: [(1.0, node)] for c, node in zip(structure.compartments, lower.state, strict=True)}
     for j, (transfer, node) in enumerate(zip(structure.transfers, nodes, strict=True)):
         fired = graph.sub(passed[j], passed[j + 1])
         if node not in positive:
             fired = graph.select(graph.op("lt", node, graph.zero), graph.scale(-1, fired), fired)
-        stores |= {layout.fired + j: fired, layout.tally + j: graph.add(read(layout.tally + j), fired)}
+        stores |= {layout.fired + j: fired, layout.counters + j: graph.add(read(layout.counters + j), fired)}
         for end, sign in ((transfer.source, -1.0), (transfer.target, 1.0)):
             if end is not None:
                 changes[end].append((sign, fired))
-    stores |= {row: graph.linear(terms) for row, terms in enumerate(changes.values(), at.HEAD) if len(terms) > 1}
+    stores |= {row: graph.linear(terms) for row, terms in enumerate(changes.values(), at.FIRST_STATE) if len(terms) > 1}
     emitter.function("step", [*rates, *((node, ("work", row)) for row, node in stores.items())], places)
 
 

@@ -1,111 +1,123 @@
-"""Some runs of one model from their random words: the kernel's driver, and its reasons for giving up."""
+"""Drives the stochastic kernel through a chunk of runs, and says why a run had to stop."""
 
 from dataclasses import dataclass
 
+import numba
 import numpy as np
 
 from compartments.equations.expression_graph import LARGEST
 from compartments.errors import SimulationError, listed
-from compartments.simulation.settings import instant
+from compartments.simulation.tolerances import instant
+from compartments.simulation.native.kernel_cache import Kernel, compile_once
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.initial import whole_starts
-from compartments.simulation.stochastic.loading import compiled_advance
-from compartments.simulation.stochastic.reactions import network_of, watcher_of
-from compartments.simulation.stochastic.reports import Report
-from compartments.simulation.stochastic.stepping import STREAM, Chunk
-from compartments.simulation.stochastic.stop_times import Course
-from compartments.simulation.stochastic.workspace import Space, new_space
+from compartments.simulation.stochastic.reactions import reaction_network, peak_function
+from compartments.simulation.stochastic.recording import Recorder
+from compartments.simulation.stochastic.stepping import advance
+from compartments.simulation.stochastic.workspace import STREAM, Chunk, StopPlan, RunState, new_run_state
 from compartments.structure.system import System
 
 # The fewest events for which each method leaps. A leap costs about as much as 50.
-WORTH = {"exact": np.inf, "tau": 10.0, "auto": 200.0}
-# Work, in rough nanoseconds: between looks at Ctrl-C, before an exact run's future is scouted, and at most in a run.
-_SLICE, _SCOUT_AFTER, MOST_WORK = 2e7, 2e8, 2e11
+LEAP_THRESHOLD = {"exact": np.inf, "tau": 10.0, "auto": 200.0}
+# Work, in rough nanoseconds: between looks at Ctrl-C, before looking ahead in an exact run, and at most in a run.
+_SLICE, _LOOK_AHEAD_AFTER, MAX_WORK = 2e7, 2e8, 2e11
 
 
 @dataclass(frozen=True, eq=False)
-class Sampler:
-    """All that decides a run but its random words. It pickles."""
+class PathSampler:
+    """All that decides a run but its seed. It pickles."""
 
     system: System
     method: str
     state: np.ndarray
-    course: Course
-    report: Report
+    plan: StopPlan
+    recorder: Recorder
 
-    def sample(self, words: np.ndarray, halt: np.ndarray) -> tuple[list[np.ndarray], np.ndarray] | None:
-        """Each output and the number of events, for each row of `words`. It gives up with None once `halt` is set."""
-        report, runs, s = self.report, len(words), self._space()
-        starts = whole_starts(self.system, self.state, (words[:, STREAM:] >> np.uint64(32)) / 2.0**32)
-        terms = report.terms(network_of(self.system.structure).layout)
-        sizes = runs, len(self.course.stops), len(report.times), report.columns, terms.shape[1]
-        kept = np.zeros((runs, *sizes[2:4])), np.zeros((runs, len(report.watched), 2)), np.zeros(runs)
-        chunk = Chunk(*sizes, terms[0], terms[1], np.ascontiguousarray(starts), words[:, :STREAM].copy(), *kept)
+    def sample(self, seeds: np.ndarray, halt: np.ndarray) -> list[np.ndarray]:
+        """Each output and then the number of events, for each row of `seeds`. It gives nothing once `halt` is set."""
+        recorder, runs, run = self.recorder, len(seeds), self._new_run()
+        starts = whole_starts(self.system, self.state, (seeds[:, STREAM:] >> np.uint64(32)) / 2.0**32)
+        terms = recorder.terms(reaction_network(self.system.structure).layout)
+        chunk = Chunk(
+            runs=runs,
+            stops=len(self.plan.stops),
+            times=len(recorder.times),
+            columns=recorder.columns,
+            terms=terms.shape[1],
+            places=terms[0],
+            term_columns=terms[1],
+            starts=np.ascontiguousarray(starts),
+            streams=seeds[:, :STREAM].copy(),
+            record=np.zeros((runs, len(recorder.times), recorder.columns)),
+            peaks=np.zeros((runs, len(recorder.peaked), 2)),
+            events=np.zeros(runs),
+        )
         # Copies, since an executor may hand over arrays that are read-only, which numba takes for another type.
-        course = Course(*map(np.array, self.course))
-        arguments = s, course, chunk, _SLICE
-        advance, scouted = compiled_advance(arguments), -1
-        while s.cursor[at.ROW] < runs:
+        plan = StopPlan(*map(np.array, self.plan))
+        arguments = run, plan, chunk, _SLICE
+        compiled = compile_once(advance, tuple(map(numba.typeof, arguments)), "the stochastic solver")
+        looked_ahead_in = -1
+        while run.cursor[at.ROW] < runs:
             if halt[0]:
-                return None
-            advance(*arguments)
-            self._check(s)
-            row, under_way = int(s.cursor[at.ROW]), s.cursor[at.STOP] > 0
-            if self.method == "exact" and under_way and s.meter[at.WORK] > _SCOUT_AFTER and row != scouted:
-                scouted = row
-                self._scout(s, course, chunk)
-        return report.read(chunk.record, chunk.peaks), chunk.events
+                return []
+            compiled(*arguments)
+            self._check(run)
+            row, under_way = int(run.cursor[at.ROW]), run.cursor[at.STOP] > 0
+            if self.method == "exact" and under_way and run.progress[at.WORK] > _LOOK_AHEAD_AFTER and row != looked_ahead_in:
+                looked_ahead_in = row
+                self._look_ahead(compiled, run, plan, chunk)
+        return [*recorder.read(chunk.record, chunk.peaks), chunk.events]
 
-    def _space(self) -> Space:
-        structure, watched = self.system.structure, self.report.watched
-        network = network_of(structure)
-        watcher, size = watcher_of(structure, watched) if watched else (None, network.size)
+    def _new_run(self) -> RunState:
+        structure, peaked = self.system.structure, self.recorder.peaked
+        network = reaction_network(structure)
+        tracker, size = peak_function(structure, peaked) if peaked else (None, network.size)
         memory, layout = np.zeros(size), network.layout
-        code = np.array([*network.addresses, watcher.address("watch") if watcher else 0, memory.ctypes.data], np.int64)
-        memory[layout.values : layout.spare] = self.report.values
-        s = new_space(memory, layout, slice(network.size, network.size + len(watched)), code, network.ends)
-        s.cursor[at.VARIES] = network.varies
-        s.meter[at.INSTANT] = instant(self.course.stops[0], self.course.stops[-1])
-        s.meter[at.EVENT_WORK], s.meter[at.WORTH] = network.event_work, WORTH[self.method]
-        return s
+        code = np.array([*network.addresses, tracker.address("peak") if tracker else 0, memory.ctypes.data], np.int64)
+        memory[layout.values : layout.scratch] = self.recorder.values
+        run = new_run_state(memory, layout, slice(network.size, network.size + len(peaked)), code, network.ends)
+        run.cursor[at.VARIES] = network.varies
+        run.progress[at.INSTANT] = instant(self.plan.stops[0], self.plan.stops[-1])
+        run.progress[at.EVENT_WORK], run.progress[at.LEAP_THRESHOLD] = network.event_work, LEAP_THRESHOLD[self.method]
+        return run
 
-    def _scout(self, s: Space, course: Course, chunk: Chunk) -> None:
-        """Leap ahead with a copy of the run in hand, so as to refuse at once what would be refused after minutes."""
-        scout = self._space()
-        for name in ("memory", "meter", "cursor", "stream"):
-            getattr(scout, name)[:] = getattr(s, name)
-        scout.meter[at.WORTH] = WORTH["auto"]
-        unkept = course._replace(reported=np.full_like(course.reported, -1))
-        arguments = scout, unkept, chunk._replace(runs=int(s.cursor[at.ROW]) + 1), _SCOUT_AFTER / 4
-        compiled_advance(arguments)(*arguments)
-        if scout.cursor[at.STATUS] == at.TOO_MANY:
-            self._check(scout)
-        if scout.meter[at.EVENTS] * scout.meter[at.EVENT_WORK] > 2 * MOST_WORK:
+    def _look_ahead(self, compiled: Kernel, run: RunState, plan: StopPlan, chunk: Chunk) -> None:
+        """Leap ahead with a copy of the current run, to refuse at once what would be refused after minutes."""
+        ahead = self._new_run()
+        for name in ("memory", "progress", "cursor", "stream"):
+            getattr(ahead, name)[:] = getattr(run, name)
+        ahead.progress[at.LEAP_THRESHOLD] = LEAP_THRESHOLD["auto"]
+        unkept = plan._replace(reported=np.full_like(plan.reported, -1))
+        arguments = ahead, unkept, chunk._replace(runs=int(run.cursor[at.ROW]) + 1), _LOOK_AHEAD_AFTER / 4
+        compiled(*arguments)
+        if ahead.cursor[at.STATUS] == at.TOO_MANY:
+            self._check(ahead)
+        if ahead.progress[at.EVENTS] * ahead.progress[at.EVENT_WORK] > 2 * MAX_WORK:
             raise self._error(
-                f"An exact run would take about {scout.meter[at.EVENTS]:.0e} events to reach time "
-                f'{scout.meter[at.TIME]:.6g}, which is too many. Use method="auto", which leaps where numbers are '
+                f"An exact run would take about {ahead.progress[at.EVENTS]:.0e} events to reach time "
+                f'{ahead.progress[at.TIME]:.6g}, which is too many. Use method="auto", which leaps where numbers are '
                 "large, or simulate a shorter time."
             )
 
-    def _check(self, s: Space) -> None:
-        structure, when = self.system.structure, s.meter[at.TIME]
-        if s.cursor[at.STATUS] == at.NOT_FINITE:
+    def _check(self, run: RunState) -> None:
+        structure, when = self.system.structure, run.progress[at.TIME]
+        if run.cursor[at.STATUS] == at.NOT_FINITE:
             raise self._error(
-                f"{self._flows(~(np.abs(s.rate) < LARGEST / len(s.rate)))} has no finite value at time {when:.6g} of "
+                f"{self._flows(~(np.abs(run.rate) < LARGEST / len(run.rate)))} has no finite value at time {when:.6g} of "
                 "a run. Look for a division by an empty compartment, or the logarithm or root of a negative number."
             )
-        if s.cursor[at.STATUS] == at.TOO_MANY:
+        if run.cursor[at.STATUS] == at.TOO_MANY:
             raise self._error(
-                f"{structure.compartments[np.argmax(s.state[:-1])]} passes 9e15 near time {when:.6g}, which is more "
+                f"{structure.compartments[np.argmax(run.state[:-1])]} passes 9e15 near time {when:.6g}, which is more "
                 "than can be counted one by one. Check the flows into it, measure it in a larger unit, "
                 "or simulate a shorter time."
             )
-        if s.meter[at.WORK] > MOST_WORK:
-            rates = np.maximum(np.abs(s.rate), np.abs(s.high)) * s.single
-            mend = 'use method="auto"' if self.method == "exact" else "merge a very brief stage into the next"
+        if run.progress[at.WORK] > MAX_WORK:
+            rates = np.maximum(np.abs(run.rate), np.abs(run.high)) * run.critical
+            fix = 'use method="auto"' if self.method == "exact" else "merge a very brief stage into the next"
             raise self._error(
-                f"A run had reached only time {when:.6g} after {s.meter[at.EVENTS]:.0e} events, and was stopped. "
-                f"Check the rate of {self._flows(rates == rates.max())}, {mend}, or simulate a shorter time."
+                f"A run had reached only time {when:.6g} after {run.progress[at.EVENTS]:.0e} events, and was stopped. "
+                f"Check the rate of {self._flows(rates == rates.max())}, {fix}, or simulate a shorter time."
             )
 
     def _flows(self, chosen: np.ndarray) -> str:

@@ -1,4 +1,4 @@
-"""simulate_stochastic: runs of a model in whole individuals."""
+"""Runs of a model in whole individuals."""
 
 import pickle
 from collections.abc import Sequence
@@ -11,15 +11,17 @@ import numpy as np
 
 from compartments.errors import ModelError, SimulationError
 from compartments.simulation.ensemble import Ensemble
-from compartments.simulation.outputs import compartment_levels, output_of, several
+from compartments.simulation.outputs import output_of, requested
 from compartments.simulation.parallel import run_chunks
-from compartments.simulation.settings import output_times, require_memory
+from compartments.simulation.settings import output_times, require_memory_for_runs
 from compartments.simulation.stochastic.initial import checked_start
-from compartments.simulation.stochastic.reactions import network_of, watcher_of
-from compartments.simulation.stochastic.reports import Report
-from compartments.simulation.stochastic.sampler import WORTH, Sampler
-from compartments.simulation.stochastic.stepping import STREAM
-from compartments.simulation.stochastic.stop_times import plan_course
+from compartments.simulation.stochastic.reactions import reaction_network, peak_function
+from compartments.simulation.stochastic.recording import Recorder
+from compartments.simulation.stochastic.sampler import LEAP_THRESHOLD, PathSampler
+from compartments.simulation.stochastic.workspace import STREAM
+from compartments.simulation.stochastic.stop_times import plan_stops
+from compartments.structure.argument_types import Quantities, Seed, Times
+from compartments.structure.features import Feature
 from compartments.structure.arguments import generator, whole
 from compartments.structure.quantities import Count, Extreme, Output
 from compartments.structure.system import System
@@ -29,95 +31,75 @@ _CHUNK = 2_000_000  # numbers recorded at once
 
 def simulate_stochastic(
     system: System,
-    times: Any,
+    times: Times,
     *,
     runs: int = 1,
-    seed: Any = None,
+    seed: Seed = None,
     method: str = "auto",
-    outputs: Any = None,
+    outputs: Quantities | None = None,
     start: float = 0,
     progress: bool | None = None,
     executor: Executor | None = None,
 ) -> Ensemble:
     """Runs of the Markov chain in which each flow moves one individual at a time."""
+    system.require_support("A stochastic run", Feature.TIME_VARYING_RATES, Feature.PULSES)
     grid, count, rng = output_times(times, start), whole(runs, "runs", 1), generator(seed)
     grid.flags.writeable = False
-    if not isinstance(method, str) or method not in WORTH:
+    if not isinstance(method, str) or method not in LEAP_THRESHOLD:
         raise ModelError(f'There is no method {method!r}. Use "exact" (Gillespie), "tau" (tau-leaping) or "auto".')
-    wanted: list[Any] = compartment_levels(system) if outputs is None else several(outputs)
-    if not wanted:
-        raise ModelError('outputs= is empty. Name a quantity, such as outputs=["I"], or leave it out.')
-    report = Report(system, [output_of(system, quantity) for quantity in wanted], grid, float(start))
+    recorder = Recorder(system, [output_of(system, quantity) for quantity in requested(system, outputs)], grid, float(start))
     width = STREAM + len(system.structure.populations)  # a word more for each population, to round its start
-    _require_memory(report, count, width)
-    network = network_of(system.structure)
+    _require_memory(recorder, count, width)
+    network = reaction_network(system.structure)
     system.require_values("Simulating", given=network.unread)
-    course = plan_course(system, network.next_stop, report.values, grid, float(start))
-    sampler = Sampler(system, method, checked_start(system), course, report)
+    plan = plan_stops(system, network.next_stop, recorder.values, grid, float(start))
+    sampler = PathSampler(system, method, checked_start(system), plan, recorder)
     # A row for each run, so that a run depends neither on its chunk nor on how many follow it.
-    words = rng.integers(2**64, size=(count, width), dtype=np.uint64)
-    arrays, events = _sample(sampler, words, executor, progress)
-    more = _Replay(sampler, words, events, arrays) if outputs is None else None
-    return Ensemble(system, grid, list(zip(report.outputs, arrays, strict=True)), {}, more=more)
+    seeds = rng.integers(2**64, size=(count, width), dtype=np.uint64)
+    arrays, events = _sample(sampler, seeds, executor, progress)
+    more = _Replay(sampler, seeds, events, arrays) if outputs is None else None
+    return Ensemble(system, grid, list(zip(recorder.outputs, arrays, strict=True)), {}, more=more)
 
 
-def _require_memory(report: Report, runs: int, besides: int = 0) -> None:
-    require_memory(
-        runs * (besides + sum(1 if isinstance(output, Extreme) else len(report.times) for output in report.outputs)),
-        f"The result of {runs:,} runs at {len(report.times):,} times",
-        "Ask for fewer runs or times, or keep only what you need with outputs=.",
-    )
+def _require_memory(recorder: Recorder, runs: int, besides: int = 0) -> None:
+    kept = sum(1 if isinstance(output, Extreme) else len(recorder.times) for output in recorder.outputs)
+    require_memory_for_runs(runs, len(recorder.times), besides + kept)
 
 
 def _sample(
-    sampler: Sampler, words: np.ndarray, executor: Executor | None, progress: bool | None
+    sampler: PathSampler, seeds: np.ndarray, executor: Executor | None, progress: bool | None
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    report, runs = sampler.report, len(words)
-    if report.watched:  # here, so that no two threads compile it
-        watcher_of(sampler.system.structure, report.watched)
-    arrays = [np.empty(runs if isinstance(o, Extreme) else (runs, len(report.times))) for o in report.outputs]
+    recorder, runs = sampler.recorder, len(seeds)
+    if recorder.peaked:  # here, so that no two threads compile it
+        peak_function(sampler.system.structure, recorder.peaked)
+    arrays = [np.empty(runs if isinstance(o, Extreme) else (runs, len(recorder.times))) for o in recorder.outputs]
     events = np.empty(runs)
 
-    def store(first: int, last: int, result: tuple[list[np.ndarray], np.ndarray]) -> None:
-        for array, part in zip((*arrays, events), (*result[0], result[1]), strict=True):
+    def store(first: int, last: int, parts: list[np.ndarray]) -> None:
+        for array, part in zip((*arrays, events), parts, strict=True):
             array[first:last] = part
 
-    work = sampler.sample if executor is None else partial(_sample_packed, pickle.dumps(sampler))
-    run_chunks(
-        runs,
-        lambda first, last: partial(work, words[first:last]),
-        store,
-        executor=executor,
-        progress=progress,
-        least=1,
-        most=_CHUNK // (len(report.times) * report.columns + len(sampler.state)),
-    )
+    most = _CHUNK // (len(recorder.times) * recorder.columns + len(sampler.state))
+    run_chunks(sampler.sample, seeds, store, executor=executor, progress=progress, least=1, most=most)
     return arrays, events
-
-
-_unpack = lru_cache(maxsize=2)(pickle.loads)  # so that a worker compiles the model once for all its chunks
-
-
-def _sample_packed(sampler: bytes, words: np.ndarray, halt: np.ndarray) -> Any:
-    return _unpack(sampler).sample(words, halt)
 
 
 @dataclass(frozen=True, eq=False)
 class _Replay:
-    """Gives an output that was not kept: from the states, or else by going through the very same runs again."""
+    """Gives an output that was not kept: from the states, or else by repeating the same runs."""
 
-    sampler: Sampler
-    words: np.ndarray
+    sampler: PathSampler
+    seeds: np.ndarray
     events: np.ndarray
     states: Sequence[np.ndarray]
 
     def __call__(self, output: Output) -> np.ndarray:
-        old = self.sampler.report
+        old = self.sampler.recorder
         if not isinstance(output, Count | Extreme):
-            return old.from_states(output, dict(enumerate(self.states)), len(self.words))
-        report = Report(old.system, [output], old.times, old.start)
-        _require_memory(report, len(self.words))
-        arrays, events = _sample(replace(self.sampler, report=report), self.words, None, None)
+            return old.from_states(output, dict(enumerate(self.states)), len(self.seeds))
+        recorder = Recorder(old.system, [output], old.times, old.start)
+        _require_memory(recorder, len(self.seeds))
+        arrays, events = _sample(replace(self.sampler, recorder=recorder), self.seeds, None, None)
         if not np.array_equal(events, self.events):
             raise SimulationError(
                 f"{output.label} was not kept, and this computer does not repeat the runs exactly, as they were made "

@@ -6,33 +6,24 @@ import numpy as np
 
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.errors import SimulationError
-from compartments.simulation.settings import instant
+from compartments.simulation.stochastic.workspace import StopPlan
+from compartments.simulation.tolerances import MAX_STOPS, instant
 from compartments.structure.system import System
 
-_MOST_BREAKS = 200_000
 
 
-class Course(NamedTuple):
-    stops: np.ndarray  # the first is the start
-    clocks: np.ndarray  # the graph's clock from each stop on
-    reported: np.ndarray  # the position of each stop among the times of the report, or -1
-    pulses_before: np.ndarray  # how many pulses come before each stop, and then in all
-    pulse_rows: np.ndarray  # positions among the transfers and pulses
-    pulse_fractions: np.ndarray
-
-
-def plan_course(
+def plan_stops(
     system: System, next_stop: NumpyFunction, values: np.ndarray, times: np.ndarray, start: float
-) -> Course:
+) -> StopPlan:
     """As in `simulate`, a report follows any pulse at its time, and pulses at one time act in their declared order."""
     end = float(times[-1])
     moment = instant(start, end)
     found = [start]
     while (stop := float(next_stop(values, found[-1] + moment)[0])) <= end + moment:
         found.append(stop)
-        if len(found) > _MOST_BREAKS:
+        if len(found) > MAX_STOPS:
             raise SimulationError(
-                f"The rates of model {system.name!r} jump or bend over {_MOST_BREAKS:,} times. Simulate a shorter time."
+                f"The rates of model {system.name!r} jump or bend over {MAX_STOPS:,} times. Simulate a shorter time."
             )
     breaks = np.array(found)
     near = times[np.minimum(np.searchsorted(times, breaks - moment), len(times) - 1)]
@@ -48,7 +39,7 @@ def plan_course(
             pulse.check_fraction(fraction)
             pulses.append((np.searchsorted(stops + moment, when), row, fraction))
     places, rows, fractions = np.array(sorted(pulses)).reshape(-1, 3).T
-    return Course(
+    return StopPlan(
         stops=stops,
         clocks=breaks[np.searchsorted(breaks, stops, side="right") - 1] + moment,
         reported=reported,

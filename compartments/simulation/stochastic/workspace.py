@@ -1,88 +1,117 @@
-"""The memory of the run in hand, as the kernels and a model's compiled functions share it."""
+"""The memory that the stochastic kernels and a model's compiled functions share. docs/kernel.md describes it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
 
-from compartments.simulation.native import simd as lanes
+from compartments.simulation.native import simd
+from compartments.simulation.native.simd import inlined, intrinsic
 
-# Kernels allocate nothing, so they do without numba's counting of references.
-kernel = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-inlined = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False, forceinline=True)
+Buffer: TypeAlias = Any  # an array in Python. In a kernel it is a bare pointer, which compiles and runs much faster
+MAX_INDIVIDUALS = 2.0**53  # past this, adding one to a float changes nothing
+STREAM = 4  # the words of a run's generator
 
-# Space.memory begins with these times, a uniform number and the total rate. Then come the state and the Layout.
-NOW, FROM, UNTIL, CLOCK, CHANCE, TOTAL, HEAD = range(7)
-# Space.code: the addresses of a model's functions, and of Space.memory. STEP and WATCH may be 0, for none.
-SETTLE, DRIVE, RATES, ENCLOSE, BOUNDS, STEP, WATCH, MEMORY = range(8)
-# Space.meter. WORK is in rough nanoseconds, and WORTH is the fewest events for which a leap is taken.
-TIME, WINDOW, INSTANT, WORK, EVENTS, EVENT_WORK, WORTH = range(7)
-# Space.cursor
+# RunState.memory begins with the time, the ends of a window, the clock, a uniform number and the total rate.
+# Then come the state and the Layout.
+NOW, FROM, UNTIL, CLOCK, UNIFORM, TOTAL, FIRST_STATE = range(7)
+# RunState.code: the addresses of a model's functions, and of RunState.memory. STEP and PEAK may be 0, for none.
+CONSTANTS, FORCING, RATES, FORCING_BOUNDS, BOUNDS, STEP, PEAK, MEMORY = range(8)
+# RunState.progress. WORK is in rough nanoseconds, and LEAP_THRESHOLD is the fewest events for which a leap is taken.
+TIME, WINDOW, INSTANT, WORK, EVENTS, EVENT_WORK, LEAP_THRESHOLD = range(7)
+# RunState.cursor, and the values of its STATUS.
 ROW, STOP, STATUS, VARIES = range(4)
-FINE, NOT_FINITE, TOO_MANY = range(3)
+OK, NOT_FINITE, TOO_MANY = range(3)
+
+
+class StopPlan(NamedTuple):
+    """The stops that every run goes through."""
+
+    stops: Buffer  # the first is the start
+    clocks: Buffer  # the graph's clock from each stop on
+    reported: Buffer  # the position of each stop among the times of the report, or -1
+    pulses_before: Buffer  # how many pulses come before each stop, and then in all
+    pulse_rows: Buffer  # positions among the transfers and pulses
+    pulse_fractions: Buffer
+
+
+class Chunk(NamedTuple):
+    """Some runs: how they start, and what is kept of them."""
+
+    runs: int
+    stops: int
+    times: int
+    columns: int
+    terms: int
+    places: Buffer  # each term adds this place in RunState.memory
+    term_columns: Buffer  # to this column of the record
+    starts: Buffer  # runs by compartments
+    streams: Buffer  # runs by STREAM
+    record: Buffer  # runs by times by columns
+    peaks: Buffer  # runs by peaks by (height, time)
+    events: Buffer  # how many each run had
 
 
 class Layout(NamedTuple):
-    """Where each array begins in Space.memory."""
+    """Where each array begins in RunState.memory."""
 
     rate: int
     low: int
     high: int
     fired: int
-    tally: int
+    counters: int
     values: int
-    spare: int  # from here on it is the compiled functions' own
+    scratch: int  # from here on it is the compiled functions' own
 
     @classmethod
     def of(cls, compartments: int, transfers: int, pulses: int, values: int) -> "Layout":
-        return cls(*np.cumsum([HEAD + compartments + 1, *[transfers] * 4, transfers + pulses, values]).tolist())
+        return cls(*np.cumsum([FIRST_STATE + compartments + 1, *[transfers] * 4, transfers + pulses, values]).tolist())
 
 
-class Space(NamedTuple):
-    """In Python these are arrays. In a kernel they are bare pointers, which compile and run much faster."""
+class RunState(NamedTuple):
+    """The run in progress."""
 
     compartments: int
     transfers: int
     pulses: int
-    watched: int
-    memory: Any
-    code: Any
-    meter: Any
-    cursor: Any
-    stream: Any
-    source: Any  # of each transfer, and then of each pulse
-    target: Any
+    peaked: int
+    memory: Buffer
+    code: Buffer
+    progress: Buffer
+    cursor: Buffer
+    stream: Buffer
+    source: Buffer  # of each transfer, and then of each pulse
+    target: Buffer
     # Parts of `memory`.
-    state: Any  # the compartments, and then the outside, which is infinite
-    rate: Any  # of each transfer. Below zero, it runs backwards
-    low: Any
-    high: Any
-    fired: Any  # 1 or -1 for the transfer that STEP took, and 0 for the rest
-    tally: Any  # the net number so far through each transfer and pulse
-    level: Any  # of each quantity whose peak is wanted
+    state: Buffer  # the compartments, and then the outside, which is infinite
+    rate: Buffer  # of each transfer. Below zero, it runs backwards
+    low: Buffer
+    high: Buffer
+    fired: Buffer  # 1 or -1 for the transfer that STEP took, and 0 for the rest
+    counters: Buffer  # the net number so far through each transfer and pulse
+    level: Buffer  # of each quantity whose peak is wanted
     # Scratch.
-    single: Any  # 1 for a transfer whose events are taken one by one, and 0 for one that leaps
-    running: Any  # the running sum of their rates
-    planned: Any  # the rates at the start of a leap
-    drift: Any  # of each compartment: inflow less outflow
-    traffic: Any  # inflow and outflow
-    spare: Any
-    kept: Any
-    peak: Any  # the greatest of each level so far
-    peak_time: Any
+    critical: Buffer  # 1 for a transfer whose events are taken one by one, and 0 for one that leaps
+    cumulative: Buffer  # the cumulative sum of their rates
+    leap_rate: Buffer  # the rates at the start of a leap
+    drift: Buffer  # of each compartment: inflow less outflow
+    turnover: Buffer  # inflow plus outflow
+    scratch: Buffer
+    saved_state: Buffer
+    peak: Buffer  # the greatest of each level so far
+    peak_time: Buffer
 
 
-def new_space(memory: np.ndarray, layout: Layout, levels: slice, code: np.ndarray, ends: np.ndarray) -> Space:
+def new_run_state(memory: np.ndarray, layout: Layout, levels: slice, code: np.ndarray, ends: np.ndarray) -> RunState:
     """`ends` has a row of sources and a row of targets."""
-    state, rate, low, high, fired, tally = np.split(memory, [HEAD, *layout])[1:7]
+    state, rate, low, high, fired, counters = np.split(memory, [FIRST_STATE, *layout])[1:7]
     state[-1] = np.inf
     level = memory[levels]
-    sizes = len(state) - 1, len(rate), len(tally) - len(rate), len(level)
+    sizes = len(state) - 1, len(rate), len(counters) - len(rate), len(level)
     fixed = memory, code, np.zeros(7), np.zeros(4, np.int64), np.zeros(4, np.uint64), *ends
     scratch = *np.zeros((3, len(rate))), *np.zeros((4, len(state))), *np.zeros((2, len(level)))
-    return Space._make((*sizes, *fixed, state, rate, low, high, fired, tally, level, *scratch))
+    return RunState._make((*sizes, *fixed, state, rate, low, high, fired, counters, level, *scratch))
 
 
 @intrinsic
@@ -102,6 +131,6 @@ def pointers(context: Any, arrays: Any) -> Any:
 
 
 @inlined
-def call(s: Space, function: int) -> None:
+def call(run: RunState, function: int) -> None:
     """Call one of a model's functions. They reach everything through their first argument."""
-    lanes.call(s.code[function], s.code[MEMORY], 0, 0)
+    simd.call(run.code[function], run.code[MEMORY], 0, 0)

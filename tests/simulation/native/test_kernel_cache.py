@@ -2,9 +2,10 @@ import importlib.util
 import sys
 
 import numba
+import pytest
 from numba.core import caching
 
-from compartments.simulation.native.kernel_cache import compile_once
+from compartments.simulation.native.kernel_cache import compile_once, imported_sources
 
 
 def fresh(folder):
@@ -21,7 +22,7 @@ def test_it_says_what_it_is_doing_only_the_first_time(tmp_path, capsys, monkeypa
     for said in (True, False):
         module = fresh(tmp_path)
         monkeypatch.setitem(sys.modules, "doubling", module)
-        assert compile_once(module.double, (numba.int64,), "the doubler", [])(4) == 8
+        assert compile_once(module.double, (numba.int64,), "the doubler")(4) == 8
         assert ("Compiling the doubler" in capsys.readouterr().err) == said
 
 
@@ -30,5 +31,16 @@ def test_it_works_where_nothing_can_be_written(tmp_path, capsys, monkeypatch):
         raise PermissionError
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    assert compile_once(fresh(tmp_path).double, (numba.int64,), "the doubler", [])(4) == 8
+    assert compile_once(fresh(tmp_path).double, (numba.int64,), "the doubler")(4) == 8
     assert "NUMBA_CACHE_DIR" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("kernel", "read"),
+    [("solvers.tsit5_kernel", "solvers.tsit5_tableau"), ("stochastic.stepping", "stochastic.random_variates")],
+)
+def test_the_key_holds_what_a_kernel_imports_and_not_its_callers(kernel, read):
+    module = importlib.import_module(f"compartments.simulation.{kernel}")
+    names = {name.removeprefix("compartments.") for name in imported_sources(module.__name__)}
+    assert {f"simulation.{read}", "simulation.native.simd", "equations.expression_graph"} <= names
+    assert not {"simulation.batch", "simulation.stochastic.sampler", "structure.system"} & names

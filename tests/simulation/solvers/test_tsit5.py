@@ -5,7 +5,7 @@ import pytest
 
 from compartments import Birth, Compartment, Model, Population
 from compartments.simulation.batch import prepare
-from compartments.simulation.native import abi as layout
+from compartments.simulation.native import abi
 from compartments.simulation.solvers import tsit5_tableau as rk
 
 A = np.array([np.zeros(7), rk.A2, rk.A3, rk.A4, rk.A5, rk.A6, rk.B])
@@ -44,15 +44,15 @@ def test_the_error_falls_as_the_fifth_power_of_the_steps():
     X = Compartment("X", 1)
     system = Model("growth", [Population("all", [X])], [Birth(X, flux=X)])._system
     kind = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)
-    plan = prepare(system, [], ["X"], [60])._code(False).plan
-    address, calls, errors = int(plan[layout.RATES]), [], []
+    header = prepare(system, [], ["X"], [60])._problem.compiled(False).header
+    address, calls, errors = int(header[abi.RATES]), [], []
 
     @kind
     def counted(*arguments):
         calls[-1] += 1
         kind(address)(*arguments)
 
-    plan[layout.RATES] = ctypes.cast(counted, ctypes.c_void_p).value
+    header[abi.RATES] = ctypes.cast(counted, ctypes.c_void_p).value
     for rtol in (1e-9, 1e-10, 1e-11):
         calls.append(0)
         found = prepare(system, [], ["X"], [60], rtol=rtol).run(np.empty((1, 0))).outputs[0][0, 0]

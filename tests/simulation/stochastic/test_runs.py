@@ -30,8 +30,8 @@ from compartments import (
     time,
 )
 from compartments.errors import ModelError, SimulationError
-from compartments.simulation import parallel as runner
-from compartments.simulation.stochastic import random_variates as draws
+from compartments.simulation import parallel
+from compartments.simulation.stochastic import random_variates
 from compartments.simulation.stochastic import sampler
 
 X, Y = Compartment("X"), Compartment("Y")
@@ -47,7 +47,7 @@ def test_the_generator_is_numpys_sfc64():
     theirs = np.random.SFC64(1)
     stream = theirs.state["state"]["state"].copy()
     with np.errstate(over="ignore"):
-        ours = [draws.uniform(stream) for _ in range(50)]
+        ours = [random_variates.uniform(stream) for _ in range(50)]
     assert ours == pytest.approx(np.random.Generator(theirs).random(50), abs=1e-15)
 
 
@@ -64,7 +64,7 @@ def test_the_seed_alone_decides(method, monkeypatch):
     assert np.array_equal(infected(seed=np.random.default_rng(1), outputs=[Peak("S"), "I"]), expected)
     with ThreadPoolExecutor(3) as pool:
         assert np.array_equal(infected(executor=pool), expected)
-    monkeypatch.setattr(runner, "cores", lambda: 5)
+    monkeypatch.setattr(parallel, "cores", lambda: 5)
     monkeypatch.setattr(sampler, "_SLICE", 1e4)
     assert np.array_equal(infected(), expected)
 
@@ -182,7 +182,7 @@ def test_bad_arguments_are_refused(values, options, message):
     ],
 )
 def test_a_run_with_no_answer_is_refused(flows, message, method, monkeypatch):
-    monkeypatch.setattr(sampler, "_SCOUT_AFTER", 4e7)
+    monkeypatch.setattr(sampler, "_LOOK_AHEAD_AFTER", 4e7)
     with pytest.raises(SimulationError, match=message):
         pair(*flows, X=5).simulate_stochastic([50], runs=2, seed=1, method=method)
 
@@ -193,7 +193,7 @@ def test_an_exact_run_of_too_many_events_is_refused_early():
 
 
 def test_a_run_that_leaps_cannot_help_is_stopped(monkeypatch):
-    monkeypatch.setattr(sampler, "MOST_WORK", 1e7)
+    monkeypatch.setattr(sampler, "MAX_WORK", 1e7)
     with pytest.raises(SimulationError, match=r"reached only time.*Check the rate of Flow\("):
         pair(Flow(X, Y, rate=1e12), Flow(Y, X, rate=1e12), X=1).simulate_stochastic(10, seed=1)
 
@@ -208,7 +208,7 @@ def test_other_refusals():
 
 
 def test_an_interrupt_ends_a_long_run(monkeypatch):
-    check, before = sampler.Sampler._check, set(threading.enumerate())
+    check, before = sampler.PathSampler._check, set(threading.enumerate())
     calls = []
 
     def interrupt_once(self, space):
@@ -217,7 +217,7 @@ def test_an_interrupt_ends_a_long_run(monkeypatch):
         calls.append(space)
         check(self, space)
 
-    monkeypatch.setattr(sampler.Sampler, "_check", interrupt_once)
+    monkeypatch.setattr(sampler.PathSampler, "_check", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         pair(Birth(X, flux=1e9)).simulate_stochastic([1], seed=1, method="exact")
     for thread in set(threading.enumerate()) - before:

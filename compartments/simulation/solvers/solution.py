@@ -1,27 +1,80 @@
-"""Quantities read from a whole solution: levels at times, integrals of flows, and peaks."""
+"""A whole run as a function of time, and what is read from it: levels at times, integrals of flows, and peaks."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
 
-from compartments.equations.expression_graph import LARGEST
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
-from compartments.errors import SimulationError
-from compartments.simulation.solvers.lsoda import Solution
+from compartments.simulation.outputs import checked_level
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
+# The time that a piece counts from, and its polynomial or its constant state.
+Piece = tuple[float, Callable[[np.ndarray], np.ndarray] | np.ndarray]
 Curve = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of times, and the pieces that they lie in
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _BLOCK = 4_000_000  # numbers held at once
+# A peak is found by zooming in on a grid around each of the highest few local maxima, 8 times closer each round.
+_CANDIDATES, _ZOOMS, _GRID = 8, 9, 17
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The state as a function of time. Each piece is one step, and the last is the final instant alone."""
+
+    values: np.ndarray  # those that the model's program names
+    freed: frozenset[str]  # the formulas that gave way to plain numbers
+    instant: float  # the shortest time that the run tells apart
+    edges: np.ndarray  # where each piece begins
+    clocks: np.ndarray  # the expression graph's clock in each piece
+    pieces: list[Piece]
+    stops: np.ndarray  # the start and the end included
+    stop_states: np.ndarray  # stops by compartments, after any pulses
+    pulse_amounts: np.ndarray  # stops by pulses
+
+    def piece_at(self, times: np.ndarray) -> np.ndarray:
+        """The piece that each time lies in. At a stop, it is the piece that follows."""
+        return np.searchsorted(self.edges, times + self.instant, side="right") - 1
+
+    def states(self, times: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+        """The state at each time within its piece, as compartments by times."""
+        states = np.empty((len(self.pieces[-1][1]), len(times)))
+        cuts = [0, *np.flatnonzero(np.diff(pieces)) + 1, len(times)]
+        for first, last in zip(cuts, cuts[1:], strict=False):
+            origin, piece = self.pieces[pieces[first]]
+            states[:, first:last] = piece(times[first:last] - origin) if callable(piece) else piece[:, None]
+        nearest = np.minimum(np.searchsorted(self.stops, times), len(self.stops) - 1)
+        exact = (self.stops[nearest] == times) & (self.edges[pieces] >= times)
+        states[:, exact] = self.stop_states[nearest[exact]].T
+        return states
 
 
 def measure(
     system: System, solution: Solution, output: Output, times: np.ndarray, changed: Mapping[str, float] | None = None
 ) -> np.ndarray:
-    """An output at each time, or a peak as one number. A reproduction number must be this model's own."""
+    """Read an output from a run.
+
+    Parameters
+    ----------
+    system : System
+        The model that was run.
+    solution : Solution
+        The run.
+    output : Output
+        A quantity as this model understands it.
+    times : numpy.ndarray
+        Increasing times within the run. An incidence is the total since the time before, or since the start.
+    changed : mapping of str to float, optional
+        The values in which the run differs from `system`, which a reproduction number needs.
+
+    Returns
+    -------
+    numpy.ndarray
+        The output at each time. A peak or its time is one number, in an array of no dimensions.
+    """
     if isinstance(output, Extreme):
         return np.array(_peak(system, solution, output.of, times, changed)[output.gives_time])
     if isinstance(output, Count):
@@ -50,12 +103,7 @@ def _curve(
         for first in range(0, len(times), size):
             t, p = times[first : first + size], pieces[first : first + size]
             found[first : first + size] = function(solution.values, solution.clocks[p], t, solution.states(t, p))[0]
-        if np.isnan(found).any():
-            raise SimulationError(
-                f"{output.label} has no value at time {times[np.isnan(found)][0]:.6g}. "
-                "Look for the logarithm or root of a negative number."
-            )
-        return np.where(np.abs(found) < LARGEST, found, np.copysign(np.inf, found))
+        return checked_level(output, found, times)
 
     return curve
 
@@ -92,16 +140,16 @@ def _peak(
     ends = np.append(solution.edges[1:], solution.edges[-1])
     grid = np.linspace(solution.edges, ends, 4, axis=1)
     heights = curve(grid.ravel(), np.repeat(np.arange(len(grid)), 4)).reshape(grid.shape).max(axis=1)
-    # Two waves may be almost as high as each other, so each of the highest few summits is climbed.
+    # Two waves may be almost as high as each other, so several local maxima are refined.
     padded = np.concatenate([[-np.inf], heights, [-np.inf]])
-    summits = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
-    summits = summits[np.argsort(-heights[summits], kind="stable")[:8]]
-    pieces: np.ndarray = np.unique(np.clip(np.add.outer(summits, [-1, 0, 1]), 0, len(grid) - 1))
+    maxima = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
+    maxima = maxima[np.argsort(-heights[maxima], kind="stable")[:_CANDIDATES]]
+    pieces: np.ndarray = np.unique(np.clip(np.add.outer(maxima, [-1, 0, 1]), 0, len(grid) - 1))
     low, high, rows = solution.edges[pieces], ends[pieces], np.arange(len(pieces))
-    for _ in range(9):
-        grid = np.linspace(low, high, 17, axis=1)
-        found = curve(grid.ravel(), np.repeat(pieces, 17)).reshape(grid.shape)
+    for _ in range(_ZOOMS):
+        grid = np.linspace(low, high, _GRID, axis=1)
+        found = curve(grid.ravel(), np.repeat(pieces, _GRID)).reshape(grid.shape)
         best = found.argmax(axis=1)
-        low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, 16)]
+        low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, _GRID - 1)]
     winner = found[rows, best].argmax()
     return float(found[winner, best[winner]]), float(grid[winner, best[winner]])

@@ -9,19 +9,20 @@ from compartments.equations.expression_graph import LARGEST
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.errors import SimulationError
-from compartments.simulation.settings import instant
-from compartments.simulation.stochastic.workspace import HEAD, Layout
+from compartments.simulation.tolerances import instant
+from compartments.simulation.outputs import checked_level
+from compartments.simulation.stochastic.workspace import FIRST_STATE, Layout
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
 
-class Report:
+class Recorder:
     """The record has a column for each compartment that an output reads, and then for each count so far."""
 
     def __init__(self, system: System, outputs: Sequence[Output], times: np.ndarray, start: float) -> None:
         self.system, self.outputs, self.times, self.start = system, tuple(outputs), times, start
         peaks = [output.of for output in outputs if isinstance(output, Extreme)]
-        self.watched = tuple(dict.fromkeys(peak for peak in peaks if isinstance(peak, Level)))
+        self.peaked = tuple(dict.fromkeys(peak for peak in peaks if isinstance(peak, Level)))
         timed = [o for o in outputs if not isinstance(o, Extreme)] + [o for o in peaks if not isinstance(o, Level)]
         self.counts = list(dict.fromkeys(output for output in timed if isinstance(output, Count)))
         structure = system.structure
@@ -32,9 +33,9 @@ class Report:
 
     def terms(self, layout: Layout) -> np.ndarray:
         """A row of places in the kernel's memory, and a row of the columns that they are added to."""
-        pulses = layout.tally + len(self.system.structure.transfers)
-        places = [[HEAD + row] for row in self.rows]
-        places += [[*(layout.tally + i for i in c.transfers), *(pulses + i for i in c.pulses)] for c in self.counts]
+        pulses = layout.counters + len(self.system.structure.transfers)
+        places = [[FIRST_STATE + row] for row in self.rows]
+        places += [[*(layout.counters + i for i in c.transfers), *(pulses + i for i in c.pulses)] for c in self.counts]
         pairs = [(place, column) for column, group in enumerate(places) for place in group]
         return np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
 
@@ -52,8 +53,8 @@ class Report:
             if not isinstance(output.of, Level):
                 curves = over_time(output.of)
                 return self.times[curves.argmax(axis=1)] if output.gives_time else curves.max(axis=1)
-            heights, when = peaks[:, self.watched.index(output.of)].T
-            heights = _checked(output.of, heights, when)
+            heights, when = peaks[:, self.peaked.index(output.of)].T
+            heights = checked_level(output.of, heights, when)
             return when if output.gives_time else heights
 
         return [peak(output) if isinstance(output, Extreme) else over_time(output) for output in self.outputs]
@@ -73,18 +74,9 @@ class Report:
 
         function = structure.cached(("stochastic level", output.expression), write)
         found = function(self.values, times + instant(self.start, times[-1]), times, states)[0]
-        return _checked(output, np.broadcast_to(found, (runs, len(times))), times)
+        return checked_level(output, np.broadcast_to(found, (runs, len(times))), times)
 
     @cached_property
     def values(self) -> np.ndarray:
         """The graph's values, with NaN for any that the model lacks."""
         return np.array([self.system.values.get(name, np.nan) for name in Lowering(self.system.structure).names])
-
-
-def _checked(level: Level, found: np.ndarray, times: np.ndarray) -> np.ndarray:
-    if (missing := np.isnan(found)).any():
-        raise SimulationError(
-            f"{level.label} has no value at time {np.broadcast_to(times, found.shape)[missing][0]:.6g}. "
-            "Look for the logarithm or root of a negative number."
-        )
-    return np.where(np.abs(found) < LARGEST, found, np.copysign(np.inf, found))

@@ -1,0 +1,310 @@
+"""The Runge-Kutta pair of Tsitouras (2011) with dense output, for any model: one run and one step size to a SIMD lane.
+
+Its step control and its test for stiffness follow Hairer, Nørsett and Wanner, Solving Ordinary
+Differential Equations I (II.4) and II (IV.2). No lane reads another, so a run does not depend on those beside it.
+It says only whether each run succeeded: the next solver takes the rest, and finds the reason for any true failure.
+"""
+
+import numpy as np
+
+from compartments.equations.expression_graph import LARGEST
+from compartments.simulation.native import abi
+from compartments.simulation.native.abi import LANES, ROW
+from compartments.simulation.native.simd import (
+    movemask,
+    and_not,
+    call,
+    no_unroll,
+    maximum,
+    load,
+    load_lane,
+    approx_exp2,
+    approx_log2,
+    absolute,
+    minimum,
+    broadcast,
+    store,
+    store_lane,
+    weighted_sum,
+    where,
+)
+from compartments.simulation.native.simd import Mask, Vector, inlined, inlined_before_typing
+from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.tolerances import FLOOR, ONSET_ATOL, RETURNED, is_clear_of_floor, is_lost, is_negative
+from compartments.simulation.solvers import tsit5_tableau as tableau
+from compartments.simulation.solvers.dense_output import track_peaks, fit_interpolant, write_outputs
+
+_PACE_WINDOW = 256  # steps between estimates of how many are left
+_HOPELESS_STEPS = 1e9  # left in a run that is not stiff
+_INFECTION_WINDOW = 8  # steps between checks on the floors and on lost infection
+_FIRST_STEPS = 200  # the first step tried is the whole run over this
+_RMS_ROWS = 10  # the error is a root mean square, but over at most this many rows, so that no row hides among many
+
+# The PI step-size controller of Gustafsson (1991), ACM Transactions on Mathematical Software 17(4), with the exponents
+# of Hairer and Wanner's DOPRI5: step *= safety * error**-ALPHA * previous_error**BETA.
+# A rejected step uses the elementary controller, safety * error**(-1/5). The safety factors are 0.93 and 0.87.
+_ALPHA, _BETA, _LOG2_SAFETY = 0.17, 0.04, -0.11
+_REJECTED_ALPHA, _REJECTED_LOG2_SAFETY = 0.2, -0.2
+# The kernel holds log2 of the squared error. These are the previous step's at the start, and its least.
+_FIRST_LOG_ERROR, _LEAST_LOG_ERROR = -8.0, -26.0
+
+for _rule in (is_clear_of_floor, is_lost, is_negative):
+    inlined(_rule)  # which lets compiled code call it
+
+
+@inlined
+def _step_factor(passed: Mask, log_error: Vector, previous: Vector) -> Vector:
+    """What the PI controller multiplies the step by."""
+    if_passed = _BETA / 2 * previous - _ALPHA / 2 * log_error + _LOG2_SAFETY
+    return approx_exp2(where(passed, if_passed, -_REJECTED_ALPHA / 2 * log_error + _REJECTED_LOG2_SAFETY))
+
+
+@inlined
+def _stage(w: Workspace, rates: int, size: int, weights: tuple[float, ...], time: Vector, step: Vector, state: int, stages: int) -> None:
+    no_unroll()
+    store(w.work, abi.TIME, time)
+    for row in range(size):
+        store(state, row, load(w.state, row) + step * weighted_sum(w.stages, row, size, weights))
+    call(rates, w.work, state, stages)
+
+
+@inlined
+def _squared_error(w: Workspace, size: int, primal: int, slack: Vector) -> Vector:
+    """The sum of squares of each row's error for a unit step, as a share of its size."""
+    no_unroll()
+    total = broadcast(0.0)
+    for row in range(size):
+        # A forward sensitivity is for a relative change of its value, so it is measured against its compartment too.
+        floor = load(w.floors, row) + slack if row < primal else load(w.scales, row - primal)
+        scale = maximum(absolute(load(w.state, row)), absolute(load(w.new, row))) + floor
+        store(w.scales, row, scale)
+        share = weighted_sum(w.stages, row, size, tableau.ERROR) / scale
+        total += share * share
+    return total
+
+
+@inlined
+def _stiffness(w: Workspace, size: int) -> Vector:
+    """The square of the dominant eigenvalue, estimated from the last two stages, which are at the same time."""
+    no_unroll()
+    numerator, denominator = broadcast(0.0), broadcast(1e-300)
+    for row in range(size):
+        change = (load(w.stages, 6 * size + row) - load(w.stages, 5 * size + row)) / load(w.scales, row)
+        distance = (load(w.new, row) - load(w.trial, row)) / load(w.scales, row)
+        numerator, denominator = numerator + change * change, denominator + distance * distance
+    return numerator / denominator
+
+
+@inlined
+def _accept(w: Workspace, size: int, passed: Mask, rejected: Mask) -> Vector:
+    """Move on where the step passed. Gives each lane's lowest row."""
+    no_unroll()
+    lowest, final = broadcast(0.0), w.stages + 6 * size * ROW
+    if movemask(rejected):
+        for row in range(size):
+            store(w.new, row, where(passed, load(w.new, row), load(w.state, row)))
+            store(final, row, where(passed, load(final, row), load(w.stages, row)))
+    for row in range(size):
+        value = load(w.new, row)
+        store(w.state, row, value)
+        store(w.stages, row, load(final, row))
+        store(w.greatest, row, maximum(load(w.greatest, row), value))
+        lowest = minimum(lowest, value)
+    return lowest
+
+
+@inlined
+def _below_zero(w: Workspace, compartments: int, unit: Vector, margin: float) -> Mask:
+    no_unroll()
+    negative = is_negative(load(w.state, 0), load(w.greatest, 0), unit, margin)
+    for row in range(1, compartments):
+        negative |= is_negative(load(w.state, row), load(w.greatest, row), unit, margin)
+    return negative
+
+
+@inlined
+def _total_of_greatest(w: Workspace, compartments: int) -> Vector:
+    no_unroll()
+    total = broadcast(0.0)
+    for row in range(compartments):
+        total += load(w.greatest, row)
+    return total
+
+
+@inlined
+def _follow_infection(w: Workspace, compartments: int, floors: np.ndarray, unit: Vector) -> Vector:
+    """Lower the floor of each infected compartment that has held something. Gives the size of the largest."""
+    no_unroll()
+    infection = broadcast(0.0)
+    for row in range(compartments):
+        if floors[row] < FLOOR:
+            has_held = is_clear_of_floor(load(w.greatest, row), FLOOR * unit)
+            store(w.floors, row, where(has_held, floors[row], FLOOR * unit))
+            infection = maximum(absolute(load(w.state, row)), infection)
+    return infection
+
+
+@inlined_before_typing
+def _solve(
+    w: Workspace, header: np.ndarray, floors: np.ndarray, settings: np.ndarray, times: np.ndarray, lanes: Mask, out: np.ndarray, group: int, halt: np.ndarray
+) -> Mask:
+    """Integrate the runs whose values are in `work`. Gives the lanes that finished."""
+    start, end, instant = settings[abi.FIRST_TIME], settings[abi.LAST_TIME], settings[abi.INSTANT]
+    rtol, margin, stiff_steps = settings[abi.RTOL], settings[abi.MARGIN], settings[abi.STIFF_STEPS]
+    rates, size, primal, span = header[abi.RATES], header[abi.SIZE], header[abi.PRIMAL], end - start
+    call(header[abi.START], w.work, w.trial, w.state)
+    for row in range(size):
+        store(w.greatest, row, load(w.state, row))
+    unit = _total_of_greatest(w, header[abi.COMPARTMENTS])
+    unit = where(unit > 0.0, minimum(unit, 1.0), 1.0)
+    for row in range(primal):
+        store(w.floors, row, FLOOR * unit)
+    for row in range(header[abi.PEAKED]):
+        store(w.peaks, 2 * row, -np.inf)
+    store(w.next_time, 0, times[0])
+    store(w.written, 0, 0.0)
+    active = arrived = lanes & (load(w.work, abi.VALID) > 0.0)
+    finished = lost = and_not(lanes, lanes)
+    time = window_start = stop = broadcast(start)
+    clock, proposed, previous_log_error = time - instant, broadcast(span / _FIRST_STEPS), broadcast(_FIRST_LOG_ERROR)
+    block, weight = size * ROW, 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
+    for taken in range(1, int(settings[abi.MAX_STEPS]) + 1):
+        if not movemask(active):
+            break
+        if movemask(arrived):
+            store(w.work, abi.BEFORE, clock)
+            clock = where(arrived, time + instant, clock)
+            store(w.work, abi.CLOCK, clock)
+            store(w.work, abi.TIME, time)
+            for row in range(size):
+                store(w.trial, row, load(w.state, row))
+            call(header[abi.CROSS], w.work, w.trial, w.state)
+            call(rates, w.work, w.state, w.stages)
+            stop = where(load(w.work, abi.NEXT_STOP) < end - instant, load(w.work, abi.NEXT_STOP), end)
+        # What is due at a stop is written by the step after it, so that it follows any pulse. The last has length 0.
+        last = clock >= end
+        landing = last | (time + 1.01 * proposed >= stop - instant)
+        step = where(and_not(active, last), where(landing, stop - time, proposed), 0.0)
+        after = where(landing, stop, time + step)
+        _stage(w, rates, size, tableau.A2, time + tableau.C2 * step, step, w.trial, w.stages + 1 * block)
+        _stage(w, rates, size, tableau.A3, time + tableau.C3 * step, step, w.trial, w.stages + 2 * block)
+        _stage(w, rates, size, tableau.A4, time + tableau.C4 * step, step, w.trial, w.stages + 3 * block)
+        _stage(w, rates, size, tableau.A5, time + tableau.C5 * step, step, w.trial, w.stages + 4 * block)
+        _stage(w, rates, size, tableau.A6, after, step, w.trial, w.stages + 5 * block)
+        _stage(w, rates, size, tableau.B, after, step, w.new, w.stages + 6 * block)
+        # No step meets a relative tolerance where a flow into an empty compartment begins. Very short ones get slack.
+        slack = where(proposed < 1e-6 * span, ONSET_ATOL * span * unit / proposed, 0.0)
+        error = _squared_error(w, size, primal, slack) * (step * step * weight)
+        passed = active & (error <= 1.0)
+        log_error = approx_log2(minimum(maximum(1e-12, error), 1e12))
+        factor = _step_factor(passed, log_error, previous_log_error)
+        proposed = where(passed & landing, maximum(proposed, step * factor), step * factor)
+        previous_log_error = where(passed, maximum(log_error, _LEAST_LOG_ERROR), previous_log_error)
+
+        until = where(last, end, minimum(after, stop - instant))
+        due = passed & (load(w.next_time, 0) <= until)
+        if movemask(due) or header[abi.PEAKED]:
+            fit_interpolant(w, header, step)
+            if header[abi.PEAKED]:
+                track_peaks(w, header, passed, time, step)
+            write_outputs(w, header, due, time, step, until, times, out, group)
+        if taken % _PACE_WINDOW == 0:
+            stiff = _stiffness(w, size) * step * step > 1.0
+            allowed = where(stiff, stiff_steps, _HOPELESS_STEPS)
+            active = and_not(active, (end - time) * _PACE_WINDOW > (time - window_start) * allowed)
+            window_start = time
+            if halt[0]:
+                break
+        if movemask(_accept(w, size, passed, and_not(active, passed)) < 0.0):
+            active = and_not(active, _below_zero(w, header[abi.COMPARTMENTS], unit, margin))
+        if taken % _INFECTION_WINDOW == 0:
+            infection = _follow_infection(w, header[abi.COMPARTMENTS], floors, unit)
+            lost = (lost & (infection < FLOOR)) | is_lost(infection)
+            active = and_not(active, lost & (infection > RETURNED))
+        time = where(passed, after, time)
+        if movemask(active & passed & last):
+            finished |= active & passed & last & (_total_of_greatest(w, header[abi.COMPARTMENTS]) < LARGEST)
+        active = and_not(active & (passed | (proposed > 0.01 * instant)), last)
+        arrived = active & passed & landing
+    return finished
+
+
+def integrate(
+    header: np.ndarray,
+    floors: np.ndarray,
+    settings: np.ndarray,
+    times: np.ndarray,
+    defaults: np.ndarray,
+    columns: np.ndarray,
+    bounds: np.ndarray,
+    values: np.ndarray,
+    out: np.ndarray,
+    peaks: np.ndarray,
+    done: np.ndarray,
+    halt: np.ndarray,
+    memory: np.ndarray,
+) -> int:
+    """Run the rows of `values`, which replace `columns` of `defaults`, and give the number that did not finish.
+
+    With forward sensitivities there is a run for each row and direction. `out` is outputs by runs by times, and
+    `peaks` is outputs by runs by height and time. `times` ends in infinity. `memory` is zeros, as many as
+    `abi.workspace_size` gives.
+    """
+    no_unroll()
+    size, observed, peaked = header[abi.SIZE], header[abi.OBSERVED], header[abi.PEAKED]
+    sensitivities = size > header[abi.PRIMAL]
+    directions = int(settings[abi.DIRECTIONS]) if sensitivities else 1
+    work = (int(np.int64(memory.ctypes.data)) + ROW - 1) // ROW * ROW  # aligned to a whole row
+    state, block = work + header[abi.WORK] * ROW, size * ROW
+    singles = state + abi.STATE_BLOCKS * block
+    w = Workspace(
+        work=work,
+        state=state,
+        trial=state + block,
+        new=state + 2 * block,
+        stages=state + 3 * block,
+        interpolant=state + 10 * block,
+        interpolated=state + 15 * block,
+        greatest=state + 16 * block,
+        floors=state + 17 * block,
+        scales=state + 18 * block,
+        outputs=singles + abi.SINGLE_ROWS * ROW,
+        peaks=singles + (abi.SINGLE_ROWS + observed + peaked) * ROW,
+        next_time=singles,
+        written=singles + ROW,
+    )
+    for row in range(len(defaults)):
+        store(work, abi.VALUES + row, defaults[row])
+    runs, unfinished, usable, seeds = len(values) * directions, 0, singles + 2 * ROW, singles + 3 * ROW
+    for group in range(0, runs, LANES):
+        for lane in range(LANES):
+            run = group + lane if group + lane < runs else group
+            fits = group + lane < runs and not halt[0]
+            for column in range(len(columns)):
+                value = values[run // directions, column]
+                fits &= bounds[0, column] <= value <= bounds[1, column]
+                store_lane(work, abi.VALUES + columns[column], lane, value)
+                if sensitivities:
+                    seed = 0.0
+                    if column == run % directions:
+                        seed = abs(value) if abs(value) > 1e-30 else 1.0
+                        store_lane(seeds, 0, lane, seed)
+                    store_lane(work, abi.VALUES + len(defaults) + columns[column], lane, seed)
+            store_lane(usable, 0, lane, fits)
+        finished = movemask(_solve(w, header, floors, settings, times, load(usable, 0) > 0.0, out, group, halt))
+        for run in range(group, group + LANES if group + LANES < runs else runs):
+            lane, not_finite = run - group, 0
+            factor = 1 / load_lane(seeds, 0, lane) if sensitivities else 1.0
+            for output in range(observed):
+                for count in range(out.shape[2]):
+                    not_finite += not abs(out[output, run, count]) < LARGEST
+                    if sensitivities and 2 * output >= observed:
+                        out[output, run, count] *= factor
+            for output in range(peaked):
+                height = load_lane(w.peaks, 2 * output, lane)
+                not_finite += not abs(height) < LARGEST
+                peaks[output, run, 0] = height * factor if 2 * output >= peaked else height
+                peaks[output, run, 1] = load_lane(w.peaks, 2 * output + 1, lane)
+            done[run] = (finished >> lane & 1) == 1 and not_finite == 0
+            unfinished += not done[run]
+    return unfinished
