@@ -697,7 +697,7 @@ class Model:
         >>> runs["I"].shape
         (2, 3)
         """
-        from compartments.simulation.ensemble import simulate_many
+        from compartments.simulation.simulate_many import simulate_many
 
         return simulate_many(
             self._system,

@@ -1,6 +1,6 @@
 """Derivatives by finite differences, for what has no exact ones (Fornberg 1988 lists the weights)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -45,30 +45,4 @@ def finite_differences(
         columns = np.flatnonzero(np.isnan(slopes).reshape(count, -1).any(axis=1))
         if len(columns):
             slopes[columns] = np.where(np.isnan(slopes[columns]), apply(_ONE_SIDED, columns, side), slopes[columns])
-    return slopes
-
-
-STEP = 1e-4
-RTOL = 1e-12  # of the runs, whose error is divided by STEP
-Run = Callable[[np.ndarray], tuple[list[np.ndarray], Mapping[int, str]]]
-
-
-def difference(run: Run, row: np.ndarray, centre: list[np.ndarray], count: int) -> list[np.ndarray] | str:  # TRANSITION
-    """The gradient of each output at one row, with respect to its first `count` values, or why there is none.
-
-    It is of second order: central, or one-sided where the run fails on the other side, as it does past a bound.
-    """
-    steps = STEP * np.where(row == 0, 1e-2, np.abs(row))[:count]
-    shifts = np.eye(count, len(row)) * steps[:, None]
-    (above, failed_above), (below, failed_below) = run(row + shifts), run(row - shifts)
-    slopes = [(up - down).T / (2 * steps) for up, down in zip(above, below, strict=True)]
-    for column in {*failed_above, *failed_below}:
-        step = steps[column] * (-1 if column in failed_above else 1)
-        rows = np.array([row, row])
-        rows[:, column] += step, 2 * step
-        found, failed = run(rows)
-        if failed:
-            return f"The run has no gradient, as those on both sides of it fail. {next(iter(failed.values()))}"
-        for slope, middle, (near, far) in zip(slopes, centre, found, strict=True):
-            slope[..., column] = (4 * near - far - 3 * middle) / (2 * step)
     return slopes

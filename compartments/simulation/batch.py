@@ -18,13 +18,11 @@ from compartments.simulation.native.abi import LANES
 from compartments.simulation.outputs import output_of, several
 from compartments.simulation.parallel import run_chunks
 from compartments.simulation.settings import checked_rtol, output_times, require_memory_for_runs
-from compartments.simulation.solvers.lsoda import Lsoda
-from compartments.simulation.solvers.lsoda_compiled import CompiledLsoda
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
 from compartments.simulation.solvers.protocol import Capability, Solver
 from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
 from compartments.structure.argument_types import Quantities, Times
-from compartments.structure.quantities import Extreme
+from compartments.structure.quantities import Extreme, Output
 from compartments.structure.symbols import Compartment, Parameter
 from compartments.structure.system import System
 
@@ -40,7 +38,7 @@ _NEVER_HALT = np.zeros(1, dtype=bool)
 def prepare(
     system: System,
     inputs: Iterable[str | Parameter | Compartment],
-    outputs: Quantities,
+    outputs: Quantities | Iterable[Output],
     times: Times,
     *,
     start: float = 0,

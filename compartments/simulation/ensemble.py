@@ -1,123 +1,26 @@
 """Many runs of one model: with different values, or by chance."""
 
+from __future__ import annotations
+
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from concurrent.futures import Executor
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from compartments.display.printing import Printable, table
+from compartments.display.document import Displayable, Document, Paragraph, Table
+from compartments.display.plots.trajectories import Curve, plot_histograms, plot_time_series
 from compartments.errors import ModelError, SimulationError, UnknownNameError, listed, suggest, warn
 from compartments.simulation.outputs import compartment_levels, key_of, output_of, several
+from compartments.simulation.panels import arrange, curve_label, default_outputs, is_incidence
+from compartments.structure.argument_types import Quantities, Quantity, SymbolOrName
+from compartments.structure.lazy_imports import mpl, pd
 from compartments.structure.quantities import Extreme, Output
 from compartments.structure.system import System
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_MOST_ROWS = 30
+_MAX_PRINTED_ROWS = 30
 
 
-def simulate_many(
-    system: System,
-    values: Any,
-    times: Any,
-    *,
-    outputs: Any = None,
-    start: float = 0,
-    rtol: float | None = None,
-    gradients: Any = None,
-    progress: bool | None = None,
-    executor: Executor | None = None,
-) -> "Ensemble":
-    """One compiled run for each row of `values`. `gradients` is True for every column, or some names."""
-    from compartments.simulation.batch import prepare
-
-    frame = _as_frame(values)
-    names = [system.structure.find(column).name for column in frame.columns]
-    numbers = _numbers(frame)
-    wanted = [] if gradients is None or gradients is False else names if gradients is True else several(gradients)
-    wanted = list(dict.fromkeys(system.structure.find(key).name for key in wanted))
-    if gradients is True and not wanted:
-        raise ModelError("gradients=True means with respect to the columns of values, but it has none. Name some.")
-    for name in (name for name in wanted if name not in names):
-        if name not in system.values:
-            raise ModelError(f"A gradient with respect to {name} needs a plain number for it. Add a column {name!r}.")
-        names, numbers = [*names, name], np.column_stack([numbers, np.full(len(numbers), system.values[name])])
-    quantities = compartment_levels(system) if outputs is None else several(outputs)
-    if not quantities:
-        raise ModelError('outputs= is empty. Name a quantity, such as outputs=["I"], or leave it out.')
-    if wanted:
-        order = [names.index(name) for name in wanted]
-        order += [column for column in range(len(names)) if column not in order]
-        names, numbers = [names[column] for column in order], numbers[:, order]
-    batch = prepare(system, names, quantities, times, start=start, rtol=rtol, directions=len(wanted) or None)
-    solved = (batch.run_with_gradients if wanted else batch.run)(numbers, executor=executor, progress=progress)
-    if solved.failed:
-        warn(f"{failures(solved.failed, len(numbers))} They are NaN in the result, and .failed gives each reason.")
-    return Ensemble(
-        system,
-        batch.times,
-        list(zip(batch.outputs, solved.outputs, strict=True)),
-        solved.failed,
-        values=frame,
-        more=partial(_rerun, batch, numbers, solved.failed) if outputs is None else None,
-        gradients=(wanted, solved.gradients) if solved.gradients else None,
-    )
-
-
-def _as_frame(values: Any) -> "pd.DataFrame":
-    import pandas as pd
-
-    wanted = 'values must be a DataFrame with a row for each run, or a mapping such as {"beta": [0.2, 0.3]}'
-    if isinstance(values, pd.Series) and values.name is not None:
-        values = values.to_frame()
-    records = isinstance(values, list | tuple) and all(isinstance(row, Mapping) for row in values)
-    if not (records or isinstance(values, pd.DataFrame | Mapping)):
-        raise ModelError(f"{wanted}, not {type(values).__name__}. Its columns name parameters or compartments.")
-    try:
-        frame = values.copy() if isinstance(values, pd.DataFrame) else pd.DataFrame(values)
-    except (ValueError, TypeError):
-        raise ModelError(
-            f"{wanted} whose lists are of one length. For one run, use with_values and simulate."
-        ) from None
-    if len(frame) == 0:
-        raise ModelError("values has no rows, so there is nothing to run. Give a row for each run.")
-    return frame
-
-
-def _numbers(frame: "pd.DataFrame") -> np.ndarray:
-    for position, kind in enumerate(frame.dtypes):
-        try:
-            if kind.kind in "mMc":  # dates, durations and complex numbers, which would convert without complaint
-                raise TypeError
-            if kind.kind not in "fiub":
-                frame.iloc[:, position].astype(float)
-        except (TypeError, ValueError):
-            raise ModelError(
-                f"The column {frame.columns[position]} of values holds something other than numbers. Correct it. "
-                "To compare schedules or formulas, use Scenarios."
-            ) from None
-    return np.ascontiguousarray(frame.to_numpy(dtype=float, na_value=np.nan))
-
-
-def _rerun(batch: Any, numbers: np.ndarray, failed: Mapping[int, str], output: Output) -> np.ndarray:
-    from compartments.simulation.batch import prepare
-
-    good = np.setdiff1d(np.arange(len(numbers)), list(failed))
-    again = prepare(batch.system, batch.inputs, [output], batch.times, start=batch.start, rtol=batch.rtol)
-    solved = again.run(numbers[good], progress=None)
-    if solved.failed:
-        reasons = {int(good[row]): reason for row, reason in solved.failed.items()}
-        warn(f"For {output.label}, {failures(reasons, len(good))} They are NaN.")
-    found = np.full((len(numbers), *solved.outputs[0].shape[1:]), np.nan)
-    found[good] = solved.outputs[0]
-    return found
-
-
-def failures(failed: Mapping[int, str], total: int) -> str:
+def describe_failures(failed: Mapping[int, str], total: int) -> str:
     """A sentence on how many runs failed, with the commonest kind of reason."""
     kinds = {row: "".join(letter for letter in reason if letter.isalpha()) for row, reason in failed.items()}
     commonest = Counter(kinds.values()).most_common(1)[0][0]
@@ -125,11 +28,28 @@ def failures(failed: Mapping[int, str], total: int) -> str:
     return f"{len(failed):,} of {total:,} runs failed. Run {row}: {failed[row]}"
 
 
-class Ensemble(Printable):
-    """Many runs. `runs[quantity]` is an array of runs by times, or of runs for Peak and PeakTime.
+class Ensemble(Displayable):
+    """Many runs of a model, as `Model.simulate_many` and `Model.simulate_stochastic` give them.
 
-    `failed` maps the position of each run that failed to its reason, and such a run is NaN.
-    `values` is the table that gave each run its values, or None if the runs differ by chance alone.
+    ``runs[quantity]`` reads a quantity from every run, and ``len(runs)`` counts them.
+
+    Attributes
+    ----------
+    times : numpy.ndarray
+        The times at which the runs are reported.
+    failed : dict of int to str
+        The position of each run that failed, with the reason. Such a run is NaN.
+    values : pandas.DataFrame or None
+        The table that gave each run its values, or None if the runs differ by chance alone.
+
+    Examples
+    --------
+    >>> from compartments import Peak, load
+    >>> runs = load("sir").simulate_many({"beta": [0.2, 0.3]}, 200, outputs=["I", Peak("I")])
+    >>> runs["I"].shape
+    (2, 201)
+    >>> runs[Peak("I")].round().tolist()
+    [154.0, 301.0]
     """
 
     __iter__ = None  # or Python would ask for runs[0], runs[1] and so on, each of which is a constant quantity
@@ -141,7 +61,7 @@ class Ensemble(Printable):
         kept: Sequence[tuple[Output, np.ndarray]],
         failed: Mapping[int, str],
         *,
-        values: "pd.DataFrame | None" = None,
+        values: pd.DataFrame | None = None,
         more: Callable[[Output], np.ndarray] | None = None,
         gradients: tuple[Sequence[str], Sequence[np.ndarray]] | None = None,
     ) -> None:
@@ -154,10 +74,22 @@ class Ensemble(Printable):
     def __len__(self) -> int:
         return len(next(iter(self._arrays.values())))
 
-    def __getitem__(self, quantity: Any) -> np.ndarray:
+    def __getitem__(self, quantity: Quantity) -> np.ndarray:
+        """Read a quantity from every run.
+
+        Parameters
+        ----------
+        quantity : Quantity
+            One of `outputs=`. If that was not given, it may be any quantity, which is then worked out and kept.
+
+        Returns
+        -------
+        numpy.ndarray
+            Runs by times, or one number for each run for a peak or its time.
+        """
         return self._array(self._output(quantity))
 
-    def _output(self, quantity: Any) -> Output:
+    def _output(self, quantity: Quantity) -> Output:
         given = [] if self.values is None else [self._system.structure.find(key).name for key in self.values.columns]
         labelled = [output for output in self._outputs if isinstance(quantity, str) and output.label == quantity]
         return labelled[0] if labelled else output_of(self._system, quantity, given)
@@ -178,18 +110,31 @@ class Ensemble(Printable):
         array = self._array(output)
         good = ~np.isnan(array.reshape(len(array), -1)).any(axis=1)
         if not good.any():
-            reason = failures(self.failed, len(self)) if self.failed else ""
+            reason = describe_failures(self.failed, len(self)) if self.failed else ""
             raise SimulationError(f"No run has a value for {output.label}. {reason}".strip())
         return array if good.all() else array[good]
 
-    def _say_left_out(self) -> None:
+    def _warn_of_failures(self) -> None:
         if 0 < len(self.failed) < len(self):
             warn(
                 f"{len(self.failed):,} of {len(self):,} runs failed and are left out, which may bias this. See .failed."
             )
 
-    def gradient(self, quantity: Any, with_respect_to: Any) -> np.ndarray:
-        """The derivative of a quantity with respect to a parameter or an initial value, shaped as the quantity is."""
+    def gradient(self, quantity: Quantity, with_respect_to: SymbolOrName) -> np.ndarray:
+        """Read a derivative from runs that were made with `gradients=`.
+
+        Parameters
+        ----------
+        quantity : Quantity
+            One of the outputs that were kept.
+        with_respect_to : str, Parameter or Compartment
+            One of `gradients=`. A compartment stands for its initial value.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivative, in the shape of ``runs[quantity]``.
+        """
         if self._gradients is None:
             raise ModelError("These runs have no gradients. Ask for them: simulate_many(..., gradients=True).")
         names, arrays = self._gradients
@@ -201,20 +146,30 @@ class Ensemble(Printable):
             raise UnknownNameError(f"These runs did not keep the gradient of {output.label}. Add it to outputs=.")
         return arrays[keys.index(key_of(output))][..., list(names).index(name)]
 
-    def quantiles(self, quantity: Any = None, q: Any = (0.025, 0.5, 0.975)) -> Any:
-        """Quantiles over the runs: a table of times by `q`, or a Series by `q` for a peak.
+    def quantiles(
+        self, quantity: Quantities | None = None, q: float | Iterable[float] = (0.025, 0.5, 0.975)
+    ) -> pd.DataFrame | pd.Series:
+        """Summarise the runs by quantiles. Runs that failed are left out, with a warning.
 
-        With no quantity, the columns are by output and `q`, for every output that was kept.
+        Parameters
+        ----------
+        quantity : Quantity or a list of them, optional
+            What to summarise. The default is the outputs that were kept.
+        q : float or a list of floats, default (0.025, 0.5, 0.975)
+            The quantiles, from 0 to 1.
+
+        Returns
+        -------
+        pandas.DataFrame or pandas.Series
+            A table of times by `q`, or a Series by `q` for a peak. Several quantities stand side by side.
         """
-        import pandas as pd
-
         if quantity is not None and all(isinstance(entry, int | float) for entry in several(quantity)):
-            quantity, q = None, quantity
+            quantity, q = None, quantity  # type: ignore[assignment]  # as in runs.quantiles([0.1, 0.9])
         levels = several(q)
         if not levels or not all(isinstance(level, int | float | np.number) and 0 <= level <= 1 for level in levels):
             raise ModelError(f"q must hold numbers from 0 to 1, such as (0.025, 0.5, 0.975), not {q!r}.")
         outputs = self._chosen([] if quantity is None else several(quantity))
-        self._say_left_out()
+        self._warn_of_failures()
         columns, index = pd.Index(levels, name="quantile"), pd.Index(self.times, name="time")
         found = {}
         for output in outputs:
@@ -225,7 +180,7 @@ class Ensemble(Printable):
             )
         return next(iter(found.values())) if len(found) == 1 else pd.concat(found, axis=1)
 
-    def _chosen(self, quantities: list[Any]) -> list[Output]:
+    def _chosen(self, quantities: list[Quantity]) -> list[Output]:
         """These quantities, or else the kept ones: those over time if there are any, and otherwise the peaks."""
         outputs = [self._output(quantity) for quantity in quantities] or self._outputs
         over_time: list[Output] = [output for output in outputs if not isinstance(output, Extreme)]
@@ -233,35 +188,85 @@ class Ensemble(Printable):
             raise ModelError("A peak is one number for each run, so it cannot go with quantities over time. Ask twice.")
         return over_time or outputs
 
-    def to_frame(self, quantities: Any = None) -> "pd.DataFrame":
-        """A row for each run and time (or each run, for peaks), and a column for each quantity."""
-        import pandas as pd
+    def to_frame(self, quantities: Quantities | None = None) -> pd.DataFrame:
+        """Put the runs in one long table.
 
+        Parameters
+        ----------
+        quantities : Quantity or a list of them, optional
+            The columns: all over time, or all peaks. The default is the outputs that were kept.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each run and time, or for each run if the quantities are peaks.
+        """
         outputs = self._chosen([] if quantities is None else several(quantities))
         index = pd.RangeIndex(len(self), name="run")
         if not isinstance(outputs[0], Extreme):
             index = pd.MultiIndex.from_product([index, self.times], names=["run", "time"])
         return pd.DataFrame({output.label: self._array(output).ravel() for output in outputs}, index)
 
-    def plot(self, *quantities: Any, ax: Any = None, log: bool = False) -> Any:
-        """The median with the central 50% and 95% of the runs, or a histogram for a peak."""
-        from compartments.display.plots.trajectories import plot_ensemble
+    def plot(
+        self, *quantities: Quantities, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | None = None, log: bool = False
+    ) -> mpl.axes.Axes | np.ndarray:
+        """Draw the median with the central 50% and 95% of the runs, or a histogram for a peak.
 
+        Parameters
+        ----------
+        *quantities : Quantity
+            What to draw: all over time, or all peaks. The default is the outputs that were kept.
+        ax : matplotlib.axes.Axes or a sequence of them, optional
+            Where to draw: one for everything, or one for each panel. The default is a new figure.
+        log : bool, default False
+            Whether the vertical axis is logarithmic.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes, or an array of them if there are several panels.
+        """
+        system = self._system
         outputs = self._chosen([quantity for given in quantities for quantity in several(given)])
-        self._say_left_out()
-        return plot_ensemble(self, outputs, ax, log, by_population=not quantities)
+        self._warn_of_failures()
+        if isinstance(outputs[0], Extreme):
+            return plot_histograms([(o.label, self._finished(o)) for o in outputs], len(self), ax, log=log)
+        by_population = not quantities and outputs == compartment_levels(system)
+        if by_population and self._more is not None:
+            outputs = default_outputs(system)
+        curves = {output.label: self._curve(output) for output in outputs}
+        contents = arrange(system, outputs, curves, ax, log=log, by_population=by_population)
+        note = f"Median, with the central 50% and 95% of {len(self) - len(self.failed):,} runs" if len(self) > 1 else ""
+        return plot_time_series(contents, system.time_unit, ax, log=log, note=note)
 
-    def _text(self) -> str:
-        system, times = self._system, self.times
-        lines = [
-            f"{len(self):,} run{'s' * (len(self) != 1)} of {system.name!r} at {len(times):,} times, "
-            f"from {system.time_unit} {times[0]:g} to {times[-1]:g}"
-        ]
-        rows: list[tuple[str, ...]] = [("", "2.5%", "median", "97.5%")]
-        for output in self._outputs[: _MOST_ROWS * (len(self.failed) < len(self))]:
-            array = self._array(output)
-            ends = np.nanquantile(array if array.ndim == 1 else array[:, -1], (0.025, 0.5, 0.975))
-            rows.append((output.label + f" at {times[-1]:g}" * (array.ndim > 1), *(f"{x:.6g}" for x in ends)))
-        lines += [table(rows, indent=2)] if len(rows) > 1 else []
-        lines += [f"  and {len(self._outputs) - _MOST_ROWS:,} more"] if len(self._outputs) > _MOST_ROWS else []
-        return "\n".join(lines + ([failures(self.failed, len(self))] if self.failed else []))
+    def _curve(self, output: Output) -> Curve:
+        times, levels = self.times, np.quantile(self._finished(output), (0.025, 0.25, 0.5, 0.75, 0.975), axis=0)
+        if is_incidence(output) and len(times) > 1 and not levels[:, 0].any():
+            times, levels = times[1:], levels[:, 1:]  # the incidence at the start is over no time at all
+        lowest, lower, median, upper, highest = levels
+        return Curve(curve_label(output), times, median, bands=[(lowest, highest), (lower, upper)])
+
+    def document(self) -> Document:
+        """Summarise the runs.
+
+        Returns
+        -------
+        Document
+            The median and the central 95% of each output at the last time, and how many runs failed.
+        """
+        system, times, rows = self._system, self.times, []
+        shown = self._outputs[:_MAX_PRINTED_ROWS] if len(self.failed) < len(self) else []
+        for output in shown:
+            label, array = output.label, self._array(output)
+            if not isinstance(output, Extreme):
+                label, array = f"{label} at {times[-1]:g}", array[:, -1]
+            rows.append((label, *(f"{x:.6g}" for x in np.nanquantile(array, (0.025, 0.5, 0.975)))))
+        count = "1 run" if len(self) == 1 else f"{len(self):,} runs"
+        span = f"from {system.time_unit} {times[0]:g} to {times[-1]:g}"
+        left_out = len(self._outputs) - _MAX_PRINTED_ROWS
+        return Document(
+            Paragraph(f"{count} of {system.name!r} at {len(times):,} times, {span}"),
+            Table(rows, header=("", "2.5%", "median", "97.5%")),
+            Paragraph(f"and {left_out:,} more", indent=2) if left_out > 0 else None,
+            Paragraph(describe_failures(self.failed, len(self))) if self.failed else None,
+        )

@@ -1,7 +1,6 @@
 """From the quantities that a user asks for to the outputs of one model."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +46,7 @@ def checked_level(level: Level, found: np.ndarray, times: np.ndarray) -> np.ndar
     return np.where(np.abs(found) < LARGEST, found, np.copysign(np.inf, found))
 
 
-def requested(system: System, outputs: Quantities | None) -> list[Quantity | Output]:
+def requested(system: System, outputs: Quantities | None) -> list[Quantity]:
     """The quantities that `outputs=` asks for: by default, the compartments."""
     quantities = several(compartment_levels(system) if outputs is None else outputs)
     if not quantities:

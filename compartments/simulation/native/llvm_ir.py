@@ -112,8 +112,12 @@ class Emitter:
                     places[arg] = row
         copies = [node for node in stores if node not in piece_of]
         groups = [copies[first : first + _LONGEST_FUNCTION] for first in range(0, len(copies), _LONGEST_FUNCTION)]
-        bodies = [_BasicBlock(self, given, f"c{i}").write(group, stores, evaluate=False) for i, group in enumerate(groups)]
-        bodies += [_BasicBlock(self, places, f"p{i}").write(piece, stores, evaluate=True) for i, piece in enumerate(pieces)]
+        bodies = [
+            _BasicBlock(self, given, f"c{i}").write(group, stores, evaluate=False) for i, group in enumerate(groups)
+        ]
+        bodies += [
+            _BasicBlock(self, places, f"p{i}").write(piece, stores, evaluate=True) for i, piece in enumerate(pieces)
+        ]
         if len(bodies) > 2:
             for number, body in enumerate(bodies):
                 self._define(f"internal void @{name}.{number}", body)
@@ -127,7 +131,9 @@ class Emitter:
         """A pointer to a constant array."""
         name = f"@data{len(self._parts)}"
         entries = ", ".join(f"i64 {number}" if integers else _double(number) for number in numbers)
-        self._parts[name] = f"{name} = private constant [{len(numbers)} x {'i64' if integers else 'double'}] [{entries}]"
+        self._parts[name] = (
+            f"{name} = private constant [{len(numbers)} x {'i64' if integers else 'double'}] [{entries}]"
+        )
         return f"ptr {name}"
 
     def helper(self, op: str) -> str:

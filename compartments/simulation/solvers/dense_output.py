@@ -5,23 +5,26 @@ import numpy as np
 from compartments.simulation.native import abi
 from compartments.simulation.native.abi import LANES
 from compartments.simulation.native.simd import (
-    movemask,
+    Mask,
+    Vector,
     and_not,
+    broadcast,
     call,
-    no_unroll,
-    maximum,
+    inlined,
+    jitted,
     load,
     load_lane,
+    maximum,
     minimum,
-    broadcast,
+    movemask,
+    no_unroll,
     store,
     store_lane,
     weighted_sum,
     where,
 )
-from compartments.simulation.native.simd import Mask, Vector, jitted, inlined
-from compartments.simulation.solvers.tsit5_workspace import Workspace
 from compartments.simulation.solvers import tsit5_tableau as tableau
+from compartments.simulation.solvers.tsit5_workspace import Workspace
 
 _GOLDEN = (5**0.5 - 1) / 2
 # Fractions of a step. Those beside the ends give the slope there, and the third starts the search.
@@ -64,7 +67,17 @@ def _evaluate(w: Workspace, header: np.ndarray, function: int, time: Vector, the
 
 
 @inlined
-def write_outputs(w: Workspace, header: np.ndarray, due: Mask, time: Vector, step: Vector, until: Vector, times: np.ndarray, out: np.ndarray, group: int) -> None:
+def write_outputs(
+    w: Workspace,
+    header: np.ndarray,
+    due: Mask,
+    time: Vector,
+    step: Vector,
+    until: Vector,
+    times: np.ndarray,
+    out: np.ndarray,
+    group: int,
+) -> None:
     """Write the outputs at every time that this step has passed. `group` is the first lane's run."""
     no_unroll()
     inverse_step = 1.0 / maximum(step, 1e-300)

@@ -7,7 +7,6 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -21,9 +20,23 @@ from compartments.errors import AnalysisError, CompartmentsError, SimulationErro
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
 from compartments.simulation.solvers.protocol import Capability, DenseSolver
 from compartments.simulation.solvers.solution import Piece, Solution, measure
+from compartments.simulation.tolerances import (
+    DEEP_FLOOR,
+    FLOOR,
+    LOST,
+    MAX_STEPS,
+    MAX_STOPS,
+    ONSET_ATOL,
+    RETURNED,
+    instant,
+    is_clear_of_floor,
+    is_lost,
+    is_near_floor,
+    is_negative,
+    zero_margin,
+)
 from compartments.structure import assembly
 from compartments.structure.features import Feature
-from compartments.simulation.tolerances import DEEP_FLOOR, FLOOR, LOST, MAX_STEPS, MAX_STOPS, ONSET_ATOL, RETURNED, instant, is_clear_of_floor, is_lost, is_near_floor, is_negative, zero_margin
 from compartments.structure.system import Structure, System
 
 _LOCK = threading.RLock()

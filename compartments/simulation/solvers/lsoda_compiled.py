@@ -7,11 +7,22 @@ import numpy as np
 from compartments.equations.expression_graph import LARGEST
 from compartments.simulation.native import abi
 from compartments.simulation.native.compiled_program import CompiledProgram
+from compartments.simulation.solvers.lsoda import lsoda_lock
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
 from compartments.simulation.solvers.protocol import Capability
-from compartments.simulation.tolerances import FLOOR, MAX_STOPS, ONSET_ATOL, RETURNED, instant, is_clear_of_floor, is_lost, is_near_floor, is_negative, zero_margin
+from compartments.simulation.tolerances import (
+    FLOOR,
+    MAX_STOPS,
+    ONSET_ATOL,
+    RETURNED,
+    instant,
+    is_clear_of_floor,
+    is_lost,
+    is_near_floor,
+    is_negative,
+    zero_margin,
+)
 from compartments.structure.features import Feature
-from compartments.simulation.solvers.lsoda import lsoda_lock
 
 _FUNCTION = ctypes.PYFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)  # keeps the GIL: it is brief
 _CHECKPOINTS = 64  # times at which the state is checked, besides the output times
@@ -167,7 +178,9 @@ class _CompiledIntegration:
             floors[lowered] = deepest[lowered]
             if row == 0:
                 return True
-            checkpoints, states, levels, greatest = (part[: row + 1] for part in (checkpoints, states, levels, greatest))
+            checkpoints, states, levels, greatest = (
+                part[: row + 1] for part in (checkpoints, states, levels, greatest)
+            )
         if np.any(is_negative(levels, greatest, self.unit, zero_margin(self.rtol))):
             return False
         infection = np.abs(levels[:, deepest < FLOOR]).max(axis=1, initial=0)

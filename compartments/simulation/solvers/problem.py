@@ -4,8 +4,7 @@ import sys
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass
-from enum import Flag, auto
-from typing import Protocol, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from compartments.equations.program import write_program
 from compartments.errors import CompartmentsError
 from compartments.simulation.native.compiled_program import CompiledProgram, compile_program
 from compartments.simulation.outputs import compartment_levels
-from compartments.structure.features import Feature
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 

@@ -11,28 +11,31 @@ from compartments.equations.expression_graph import LARGEST
 from compartments.simulation.native import abi
 from compartments.simulation.native.abi import LANES, ROW
 from compartments.simulation.native.simd import (
-    movemask,
+    Mask,
+    Vector,
+    absolute,
     and_not,
-    call,
-    no_unroll,
-    maximum,
-    load,
-    load_lane,
     approx_exp2,
     approx_log2,
-    absolute,
-    minimum,
     broadcast,
+    call,
+    inlined,
+    inlined_before_typing,
+    load,
+    load_lane,
+    maximum,
+    minimum,
+    movemask,
+    no_unroll,
     store,
     store_lane,
     weighted_sum,
     where,
 )
-from compartments.simulation.native.simd import Mask, Vector, inlined, inlined_before_typing
+from compartments.simulation.solvers import tsit5_tableau as tableau
+from compartments.simulation.solvers.dense_output import fit_interpolant, track_peaks, write_outputs
 from compartments.simulation.solvers.tsit5_workspace import Workspace
 from compartments.simulation.tolerances import FLOOR, ONSET_ATOL, RETURNED, is_clear_of_floor, is_lost, is_negative
-from compartments.simulation.solvers import tsit5_tableau as tableau
-from compartments.simulation.solvers.dense_output import track_peaks, fit_interpolant, write_outputs
 
 _PACE_WINDOW = 256  # steps between estimates of how many are left
 _HOPELESS_STEPS = 1e9  # left in a run that is not stiff
@@ -60,7 +63,9 @@ def _step_factor(passed: Mask, log_error: Vector, previous: Vector) -> Vector:
 
 
 @inlined
-def _stage(w: Workspace, rates: int, size: int, weights: tuple[float, ...], time: Vector, step: Vector, state: int, stages: int) -> None:
+def _stage(
+    w: Workspace, rates: int, size: int, weights: tuple[float, ...], time: Vector, step: Vector, state: int, stages: int
+) -> None:
     no_unroll()
     store(w.work, abi.TIME, time)
     for row in range(size):
@@ -146,7 +151,15 @@ def _follow_infection(w: Workspace, compartments: int, floors: np.ndarray, unit:
 
 @inlined_before_typing
 def _solve(
-    w: Workspace, header: np.ndarray, floors: np.ndarray, settings: np.ndarray, times: np.ndarray, lanes: Mask, out: np.ndarray, group: int, halt: np.ndarray
+    w: Workspace,
+    header: np.ndarray,
+    floors: np.ndarray,
+    settings: np.ndarray,
+    times: np.ndarray,
+    lanes: Mask,
+    out: np.ndarray,
+    group: int,
+    halt: np.ndarray,
 ) -> Mask:
     """Integrate the runs whose values are in `work`. Gives the lanes that finished."""
     start, end, instant = settings[abi.FIRST_TIME], settings[abi.LAST_TIME], settings[abi.INSTANT]

@@ -3,10 +3,10 @@
 import numpy as np
 
 from compartments.equations.expression_graph import LARGEST
+from compartments.simulation.native.simd import inlined, jitted
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.random_variates import exponential, uniform
 from compartments.simulation.stochastic.workspace import RunState, call
-from compartments.simulation.native.simd import inlined, jitted
 
 _LINEAR_SEARCH = 24  # transfers, above which the search for an event starts by bisection
 # A window of time is as long as leaves about this many proposals that its bounds alone cannot decide.

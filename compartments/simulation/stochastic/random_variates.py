@@ -4,7 +4,6 @@ numba's own Generator takes 0.1 ms to set up for each run, which is longer than 
 """
 
 import math
-from typing import Any
 
 import numpy as np
 

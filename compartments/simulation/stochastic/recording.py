@@ -5,13 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from compartments.equations.expression_graph import LARGEST
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
-from compartments.errors import SimulationError
-from compartments.simulation.tolerances import instant
 from compartments.simulation.outputs import checked_level
 from compartments.simulation.stochastic.workspace import FIRST_STATE, Layout
+from compartments.simulation.tolerances import instant
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 

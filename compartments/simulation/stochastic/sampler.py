@@ -7,14 +7,14 @@ import numpy as np
 
 from compartments.equations.expression_graph import LARGEST
 from compartments.errors import SimulationError, listed
-from compartments.simulation.tolerances import instant
 from compartments.simulation.native.kernel_cache import Kernel, compile_once
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.initial import whole_starts
-from compartments.simulation.stochastic.reactions import reaction_network, peak_function
+from compartments.simulation.stochastic.reactions import peak_function, reaction_network
 from compartments.simulation.stochastic.recording import Recorder
 from compartments.simulation.stochastic.stepping import advance
-from compartments.simulation.stochastic.workspace import STREAM, Chunk, StopPlan, RunState, new_run_state
+from compartments.simulation.stochastic.workspace import STREAM, Chunk, RunState, StopPlan, new_run_state
+from compartments.simulation.tolerances import instant
 from compartments.structure.system import System
 
 # The fewest events for which each method leaps. A leap costs about as much as 50.
@@ -63,7 +63,12 @@ class PathSampler:
             compiled(*arguments)
             self._check(run)
             row, under_way = int(run.cursor[at.ROW]), run.cursor[at.STOP] > 0
-            if self.method == "exact" and under_way and run.progress[at.WORK] > _LOOK_AHEAD_AFTER and row != looked_ahead_in:
+            if (
+                self.method == "exact"
+                and under_way
+                and run.progress[at.WORK] > _LOOK_AHEAD_AFTER
+                and row != looked_ahead_in
+            ):
                 looked_ahead_in = row
                 self._look_ahead(compiled, run, plan, chunk)
         return [*recorder.read(chunk.record, chunk.peaks), chunk.events]

@@ -1,11 +1,8 @@
 """Runs of a model in whole individuals."""
 
-import pickle
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -15,14 +12,14 @@ from compartments.simulation.outputs import output_of, requested
 from compartments.simulation.parallel import run_chunks
 from compartments.simulation.settings import output_times, require_memory_for_runs
 from compartments.simulation.stochastic.initial import checked_start
-from compartments.simulation.stochastic.reactions import reaction_network, peak_function
+from compartments.simulation.stochastic.reactions import peak_function, reaction_network
 from compartments.simulation.stochastic.recording import Recorder
 from compartments.simulation.stochastic.sampler import LEAP_THRESHOLD, PathSampler
-from compartments.simulation.stochastic.workspace import STREAM
 from compartments.simulation.stochastic.stop_times import plan_stops
+from compartments.simulation.stochastic.workspace import STREAM
 from compartments.structure.argument_types import Quantities, Seed, Times
-from compartments.structure.features import Feature
 from compartments.structure.arguments import generator, whole
+from compartments.structure.features import Feature
 from compartments.structure.quantities import Count, Extreme, Output
 from compartments.structure.system import System
 
@@ -47,7 +44,9 @@ def simulate_stochastic(
     grid.flags.writeable = False
     if not isinstance(method, str) or method not in LEAP_THRESHOLD:
         raise ModelError(f'There is no method {method!r}. Use "exact" (Gillespie), "tau" (tau-leaping) or "auto".')
-    recorder = Recorder(system, [output_of(system, quantity) for quantity in requested(system, outputs)], grid, float(start))
+    recorder = Recorder(
+        system, [output_of(system, quantity) for quantity in requested(system, outputs)], grid, float(start)
+    )
     width = STREAM + len(system.structure.populations)  # a word more for each population, to round its start
     _require_memory(recorder, count, width)
     network = reaction_network(system.structure)

@@ -1,15 +1,21 @@
 """The loop over runs and stops. It can be left after any iteration and resumed, with the same result."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
+from compartments.simulation.native.simd import inlined, jitted
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.gillespie import fire, take_all_events, track_peaks
 from compartments.simulation.stochastic.random_variates import binomial
 from compartments.simulation.stochastic.tau_leaping import leap, leap_length
-from compartments.simulation.stochastic.workspace import MAX_INDIVIDUALS, STREAM, Chunk, StopPlan, RunState, call, pointers
-from compartments.simulation.native.simd import inlined, jitted
+from compartments.simulation.stochastic.workspace import (
+    MAX_INDIVIDUALS,
+    STREAM,
+    Chunk,
+    RunState,
+    StopPlan,
+    call,
+    pointers,
+)
 
 _BURST = 256  # single events between looks at whether to leap
 

@@ -1,7 +1,5 @@
 """The stops that every run goes through: where it is reported, where a rate jumps or bends, and the pulses."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from compartments.equations.numpy_backend import NumpyFunction
@@ -9,7 +7,6 @@ from compartments.errors import SimulationError
 from compartments.simulation.stochastic.workspace import StopPlan
 from compartments.simulation.tolerances import MAX_STOPS, instant
 from compartments.structure.system import System
-
 
 
 def plan_stops(

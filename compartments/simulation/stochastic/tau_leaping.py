@@ -8,11 +8,11 @@ and Koyama 2012), which is of second order in means and variances. The critical 
 import math
 
 from compartments.equations.expression_graph import LARGEST
+from compartments.simulation.native.simd import jitted
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.gillespie import bounds_over, fire, rates_at, take_events, track_peaks
 from compartments.simulation.stochastic.random_variates import poisson
 from compartments.simulation.stochastic.workspace import RunState
-from compartments.simulation.native.simd import jitted
 
 _CRITICAL_SIZE = 50  # individuals, below which a compartment's transfers are critical
 # In one leap, the most that a compartment is expected to change and to lose, and that time alone may change a rate.

@@ -31,8 +31,7 @@ from compartments import (
 )
 from compartments.errors import ModelError, SimulationError
 from compartments.simulation import parallel
-from compartments.simulation.stochastic import random_variates
-from compartments.simulation.stochastic import sampler
+from compartments.simulation.stochastic import random_variates, sampler
 
 X, Y = Compartment("X"), Compartment("Y")
 SIR = load("sir").with_values(S=990, I=10)
