@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from compartments.errors import ModelError, warn
 from compartments.simulation.batch import prepare
@@ -22,7 +21,7 @@ from compartments.structure.system import System
 
 def simulate_many(
     system: System,
-    values: pd.DataFrame | Mapping[SymbolOrName, ArrayLike] | Sequence[Mapping[SymbolOrName, float]],
+    values: pd.DataFrame | Mapping[SymbolOrName, Iterable[float]],
     times: Times,
     *,
     outputs: Quantities | None = None,
@@ -55,7 +54,8 @@ def simulate_many(
     solved = (batch.run_with_gradients if wanted else batch.run)(numbers, executor=executor, progress=progress)
     if solved.failed:
         warn(
-            f"{describe_failures(solved.failed, len(numbers))} They are NaN in the result, and .failed gives each reason."
+            f"{describe_failures(solved.failed, len(numbers))} "
+            "They are NaN in the result, and .failed gives each reason."
         )
     return Ensemble(
         system,

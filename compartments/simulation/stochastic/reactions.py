@@ -115,7 +115,7 @@ def peak_function(structure: Structure, levels: tuple[Level, ...]) -> tuple[JitM
 
 
 def _hold_closed_totals(lower: Lowering) -> None:
-    """Mark the total of a population that no one enters or leaves as constant, so that no event waits for a division."""
+    """Mark the total of a closed population as constant, so that no event waits for a division."""
     structure = lower.structure
     moves: list[Transfer | Pulse] = [*structure.transfers, *structure.pulses]
     homes = [(structure.population_of.get(move.source), structure.population_of.get(move.target)) for move in moves]

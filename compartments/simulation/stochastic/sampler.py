@@ -108,8 +108,9 @@ class PathSampler:
         structure, when = self.system.structure, run.progress[at.TIME]
         if run.cursor[at.STATUS] == at.NOT_FINITE:
             raise self._error(
-                f"{self._flows(~(np.abs(run.rate) < LARGEST / len(run.rate)))} has no finite value at time {when:.6g} of "
-                "a run. Look for a division by an empty compartment, or the logarithm or root of a negative number."
+                f"{self._flows(~(np.abs(run.rate) < LARGEST / len(run.rate)))} has no finite value at time "
+                f"{when:.6g} of a run. Look for a division by an empty compartment, or the logarithm or root of a "
+                "negative number."
             )
         if run.cursor[at.STATUS] == at.TOO_MANY:
             raise self._error(
