@@ -1,0 +1,1 @@
+"""Reading case counts from CSV, TSV and xlsx files."""

@@ -4,14 +4,13 @@ import re
 from itertools import pairwise
 
 from compartments.errors import DataError
-from compartments.io.cases.cells import unmarked
-from compartments.io.cases.numbers import readings
+from compartments.io.cases.cells import parse_number, strip_footnote
+from compartments.io.cases.dates import parse_time
 from compartments.io.cases.options import Options, either
-from compartments.io.cases.stamps import stamp
 from compartments.io.cases.table import Table
-from compartments.io.cases.words import ATTRIBUTES, COUNTS, DASHES, ENDS, RATES, STARTS, is_missing, unit_of, words
+from compartments.io.cases.vocabulary import ATTRIBUTES, COUNTS, DASHES, ENDS, RATES, STARTS, is_missing, unit_of, words
 
-_SAMPLE = 2000
+_SAMPLE_ROWS = 2000
 
 
 def time_columns(table: Table, options: Options) -> tuple[int, ...]:
@@ -39,8 +38,8 @@ def time_option(table: Table, columns: tuple[int, ...]) -> str:
 
 
 def time_choices(table: Table) -> list[tuple[int, ...]]:
-    """The sensible choices of time. Dates outrank years, and years outrank counters."""
-    kinds = {column: kind for column in range(len(table.names)) if (kind := _kind(table, column))}
+    """The columns that may hold the times. Dates are preferred to years, and years to counters."""
+    kinds = {column: kind for column in range(len(table.names)) if (kind := _column_kind(table, column))}
     dated = [column for column, kind in kinds.items() if kind == "calendar"]
     if len(dated) == 2 and _end_column(table, dated[0]) == dated[1]:
         return [tuple(dated)]
@@ -55,7 +54,7 @@ def time_choices(table: Table) -> list[tuple[int, ...]]:
         finer = finer or [(column,) for column in by_unit["week"] or by_unit["month"] or by_unit["quarter"]]
         return [(year, *rest) for year in by_unit["year"] for rest in finer or [()]]
     counters: list[tuple[int, ...]] = [(column,) for column, kind in kinds.items() if kind != "number"]
-    if not counters and not table.heading.cells[0] and kinds.get(0) and _rises(table, 0):
+    if not counters and not table.heading.cells[0] and kinds.get(0) and _is_index(table, 0):
         return [(0,)]
     return counters
 
@@ -68,24 +67,26 @@ def interval_columns(table: Table, column: int) -> tuple[int, int] | None:
 
 def _end_column(table: Table, start: int) -> int | None:
     """The column that closes the intervals which `start` opens."""
-    own = set(words(table.names[start]))
+    opening = set(words(table.names[start]))
     for column, name in enumerate(table.names):
-        other = set(words(name))
-        if own & STARTS and other & ENDS and own - STARTS == other - ENDS:
+        closing = set(words(name))
+        if opening & STARTS and closing & ENDS and opening - STARTS == closing - ENDS:
             return column
     return None
 
 
-def crossing_column(table: Table) -> int | None:
+def row_time_column(table: Table) -> int | None:
     """In a wide table of years against weeks or months, the column that holds the other half of each time."""
-    heads = [own for column in table.wide if (own := stamp(table.names[column]))]
-    if all(own.kind == "number" for own in heads) and all(len(unmarked(table.names[c])) == 4 for c in table.wide):
+    heads = [parsed for column in table.wide if (parsed := parse_time(table.names[column]))]
+    if all(parsed.kind == "number" for parsed in heads) and all(
+        len(strip_footnote(table.names[c])) == 4 for c in table.wide
+    ):
         wanted: tuple[str, ...] = ("week", "month", "quarter")
-    elif all(own.year is None and own.kind in ("number", "week", "month", "quarter") for own in heads):
+    elif all(parsed.year is None and parsed.kind in ("number", "week", "month", "quarter") for parsed in heads):
         wanted = ("year",)
     else:
         return None
-    return next((column for column in range(table.wide[0]) if _kind(table, column) in wanted), None)
+    return next((column for column in range(table.wide[0]) if _column_kind(table, column) in wanted), None)
 
 
 def value_column(table: Table, times: tuple[int, ...], options: Options) -> int:
@@ -98,22 +99,24 @@ def value_column(table: Table, times: tuple[int, ...], options: Options) -> int:
     picked = [column for name, _ in options.where if name for column in table.matches(name)]
     free = [column for column in range(len(table.names)) if column not in (*times, *picked)]
     heads = {column: set(words(table.names[column])) for column in free}
-    # A column headed "cases" is a rival even when it is blank, lest its neighbour be read in its place.
+    # A column headed "cases" is a candidate even when blank, so that its neighbour is not read in its place.
     figures = [
         column
         for column in free
-        if _kind(table, column) == "number" or _has_counts(table, column) or COUNTS >= heads[column] != set()
+        if _column_kind(table, column) == "number"
+        or _has_counts(table, column)
+        or (heads[column] and heads[column] <= COUNTS)
     ]
     counts = [
         column
         for column in figures
         if (heads[column] & COUNTS or not heads[column] & ATTRIBUTES)
-        and (table.heading.cells[column] or not _rises(table, column))
+        and (table.heading.cells[column] or not _is_index(table, column))
     ]
     plain = [column for column in counts if not _is_rate(table.names[column])]
     if len(plain) == 1 and "cases" in heads[plain[0]]:
         counts = plain
-    named = [column for column in free if table.heading.cells[column] and not _kind(table, column)]
+    named = [column for column in free if table.heading.cells[column] and not _column_kind(table, column)]
     choices = counts or figures or named
     if len(choices) == 1:
         return choices[0]
@@ -129,27 +132,27 @@ def _is_rate(heading: str) -> bool:
 
 
 def _sample(table: Table, column: int) -> list[str]:
-    """A column's cells, less those of footnotes, which fill only the first."""
-    top = table.rows[:_SAMPLE]
+    """A column's first cells, without missing values and footnotes (rows that fill only the first column)."""
+    top = table.rows[:_SAMPLE_ROWS]
     cells = (row.cell(column) for row in [row for row in top if any(row.cells[1:])] or top)
     return [cell for cell in cells if cell and cell not in DASHES and not is_missing(cell)]
 
 
 def _has_counts(table: Table, column: int) -> bool:
-    """Whether a column that is mostly such as "<5", or formulas, is one of counts all the same."""
+    """Whether a column holds counts although most of its cells are formulas or censored, like "<5"."""
     cells = _sample(table, column)
-    return not _kind(table, column) and any(readings(cell) or re.match(r"=|<=? ?\d", cell) for cell in cells)
+    return not _column_kind(table, column) and any(parse_number(cell) or re.match(r"=|<=? ?\d", cell) for cell in cells)
 
 
-def _kind(table: Table, column: int) -> str | None:
+def _column_kind(table: Table, column: int) -> str | None:
     """One of "calendar", a unit of time, "number", or None for a column of labels."""
     cells = _sample(table, column)
-    stamps = [own for cell in cells if (own := stamp(cell))]
-    if not stamps or 2 * len(stamps) < len(cells):
+    parsed_times = [parsed for cell in cells if (parsed := parse_time(cell))]
+    if not parsed_times or 2 * len(parsed_times) < len(cells):
         return None
     unit = unit_of(table.names[column])
-    spelled = [own for own in stamps if own.kind != "number"]
-    if 2 * len(spelled) > len(stamps):
+    spelled = [parsed for parsed in parsed_times if parsed.kind != "number"]
+    if 2 * len(spelled) > len(parsed_times):
         first = spelled[0]
         if first.kind == "counter":
             return "day"
@@ -158,7 +161,8 @@ def _kind(table: Table, column: int) -> str | None:
     return "calendar" if packed and any(map(str.isdecimal, cells)) else unit or "number"
 
 
-def _rises(table: Table, column: int) -> bool:
-    numbers = [min(found.values()) for found in map(readings, _sample(table, column)) if found]
+def _is_index(table: Table, column: int) -> bool:
+    """Whether a column looks like an index: rising if it is the first, and otherwise rising by 1."""
+    numbers = [min(found.values()) for found in map(parse_number, _sample(table, column)) if found]
     steps = [second - first for first, second in pairwise(numbers)]
     return all(step > 0 for step in steps) and (column == 0 or set(steps) == {1})

@@ -1,9 +1,11 @@
-"""The options that settle what a file leaves open."""
+"""The options of `read_cases`, which resolve what is ambiguous in a file."""
 
 from dataclasses import dataclass
 from numbers import Integral
 
 from compartments.errors import DataError
+
+Conditions = tuple[tuple[str | None, tuple[str, ...]], ...]  # each a column, or None for any, and its labels
 
 CHOICES = {
     "blank": ("missing", "zero"),
@@ -17,11 +19,11 @@ CHOICES = {
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_cases`, checked. None leaves the matter to the file."""
+    """The arguments of `read_cases`, checked. None means that the file decides."""
 
     time: tuple[str, ...]
     value: str | None
-    where: tuple[tuple[str | None, tuple[str, ...]], ...]
+    where: Conditions
     sheet: str | None
     blank: str | None
     missing: tuple[str, ...]

@@ -4,29 +4,27 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from compartments.errors import DataError, warn
 from compartments.io.cases.cells import Sheet
-from compartments.io.cases.columns import crossing_column, time_choices, time_columns, value_column
+from compartments.io.cases.columns import row_time_column, time_choices, time_columns, value_column
 from compartments.io.cases.files import read_sheets
-from compartments.io.cases.index import index_of
 from compartments.io.cases.options import Options, either
-from compartments.io.cases.rows import Say, long_entries
-from compartments.io.cases.series import one_per_time, values_of
+from compartments.io.cases.rows import Report, long_entries, wide_entries
+from compartments.io.cases.series import read_counts, resolve_repeats, sum_to_periods
 from compartments.io.cases.table import Table, find_table
-from compartments.io.cases.totals import summed
-from compartments.io.cases.wide import wide_entries
+from compartments.io.cases.time_index import time_index
+from compartments.structure.argument_types import FilePath
 
 
 def read_cases(
-    path: str | os.PathLike[str],
+    path: FilePath,
     *,
     time: str | Sequence[str] | None = None,
     value: str | None = None,
-    where: Mapping[str, Any] | str | Sequence[str] | None = None,
+    where: Mapping[str, object] | str | Sequence[str] | None = None,
     sheet: str | None = None,
     blank: str | None = None,
     missing: str | float | Sequence[str | float] | None = None,
@@ -39,26 +37,61 @@ def read_cases(
     encoding: str | None = None,
     sum_to: str | None = None,
 ) -> pd.Series:
-    """Read counts from a CSV, TSV or xlsx file into a sorted Series of floats, with NaN for missing.
+    r"""Read counts from a CSV, TSV or xlsx file into a sorted Series of floats, with NaN for missing.
 
-    The index holds numbers, dates, or periods (weeks, months, quarters or years). No option is needed
-    where the file leaves no doubt; otherwise a DataError names the line and the option that settles it.
+    No option is needed where the file is unambiguous. Titles, footnotes and rows of totals are skipped, and the times
+    may run down a column or along the headings.
 
-    Args:
-        time: The column of times, or several, such as `["year", "week"]`.
-        value: The column of counts.
-        where: The rows to keep: `{"region": "North"}`, `{"region": ["North", "East"]}` or just `"North"`.
-        sheet: The name of a workbook's sheet.
-        blank: What an empty cell or a dash means: "missing", unless you give "zero".
-        missing: Further marks for a missing count, such as "<5" or -999.
-        repeated: What to do with rows that share a time: "sum", "first" or "last".
-        decimal: The decimal mark, "." or ",".
-        date_order: "dmy", "mdy" or "ymd".
-        weeks: "iso" (Monday to Sunday) or "cdc" (Sunday to Saturday).
-        year: The year of the first row, where the times have none or only two digits of one.
-        time_as: What the times are: "numbers", "dates", "weeks", "months" or "years".
-        encoding: The code page of a text file, such as "cp1256".
-        sum_to: Add the counts up into "months", "quarters" or "years".
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    time : str or list of str, optional
+        The column of times, or several, such as ``["year", "week"]``.
+    value : str, optional
+        The column of counts.
+    where : mapping, str or list of str, optional
+        The rows to keep: ``{"region": "North"}``, ``{"region": ["North", "East"]}`` or just ``"North"``.
+    sheet : str, optional
+        The name of a workbook's sheet.
+    blank : {"missing", "zero"}, optional
+        What an empty cell or a dash means. The default is "missing".
+    missing : str, float or list of them, optional
+        Further marks for a missing count, such as "<5" or -999.
+    repeated : {"sum", "first", "last"}, optional
+        What to do with rows that share a time. By default they are refused.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year in a date such as 01/02/2024.
+    weeks : {"iso", "cdc"}, optional
+        Whether numbered weeks run from Monday to Sunday (ISO) or from Sunday to Saturday (CDC).
+    year : int, optional
+        The year of the first row, where the times have none or only two digits of one.
+    time_as : {"numbers", "dates", "weeks", "months", "years"}, optional
+        What the times are.
+    encoding : str, optional
+        The code page of a text file, such as "cp1256".
+    sum_to : {"months", "quarters", "years"}, optional
+        Add the counts up into these periods. A period with a missing count is missing.
+
+    Returns
+    -------
+    pandas.Series
+        The counts. The index holds numbers, dates, or periods (weeks, months, quarters or years).
+
+    Raises
+    ------
+    DataError
+        If the file cannot be read or is ambiguous. The message names the line and the option that resolves it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from compartments import read_cases
+    >>> _ = Path("cases.csv").write_text("date,cases\n2024-03-01,4\n2024-03-02,7\n")
+    >>> read_cases("cases.csv").tolist()
+    [4.0, 7.0]
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_cases takes the path of a file, not a {type(path).__name__}.")
@@ -90,11 +123,11 @@ def read_cases(
     source = os.fspath(path)
     remarks: list[str] = []
     try:
-        table = _table(read_sheets(Path(os.path.expanduser(path)), options), options)  # noqa: PTH111
+        table = _choose_table(read_sheets(Path(os.path.expanduser(path)), options), options)  # noqa: PTH111
         source += f", sheet {table.sheet.name!r}" if table.sheet.name else ""
-        series = _series(table, options, remarks.append)
+        series = _read_series(table, options, remarks.append)
         if sum_to is not None:
-            series = summed(series, _lower(sum_to), remarks.append)
+            series = sum_to_periods(series, _lower(sum_to), remarks.append)
     except DataError as error:
         raise DataError(f"{source}: {error}") from None
     for remark in remarks:
@@ -112,7 +145,7 @@ def _lower(choice: str | None) -> str | None:
     return choice.lower() if isinstance(choice, str) else choice
 
 
-def _table(sheets: list[Sheet], options: Options) -> Table:
+def _choose_table(sheets: list[Sheet], options: Options) -> Table:
     """The table of the only sheet that has times and the named columns."""
     tables, errors = [], []
     for sheet in sheets:
@@ -132,23 +165,23 @@ def _table(sheets: list[Sheet], options: Options) -> Table:
     return tables[0]
 
 
-def _series(table: Table, options: Options, say: Say) -> pd.Series:
-    crossing = crossing_column(table) if table.wide else None
-    if crossing is not None and options.value is not None and table.matches(options.value):
+def _read_series(table: Table, options: Options, report: Report) -> pd.Series:
+    row_times = row_time_column(table) if table.wide else None
+    if row_times is not None and options.value is not None and table.matches(options.value):
         table = replace(table, wide=())  # one column of a table of years against weeks
     if table.wide:
-        times: tuple[int, ...] = () if crossing is None else (crossing,)
+        times: tuple[int, ...] = () if row_times is None else (row_times,)
         used = (*times, *table.wide)
-        entries, name = wide_entries(table, crossing, options, say)
+        entries, name = wide_entries(table, row_times, options, report)
     else:
         times = time_columns(table, options)
         value = value_column(table, times, options)
         used = (*times, value)
-        entries, name = long_entries(table, times, value, options, say), table.names[value]
+        entries, name = long_entries(table, times, value, options, report), table.names[value]
     if not entries:
         raise DataError(f"there are no rows under the heading on line {table.heading.line}.")
-    index = index_of(table, entries, times, options)
+    index = time_index(table, entries, times, options)
     index.name = table.names[times[0]] if len(times) == 1 and not table.wide else "time"
     # A time of 0.5 shows the decimal mark, but one of 03.2024 does not.
-    values = values_of(table, entries, () if index.dtype == float else times, options, say)
-    return one_per_time(pd.Series(values, index=index, name=name), table, entries, used, options)
+    values = read_counts(table, entries, () if index.dtype == float else times, options, report)
+    return resolve_repeats(pd.Series(values, index=index, name=name), table, entries, used, options)

@@ -1,4 +1,4 @@
-"""From entries to one sorted series."""
+"""From entries to one sorted series: the counts, repeated times, and totals over longer periods."""
 
 import re
 from collections.abc import Sequence
@@ -7,57 +7,69 @@ import numpy as np
 import pandas as pd
 
 from compartments.errors import DataError, listed
-from compartments.io.cases.cells import Uncalculated, quoted, tidy
-from compartments.io.cases.index import year_hint
-from compartments.io.cases.numbers import Cell, marks_shown, read_numbers, readings
+from compartments.io.cases.cells import (
+    Cell,
+    UncalculatedFormula,
+    clean,
+    decimal_marks,
+    parse_number,
+    quoted,
+    read_numbers,
+)
 from compartments.io.cases.options import CHOICES, Options, either
-from compartments.io.cases.rows import Entry, Say, uncalculated, where_option
+from compartments.io.cases.rows import Entry, Report, uncalculated_error, where_option
 from compartments.io.cases.table import Table
-from compartments.io.cases.words import DASHES, fold, is_missing, is_total
+from compartments.io.cases.time_index import year_hint
+from compartments.io.cases.vocabulary import DASHES, is_missing, is_total, normalise
+
+_PERIODS = {"months": "M", "quarters": "Q", "years": "Y"}
+_NESTED = "DMQY"  # each fits wholly into the next
 
 
-def values_of(table: Table, entries: list[Entry], columns: tuple[int, ...], options: Options, say: Say) -> np.ndarray:
+def read_counts(
+    table: Table, entries: list[Entry], columns: tuple[int, ...], options: Options, report: Report
+) -> np.ndarray:
     """The count of each entry, or NaN."""
-    marks = {fold(tidy(mark)) for mark in options.missing}
-    codes = [readings(mark) for mark in marks if readings(mark)]
+    marks = {normalise(clean(mark)) for mark in options.missing}
+    codes = [parse_number(mark) for mark in marks if parse_number(mark)]
     values = np.full(len(entries), np.nan)
     figures, dashes = [], []
-    for at, entry in enumerate(entries):
+    for i, entry in enumerate(entries):
         text = entry.value
-        if marks and (fold(text) in marks or readings(text) in codes):
+        if marks and (normalise(text) in marks or parse_number(text) in codes):
             continue
-        if readings(text):
-            figures.append(at)
+        if parse_number(text):
+            figures.append(i)
         elif not text or text in DASHES:
-            values[at] = 0 if options.blank == "zero" else np.nan
+            values[i] = 0 if options.blank == "zero" else np.nan
             dashes += [entry] if text else []
-        elif isinstance(text, Uncalculated):
-            raise uncalculated(entry.row.line, text)
+        elif isinstance(text, UncalculatedFormula):
+            raise uncalculated_error(entry.row.line, text)
         elif not is_missing(text):
             raise DataError(
                 f"line {entry.row.line}: {quoted(text)} is not a number. Correct the cell, or give "
                 f"missing={quoted(text)} to read it as missing."
             )
-    cells = [(entries[at].row.line, entries[at].value) for at in figures]
-    decimal = options.decimal or _thousands_by_comma(table, cells, columns, say)
+    cells = [(entries[i].row.line, entries[i].value) for i in figures]
+    decimal = options.decimal or _thousands_by_comma(table, cells, columns, report)
     values[figures] = read_numbers(cells, decimal, table.other_cells(columns))
     if np.isnan(values).all():
         raise DataError('every count is missing. Name another column with value=, or give blank="zero".')
     if dashes and options.blank is None and not (values == 0).any():
-        say(
+        report(
             f"line {dashes[0].row.line}: {quoted(dashes[0].value)} was read as missing, but no count is 0, so it "
             f"may stand for zero. Give {either('blank', 'zero', 'missing')}."
         )
     if (values < 0).any():
         entry = entries[int(np.argmax(values < 0))]
-        say(
+        report(
             f"line {entry.row.line}: {quoted(entry.value)} is negative, and was kept. If it is a code for no "
             f"data, give missing={quoted(entry.value)}."
         )
     return values
 
 
-def _thousands_by_comma(table: Table, cells: list[Cell], columns: tuple[int, ...], say: Say) -> str | None:
+def _thousands_by_comma(table: Table, cells: list[Cell], columns: tuple[int, ...], report: Report) -> str | None:
     """Among whole numbers below 1000, "1,250" in a comma-separated file is how an English Excel saves 1250."""
     marked = [(line, text) for line, text in cells if not text.isdecimal()]
     whole = [float(text) for _, text in cells if text.isdecimal()]
@@ -65,21 +77,21 @@ def _thousands_by_comma(table: Table, cells: list[Cell], columns: tuple[int, ...
         table.sheet.separator != ","
         or not (marked and 0 < max(whole, default=0) < 1000)
         or not all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", text) for _, text in marked)
-        or marks_shown(table.other_cells(columns))
+        or decimal_marks(table.other_cells(columns))
     ):
         return None
     line, text = marked[0]
-    say(
+    report(
         f"line {line}: {quoted(text)} was read as {text.replace(',', '')}, since the other counts are whole. "
         'Give decimal="." to confirm that, or decimal="," if the comma is a decimal mark.'
     )
     return "."
 
 
-def one_per_time(
+def resolve_repeats(
     series: pd.Series, table: Table, entries: list[Entry], used: tuple[int, ...], options: Options
 ) -> pd.Series:
-    """Sort the series and settle repeated times. `used` are the columns of times and counts."""
+    """Sort the series and resolve repeated times. `used` are the columns of times and counts."""
     repeats = series.index.duplicated()
     if not repeats.any():
         return series.sort_index()
@@ -87,12 +99,12 @@ def one_per_time(
         return series[~series.index.duplicated(options.repeated)].sort_index()
     labels = [column for column in range(len(table.names)) if column not in used]
     if options.repeated == "sum":
-        _check_no_totals(table, [entries[at] for at in np.flatnonzero(series.index.duplicated(False))], labels)
+        _check_no_totals(table, [entries[i] for i in np.flatnonzero(series.index.duplicated(False))], labels)
         incomplete = series.isna().groupby(level=0).any()
         return series.groupby(level=0).sum().mask(incomplete)
     second = int(np.argmax(repeats))
-    group = [entries[at] for at in np.flatnonzero(series.index == series.index[second])]
-    raise _repeated(table, group, labels, year_hint(table, used[:-1]) if not table.wide else "")
+    group = [entries[i] for i in np.flatnonzero(series.index == series.index[second])]
+    raise _repeated_time_error(table, group, labels, year_hint(table, used[:-1]) if not table.wide else "")
 
 
 def _check_no_totals(table: Table, entries: list[Entry], labels: Sequence[int]) -> None:
@@ -106,11 +118,11 @@ def _check_no_totals(table: Table, entries: list[Entry], labels: Sequence[int]) 
             )
 
 
-def _repeated(table: Table, group: list[Entry], labels: Sequence[int], hint: str) -> DataError:
+def _repeated_time_error(table: Table, group: list[Entry], labels: Sequence[int], hint: str) -> DataError:
     first, second = group[:2]
     offers = [hint] if hint else []
     differing = [column for column in labels if first.row.cell(column) != second.row.cell(column)]
-    worded = [column for column in differing if not readings(first.row.cell(column))]
+    worded = [column for column in differing if not parse_number(first.row.cell(column))]
     for column in (worded or ([] if hint else differing))[:1]:
         held = list(dict.fromkeys(entry.row.cell(column) for entry in group))
         example = next(filter(is_total, held), held[0])
@@ -121,3 +133,33 @@ def _repeated(table: Table, group: list[Entry], labels: Sequence[int], hint: str
         f"line {second.row.line}: {quoted(' '.join(second.time))} is {where}, with the counts "
         f"{quoted(first.value)} and {quoted(second.value)}. Give {', or '.join(offers)}."
     )
+
+
+def sum_to_periods(series: pd.Series, unit: object, report: Report) -> pd.Series:
+    """The total for each month, quarter or year, which is NaN unless every part of it has a count.
+
+    pandas' own sum would take a missing count for zero.
+    """
+    if not isinstance(unit, str) or unit not in _PERIODS:
+        raise DataError(f'sum_to={unit!r} is not known. Give "months", "quarters" or "years".')
+    index, long = series.index, _PERIODS[unit]
+    parts = index.to_period("D") if isinstance(index, pd.DatetimeIndex) else index
+    if not isinstance(parts, pd.PeriodIndex):
+        raise DataError(f"the times are plain numbers, so they cannot be summed to {unit}. Give time_as= or year=.")
+    if parts.freqstr[0] not in _NESTED[: _NESTED.index(long) + 1] or parts.has_duplicates:
+        raise DataError(f"the rows are not whole days or periods that fit into {unit}. Leave out sum_to=.")
+    first, last = parts[0].asfreq(long).asfreq(parts.freq, "start"), parts[-1].asfreq(long).asfreq(parts.freq, "end")
+    every = pd.period_range(first, last, name=index.name)
+    counts, periods = series.set_axis(parts).reindex(every), every.asfreq(long)
+    totals = counts.groupby(periods).sum().mask(counts.isna().groupby(periods).any())
+    if totals.isna().all():
+        raise DataError(
+            f'none of the {unit} has a count for every part of it. Give blank="zero" if blanks are zeros, or '
+            'time_as="months" if each date stands for its month.'
+        )
+    if totals.hasnans:
+        report(
+            f"some counts are missing from {listed(totals.index[totals.isna()])}, so the total is missing too. "
+            'Give blank="zero" if blanks are zeros.'
+        )
+    return totals

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from compartments.errors import DataError, listed, suggest
-from compartments.io.cases.cells import Row, Sheet, quoted, tidy
+from compartments.io.cases.cells import Row, Sheet, clean, quoted
+from compartments.io.cases.dates import is_data, parse_time
 from compartments.io.cases.options import Options
-from compartments.io.cases.stamps import is_datum, stamp
-from compartments.io.cases.words import key, unit_of
+from compartments.io.cases.vocabulary import heading_key, unit_of
 
-_DEPTH = 300  # the heading is sought in this many rows
+_HEADING_SEARCH_ROWS = 300  # the heading is sought in this many rows
 
 
 @dataclass(frozen=True)
@@ -31,18 +31,18 @@ class Table:
 
     def matches(self, name: str) -> list[int]:
         """The columns of this name: as typed, or else in any letter case, or else in any spelling."""
-        for form in (str, str.casefold, key):
-            wanted = form(tidy(name))
-            found = [column for column, own in enumerate(self.names) if wanted and form(own) == wanted]
+        for form in (str, str.casefold, heading_key):
+            wanted = form(clean(name))
+            found = [column for column, heading in enumerate(self.names) if wanted and form(heading) == wanted]
             if found:
                 return found
-        return [column for column in range(len(self.names)) if key(name) == f"column{column + 1}"]
+        return [column for column in range(len(self.names)) if heading_key(name) == f"column{column + 1}"]
 
     def column(self, name: str, option: str) -> int:
         """The one column that an option names."""
         found = self.matches(name)
         if not found:
-            known = [own for column, own in enumerate(self.names) if column not in self.wide]
+            known = [heading for column, heading in enumerate(self.names) if column not in self.wide]
             garbled = not (name.isascii() or "".join(known).isascii()) and self.sheet.separator
             hint = ' If the headings look garbled, give the code page, such as encoding="cp1256".'
             raise DataError(
@@ -54,7 +54,7 @@ class Table:
         return found[0]
 
     def other_cells(self, skipped: tuple[int, ...]) -> Iterator[str]:
-        """Every cell outside some columns, as evidence of how the file spells numbers."""
+        """Every cell outside some columns, as evidence of how the file writes numbers."""
         for row in self.rows:
             yield from (cell for column, cell in enumerate(row.cells) if column not in skipped)
 
@@ -73,14 +73,14 @@ class Table:
 
 
 def find_table(sheet: Sheet, options: Options) -> Table:
-    """Tell the heading from the titles above it and the rows below it."""
-    top = sheet.rows[:_DEPTH]
+    """Split a sheet into its titles, its heading and the rows below."""
+    top = sheet.rows[:_HEADING_SEARCH_ROWS]
     found = _named_heading(top, options)
     wide: tuple[int, ...] = ()
     if found is None:
         found, wide = _likely_heading(top)
     if found is None:
-        first = next((index for index, row in enumerate(top) if _figures(row) >= 2), None)
+        first = next((index for index, row in enumerate(top) if _count_data(row) >= 2), None)
         if first is None:
             raise DataError(
                 f"no rows of figures were found; line {top[0].line} reads {quoted(' '.join(top[0].cells))}. "
@@ -101,7 +101,7 @@ def find_table(sheet: Sheet, options: Options) -> Table:
 
 def usual_width(rows: list[Row]) -> int:
     """The commonest number of cells in a row of figures."""
-    widths = Counter(len(row.cells) for row in rows[:_DEPTH] if _figures(row))
+    widths = Counter(len(row.cells) for row in rows[:_HEADING_SEARCH_ROWS] if _count_data(row))
     return max(widths, key=lambda width: (widths[width], -width), default=0)
 
 
@@ -110,17 +110,17 @@ def _has_row_names(heading: Row, rows: list[Row]) -> bool:
     return bool(rows) and all(
         len(row.cells) == len(heading.cells) + 1
         and row.cells[0] == str(number)
-        and (own := stamp(row.cells[1])) is not None
-        and own.kind != "number"
+        and (parsed := parse_time(row.cells[1])) is not None
+        and parsed.kind != "number"
         for number, row in enumerate(rows, start=1)
     )
 
 
-def _figures(row: Row) -> int:
-    return sum(map(is_datum, row.cells))
+def _count_data(row: Row) -> int:
+    return sum(map(is_data, row.cells))
 
 
-def _filled(row: Row) -> int:
+def _count_filled(row: Row) -> int:
     return sum(map(bool, row.cells))
 
 
@@ -128,8 +128,8 @@ def _named_heading(top: list[Row], options: Options) -> int | None:
     """The first row that has the user's time and value columns."""
     if not options.time or options.value is None:
         return None
-    wanted = {key(name) for name in (*options.time, options.value)}
-    return next((index for index, row in enumerate(top) if wanted <= set(map(key, row.cells))), None)
+    wanted = {heading_key(name) for name in (*options.time, options.value)}
+    return next((index for index, row in enumerate(top) if wanted <= set(map(heading_key, row.cells))), None)
 
 
 def _likely_heading(top: list[Row]) -> tuple[int | None, tuple[int, ...]]:
@@ -137,17 +137,17 @@ def _likely_heading(top: list[Row]) -> tuple[int | None, tuple[int, ...]]:
     runs: dict[int, int] = {}
     current = None
     for index, (row, below) in enumerate(pairwise([*top, Row(0, [])])):
-        is_data = (
+        under_heading = (
             current is not None
-            and _filled(top[current]) >= _filled(row) - 1
+            and _count_filled(top[current]) >= _count_filled(row) - 1
             and (runs[current] > 0 or any(map(unit_of, top[current].cells)))
         )
-        if not is_data and (wide := _time_headings(row, top[index + 1 : index + 6])):
+        if not under_heading and (wide := _time_headings(row, top[index + 1 : index + 6])):
             return index, wide
         if _is_labels(row, below):
-            if current is None or not _continues(top[current], row, runs[current]):
+            if current is None or not _continues_heading(top[current], row, runs[current]):
                 current, runs[index] = index, 0
-        elif current is not None and _figures(row) and len(row.cells) > 1:
+        elif current is not None and _count_data(row) and len(row.cells) > 1:
             runs[current] += 1
     best = max(runs, key=runs.__getitem__, default=None)
     return (best if best is not None and runs[best] else None), ()
@@ -155,28 +155,28 @@ def _likely_heading(top: list[Row]) -> tuple[int | None, tuple[int, ...]]:
 
 def _is_labels(row: Row, below: Row) -> bool:
     """Mostly words, though a region or an age group may be headed by a number."""
-    if not _figures(row):
-        unnamed_index = len(row.cells) == 2 and not row.cells[0] and _figures(below) == 2
-        return _filled(row) >= 2 or unnamed_index
+    if not _count_data(row):
+        unnamed_index = len(row.cells) == 2 and not row.cells[0] and _count_data(below) == 2
+        return _count_filled(row) >= 2 or unnamed_index
     first = row.cells[0]
-    return unit_of(first) is not None and not is_datum(first) and _filled(row) > 2 and is_datum(below.cell(0))
+    return unit_of(first) is not None and not is_data(first) and _count_filled(row) > 2 and is_data(below.cell(0))
 
 
-def _continues(heading: Row, row: Row, run: int) -> bool:
+def _continues_heading(heading: Row, row: Row, run: int) -> bool:
     """Whether a row of labels repeats a heading, or gives the units or a translation of it."""
     names_time = any(len(cell) < 30 and not cell.endswith(":") and unit_of(cell) for cell in heading.cells)
-    return row.cells == heading.cells or (run == 0 and names_time and _filled(heading) >= _filled(row))
+    return row.cells == heading.cells or (run == 0 and names_time and _count_filled(heading) >= _count_filled(row))
 
 
 def _time_headings(row: Row, below: list[Row]) -> tuple[int, ...]:
     """The columns that a row heads with times, if it is the heading of a wide table."""
-    stamps = {column: own for column, cell in enumerate(row.cells) if (own := stamp(cell))}
-    kinds = {own.kind for own in stamps.values()}
-    if len(stamps) < 2 or ("number" in kinds and len(kinds) > 1):
+    parsed_times = {column: parsed for column, cell in enumerate(row.cells) if (parsed := parse_time(cell))}
+    kinds = {parsed.kind for parsed in parsed_times.values()}
+    if len(parsed_times) < 2 or ("number" in kinds and len(kinds) > 1):
         return ()
     if "number" in kinds:
-        texts = [re.sub(r"\*+$", "", row.cells[column]) for column in stamps]
-        if 0 in stamps or not all(text.isdecimal() and len(text) < 9 for text in texts):
+        texts = [re.sub(r"\*+$", "", row.cells[column]) for column in parsed_times]
+        if 0 in parsed_times or not all(text.isdecimal() and len(text) < 9 for text in texts):
             return ()
         numbers = list(map(int, texts))
         steps = {second - first for first, second in pairwise(numbers)}
@@ -184,5 +184,5 @@ def _time_headings(row: Row, below: list[Row]) -> tuple[int, ...]:
         counted = len(numbers) > 2 and sum(b - a != 1 for a, b in pairwise(numbers)) <= len(numbers) // 12
         if not (years or counted):
             return ()
-    under = [own for other in below for column in stamps if (own := stamp(other.cell(column)))]
-    return tuple(stamps) if under and all(own.kind == "number" for own in under) else ()
+    under = [parsed for other in below for column in parsed_times if (parsed := parse_time(other.cell(column)))]
+    return tuple(parsed_times) if under and all(parsed.kind == "number" for parsed in under) else ()

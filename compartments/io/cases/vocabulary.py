@@ -6,24 +6,24 @@ from functools import lru_cache
 
 
 @lru_cache(maxsize=4096)
-def fold(text: str) -> str:
+def normalise(text: str) -> str:
     """Text without letter case or accents."""
     letters = unicodedata.normalize("NFKD", text.casefold())
     return "".join(letter for letter in letters if not unicodedata.combining(letter))
 
 
 def words(text: str) -> list[str]:
-    """The folded words and numbers of a heading: "EpiWeek_2" is epi, week and 2."""
-    return re.findall(r"[^\W\d_]+|\d+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
+    """The normalised words and numbers of a heading: "EpiWeek_2" is epi, week and 2."""
+    return re.findall(r"[^\W\d_]+|\d+", normalise(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
 
 
-def key(text: str) -> str:
-    """What is left of a heading when spelling habits are set aside: "In bed" matches "in_bed"."""
+def heading_key(text: str) -> str:
+    """A heading without case, accents, spaces or punctuation, so that "In bed" matches "in_bed"."""
     return "".join(words(text))
 
 
 def _vocabulary(text: str) -> frozenset[str]:
-    return frozenset(fold(text).split())
+    return frozenset(normalise(text).split())
 
 
 # Finest first: "week of year" holds weeks.
@@ -77,41 +77,9 @@ MONTHS = {
 }
 
 DASHES = frozenset(["-", "--", "---", "–", "—"])
-_MISSING = frozenset(
-    [
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "#n/a",
-        "#na",
-        "#nv",
-        "<na>",
-        "nan",
-        "null",
-        "\\n",
-        "none",
-        "nd",
-        "n/d",
-        "n.d.",
-        "nr",
-        "s/d",
-        "s/i",
-        "k.a.",
-        "missing",
-        "unknown",
-        "no data",
-        "not available",
-        "not reported",
-        "sin datos",
-        "sem dados",
-        ".",
-        "..",
-        "...",
-        "?",
-        ":",
-    ]
-)
+_MISSING = _vocabulary(
+    r"na n/a n.a. n.a #n/a #na #nv <na> nan null \n none nd n/d n.d. nr s/d s/i k.a. missing unknown . .. ... ? :"
+) | {"no data", "not available", "not reported", "sin datos", "sem dados"}
 _TOTAL = re.compile(
     r"\b((sub|grand)?tota(l|ls|le|les|ux|al|is)|sum|suma|soma|somme|summe|(ins)?gesamt\w*|i alt|all|overall|"
     r"ensemble|todos|mean|average|median|итого|всего|المجموع|الاجمالي|合计|总计|合計)\b"
@@ -120,12 +88,12 @@ _TOTAL = re.compile(
 
 def is_missing(text: str) -> bool:
     """Whether a cell says in words that there is no figure."""
-    return fold(text) in _MISSING
+    return normalise(text) in _MISSING
 
 
 def is_total(text: str) -> bool:
     """Whether a label marks a summary of other rows."""
-    return _TOTAL.search(fold(text)) is not None
+    return _TOTAL.search(normalise(text)) is not None
 
 
 def unit_of(heading: str) -> str | None:
