@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from compartments.display.document import (
-    DataTable,
-    Displayable,
-    Document,
-    Heading,
-    Note,
-)
+from compartments.display.document import DataTable, Displayable, Document, Heading, Note
 from compartments.display.formulas import number
 from compartments.display.plots.scenarios import draw_scenarios
 from compartments.display.plots.sensitivity import quantity_label
@@ -29,12 +24,8 @@ from compartments.sensitivity.scenario import Cases, Scenario, case_count, namin
 from compartments.simulation.ensemble import Ensemble
 from compartments.simulation.settings import output_times
 from compartments.simulation.trajectory import Trajectory
-from compartments.structure.argument_types import (
-    FilePath,
-    Quantities,
-    Quantity,
-    Times,
-)
+from compartments.structure.argument_types import FilePath, Quantities, Quantity, Times
+from compartments.structure.features import Feature
 from compartments.structure.lazy_imports import mpl
 from compartments.structure.quantities import Count, Extreme, Output, Reproduction, resolve_quantity
 
@@ -67,7 +58,7 @@ class Comparison(Displayable):
     _start: float
     _cases: Cases | None
     _draws: pd.DataFrame | None
-    _trajectories: Mapping[str, Trajectory] = field(default_factory=dict)  # the trajectories, if there is no posterior
+    _trajectories: Mapping[str, Trajectory] = field(default_factory=dict)  # empty with a posterior
 
     def __getitem__(self, name: str) -> Trajectory | Ensemble:
         """One scenario's run.
@@ -229,7 +220,8 @@ def compare(
     cases: Cases | None,
     peak: Quantity | None,
     r0: Reproduction | None,
-    **options: Any,
+    progress: bool | None,
+    executor: Executor | None,
 ) -> Comparison:
     """Run each scenario, the first of which is the baseline, and table them."""
     if r0 is not None and not isinstance(r0, Reproduction):
@@ -244,16 +236,13 @@ def compare(
                 runs[name] = scenario.model.simulate(grid, start=start)
                 found = [np.asarray(runs[name][output], dtype=float)[None] for output in outputs.values()]
             else:
-                found, failed = scenario.solve(list(outputs.values()), draws, grid, start, **options)
+                found, failed = scenario.solve(list(outputs.values()), draws, grid, start, progress, executor)
                 failures += [(row, name, reason) for row, reason in failed.items()]
         figures[name] = {key: v[:, -1] if v.ndim == 2 else v for key, v in zip(outputs, found, strict=True)}
         definitions[name] = _definitions(outputs)
     first = next(iter(scenarios))
-    notes += [
-        definitions[first],
-        *(f"In {n!r}: {m}" for n, m in definitions.items() if m != definitions[first]),
-        *remarks,
-    ]
+    differing = [f"In {name!r}: {text}" for name, text in definitions.items() if text != definitions[first]]
+    notes += [definitions[first], *differing, *remarks]
     lost = pd.DataFrame(failures, columns=["draw", "scenario", "reason"]).set_index("draw")
     if draws is not None and failures:
         kept = _surviving_draws(len(draws), lost, notes)
@@ -268,14 +257,14 @@ def compare(
     _add_r0(figures, scenarios, draws, r0, (start, grid[-1]), notes)
     table = pd.DataFrame({name: _summarise(row, draws is not None) for name, row in figures.items()}).T
     order = ("cases", "averted", "averted_percent", "peak", "peak_time", "R0", "R0_end")
-    table = table[[key + tail for key in order for tail in ("", *_SUFFIXES) if key + tail in table]].rename_axis(
-        "scenario"
-    )
+    columns = [key + suffix for key in order for suffix in ("", *_SUFFIXES) if key + suffix in table]
+    table = table[columns].rename_axis("scenario")
     return Comparison(table, tuple(filter(None, notes)), lost, scenarios, grid, start, cases, draws, runs)
 
 
 def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | None) -> dict[str, Output]:
     system = system_of(scenario.model)
+    system.require_support("A comparison of scenarios", Feature.TIME_VARYING_RATES, Feature.PULSES)
     counted = case_count(system, cases)
     outputs = {} if counted is None else {"cases": counted}
     if (curve := peak_quantity(system, peak, counted)) is not None:
@@ -284,8 +273,8 @@ def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | No
 
 
 def _definitions(outputs: Mapping[str, Output]) -> str:
-    message = {"cases": "Cases are {}.", "peak": "The peak is of {}."}
-    return " ".join(sentence.format(outputs[key].label) for key, sentence in message.items() if key in outputs)
+    sentences = {"cases": "Cases are {}.", "peak": "The peak is of {}."}
+    return " ".join(sentence.format(outputs[key].label) for key, sentence in sentences.items() if key in outputs)
 
 
 def _surviving_draws(count: int, lost: pd.DataFrame, notes: Notes) -> np.ndarray:

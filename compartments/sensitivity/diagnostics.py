@@ -71,7 +71,7 @@ def describe_columns(columns: Sequence[OutputColumn], chosen: np.ndarray, unit: 
 
 
 def check_monotone(regression: RankRegression, runs: Runs, kept: np.ndarray, notes: Notes, unit: str) -> None:
-    """Warn where PRCC misleads. `kept` marks the sample's columns that were ranked."""
+    """Warn where PRCC misleads. `kept` marks the columns that were ranked."""
     columns = [column for column, keep in zip(runs.columns, kept, strict=True) if keep]
     reverses = non_monotone(regression)
     along = zip(runs.names, reverses, strict=True)

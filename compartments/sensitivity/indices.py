@@ -4,27 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from compartments.display.document import (
-    DataTable,
-    Displayable,
-    Document,
-    Heading,
-    Note,
-)
+from compartments.display.document import DataTable, Displayable, Document, Heading, Note
 from compartments.display.plots import sensitivity as plots
-from compartments.display.plots.style import panels, returned, time_label
+from compartments.display.plots.style import panels, plain, returned, time_label
 from compartments.display.tables import write_csv
 from compartments.errors import AnalysisError, ModelError, UnknownNameError, listed, suggest
 from compartments.sensitivity.outputs import OutputColumn, Runs
-from compartments.structure.argument_types import (
-    FilePath,
-    Quantity,
-)
+from compartments.structure.argument_types import FilePath, Quantity
 from compartments.structure.lazy_imports import mpl
 
 _MAX_BARS, _MAX_LINES, _MAX_SCATTERS = 25, 8, 12  # inputs that each kind of plot shows by default
@@ -68,7 +59,7 @@ class Indices(Displayable):
     _layout: IndexLayout
     _design: str  # such as "2,000 Latin hypercube samples"
     _runs: Runs
-    _columns: Sequence[OutputColumn]  # those of the sample's that vary
+    _columns: Sequence[OutputColumn]  # those of the runs' columns that have indices
     _measures: Mapping[str, np.ndarray]  # each inputs by _columns
     _time_unit: str
     notes: tuple[str, ...]
@@ -123,7 +114,7 @@ class Indices(Displayable):
             A row for each run, NaN where it failed. Over time, the columns are (output, time).
         """
         columns = self._runs.columns
-        labels: Any = [column.label for column in columns]
+        labels = pd.Index([column.label for column in columns])
         if self._over_time:
             labels = pd.MultiIndex.from_arrays([labels, [c.time for c in columns]], names=["output", "time"])
         return pd.DataFrame(self._runs.values, columns=labels, copy=True).rename_axis("run")
@@ -214,7 +205,8 @@ class Indices(Displayable):
         values = self._runs.values[:, self._runs.columns.index(self._columns[position])]
         kept = np.isfinite(values)
         axes = panels(len(order), ax, columns=2 if len(order) == 4 else 3, size=(3.2, 2.6))
-        plots.scatter(axes, self.samples.iloc[kept, order], values[kept], self._caption(self._columns[position]))
+        inputs = {self._runs.names[i]: self._runs.inputs[kept, i] for i in order}
+        plots.scatter(axes, inputs, values[kept], self._caption(self._columns[position]))
         return returned(axes)
 
     def to_csv(self, path: FilePath | IO[str] | None = None) -> str | None:
@@ -264,9 +256,8 @@ class Indices(Displayable):
         table = self.table[self._layout.main_index]
         times = table.index.get_level_values("time")
         known = times.dropna().unique()
-        chosen = (
-            known[np.unique(np.linspace(0, len(known) - 1, _TIMES_PRINTED).round().astype(int))] if len(known) else []
-        )
+        spread = np.unique(np.linspace(0, len(known) - 1, _TIMES_PRINTED).round().astype(int))
+        chosen = known[spread] if len(known) else []
         columns = {f"{self._time_unit} {t:g}": table[times == t].droplevel("time") for t in chosen}
         if times.hasnans:
             columns["whole run"] = table[times.isna()].droplevel("time")
@@ -283,9 +274,10 @@ class Indices(Displayable):
         return [label]
 
     def _positions(self, label: str, time: float | None) -> list[int]:
-        times: dict[int, Any] = {i: c.time for i, c in enumerate(self._columns) if c.label == label}
-        if time is None or None in times.values():
-            return list(times)
+        columns = {i: column for i, column in enumerate(self._columns) if column.label == label}
+        times = {i: column.time for i, column in columns.items() if column.time is not None}
+        if time is None or not times:
+            return list(columns)
         nearest = min(times, key=lambda i: abs(times[i] - time))
         if not np.isclose(times[nearest], time, rtol=1e-9):
             raise ModelError(f"{label} has no indices at time {time:g}. The nearest time is {times[nearest]:.10g}.")
@@ -298,23 +290,23 @@ class Indices(Displayable):
         return np.argsort(-sizes, kind="stable")[: top or default]
 
     def _caption(self, column: OutputColumn) -> str:
-        return column._replace(label=plots.quantity_label(column.label)).describe(plots.plain(self._time_unit))
+        return column._replace(label=plots.quantity_label(column.label)).describe(plain(self._time_unit))
 
     def _draw(self, ax: mpl.axes.Axes, positions: list[int], order: np.ndarray, styled: list[str]) -> None:
         layout, first = self._layout, self._columns[positions[0]]
         names = [self._runs.names[i] for i in order]
         if len(positions) == 1:
-            table = pd.DataFrame({key: m[order, positions[0]] for key, m in self._measures.items()}, index=names)
-            plots.tornado(ax, table, layout.bars, layout.intervals)
+            table = {key: values[order, positions[0]] for key, values in self._measures.items()}
+            plots.tornado(ax, names, table, layout.bars, layout.intervals)
             ax.set(xlabel=layout.axis, xlim=layout.limits)
             title = self._caption(first)
         else:
-            times = [self._columns[position].time for position in positions]
+            times = np.array([self._columns[position].time for position in positions])
             tables = {
-                name: pd.DataFrame({key: m[i, positions] for key, m in self._measures.items()}, index=times)
+                name: {key: values[i, positions] for key, values in self._measures.items()}
                 for i, name in zip(order, names, strict=True)
             }
-            plots.over_time(ax, tables, layout.main_index, layout.intervals.get(layout.main_index), styled)
+            plots.over_time(ax, times, tables, layout.main_index, layout.intervals.get(layout.main_index), styled)
             ax.set(xlabel=time_label(self._time_unit), ylabel=layout.bars[layout.main_index], ylim=layout.limits)
             title = plots.quantity_label(first.label)
         count = len(self._runs.names)

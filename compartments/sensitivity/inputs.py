@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,9 @@ class HasDraws(Protocol):
     def draws(self) -> pd.DataFrame: ...
 
 
-Draws = HasDraws | pd.DataFrame
+Draws: TypeAlias = HasDraws | pd.DataFrame
 Range = tuple[float, float] | Distribution | str
-Ranges = Mapping[str, Range] | Mapping[Parameter | Compartment, Range] | str | Draws
+Ranges: TypeAlias = Mapping[str, Range] | Mapping[Parameter | Compartment, Range] | str | Draws
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Inputs:
             )
 
 
-def read_inputs(system: System, ranges: Any, unused: Iterable[str] = ()) -> Inputs:
+def read_inputs(system: System, ranges: Ranges | None, unused: Iterable[str] = ()) -> Inputs:
     """The inputs that `ranges` describes. Where it names none, those in `unused` are left out."""
     if ranges is None or isinstance(ranges, str):
         return _every_parameter(system, None if ranges is None else _parse_percentage(ranges), set(unused))
@@ -90,9 +90,8 @@ def read_inputs(system: System, ranges: Any, unused: Iterable[str] = ()) -> Inpu
         if isinstance(given, str):
             given = _around(_nonzero_value(system, symbol), _parse_percentage(given))
         distributions[symbol.name] = as_distribution(given, symbol.name, bounds_of(symbol))
-    system, notes = _with_numeric_inputs(
-        system, {name: float(d.scipy_distribution.median()) for name, d in distributions.items()}
-    )
+    medians = {name: float(d.scipy_distribution.median()) for name, d in distributions.items()}
+    system, notes = _with_numeric_inputs(system, medians)
     return Inputs(system, tuple(distributions), distributions, notes=notes)
 
 

@@ -1,6 +1,7 @@
 """What a study measures, and its values for a table of inputs."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,10 +10,7 @@ import sympy
 
 from compartments.equations.evaluation import Evaluator
 from compartments.errors import ModelError
-from compartments.structure.argument_types import (
-    Quantities,
-    Times,
-)
+from compartments.structure.argument_types import Quantities, Times
 from compartments.structure.expressions import is_number
 from compartments.structure.quantities import Extreme, Output, Reproduction, resolve_quantity
 from compartments.structure.symbols import time
@@ -60,8 +58,16 @@ class Outputs:
     start: float
     rtol: float
 
-    def run(self, system: System, names: tuple[str, ...], inputs: np.ndarray, **options: Any) -> Runs:
-        """Every output for each row of `inputs`. `options` are the batch's `progress` and `executor`."""
+    def run(
+        self,
+        system: System,
+        names: tuple[str, ...],
+        inputs: np.ndarray,
+        *,
+        progress: bool | None = None,
+        executor: Executor | None = None,
+    ) -> Runs:
+        """Every output for each row of `inputs`."""
         changed = dict(zip(names, inputs.T, strict=True))
         failed = invalid_rows(system, changed)
         columns = [OutputColumn(number.label) for number in self.reproduction_numbers]
@@ -75,16 +81,13 @@ class Outputs:
         for times, outputs in groups if self.simulated else ():
             from compartments.simulation.batch import prepare  # R0 alone does not wait for the compiler
 
-            solved = prepare(system, names, outputs, times, start=self.start, rtol=self.rtol).run(inputs, **options)
+            batch = prepare(system, names, outputs, times, start=self.start, rtol=self.rtol)
+            solved = batch.run(inputs, progress=progress, executor=executor)
             failed = {**solved.failed, **failed}
             blocks += solved.outputs
             for output in outputs:
-                label = label_over_time(output)
-                columns += (
-                    [OutputColumn(label)]
-                    if isinstance(output, Extreme)
-                    else [OutputColumn(label, t) for t in times.tolist()]
-                )
+                moments = [None] if isinstance(output, Extreme) else times.tolist()
+                columns += [OutputColumn(label_over_time(output), moment) for moment in moments]
         values = np.column_stack(blocks).astype(float, copy=False)
         finite = np.isfinite(values)
         for row in np.flatnonzero(~finite.all(axis=1)).tolist():

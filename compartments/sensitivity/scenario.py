@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,9 +14,7 @@ import sympy
 from compartments.errors import CompartmentsError, ModelError, listed
 from compartments.model import Model, system_of
 from compartments.sensitivity.outputs import invalid_rows
-from compartments.structure.argument_types import (
-    Quantity,
-)
+from compartments.structure.argument_types import Quantity
 from compartments.structure.flows import Movement
 from compartments.structure.quantities import (
     Count,
@@ -57,14 +56,22 @@ class Scenario:
         return {name: draws[column].to_numpy() for name, column in self.inputs.items()}
 
     def solve(
-        self, outputs: Sequence[Output], draws: pd.DataFrame, times: np.ndarray, start: float, **options: Any
+        self,
+        outputs: Sequence[Output],
+        draws: pd.DataFrame,
+        times: np.ndarray,
+        start: float,
+        progress: bool | None = None,
+        executor: Executor | None = None,
     ) -> tuple[list[np.ndarray], dict[int, str]]:
         """Each output for each draw, and the draws that failed."""
         from compartments.simulation.batch import prepare
 
         system = system_of(self.model)
         batch = prepare(system, tuple(self.inputs), outputs, times, start=start)
-        solved = batch.run(draws[list(self.inputs.values())].to_numpy(dtype=float), **options)
+        solved = batch.run(
+            draws[list(self.inputs.values())].to_numpy(dtype=float), progress=progress, executor=executor
+        )
         return list(solved.outputs), {**solved.failed, **invalid_rows(system, self.values(draws))}
 
     @property
@@ -116,11 +123,9 @@ def case_count(system: System, cases: Cases | None) -> Output | None:
     if cases is None and "cases" in names:
         cases = "cases"
     if cases is None:
+        targets = {i: t.target for i, t in enumerate(structure.transfers) if t.is_infection}
         for population in structure.populations:
-            entering = (
-                i for i, t in enumerate(structure.transfers) if t.is_infection and t.target in population.compartments
-            )
-            if transfers := tuple(entering):
+            if transfers := tuple(i for i, target in targets.items() if target in population.compartments):
                 return Count(transfers, (), True, f"new infections of {population.name}")
         return None
     if isinstance(cases, Incidence):
@@ -141,27 +146,22 @@ def peak_quantity(system: System, peak: Quantity | None, cases: Output | None) -
         quantity = resolve_quantity(system, peak)
         return quantity.of if isinstance(quantity, Extreme) else quantity
     structure = system.structure
-    infected = [
-        c for c in structure.infected if structure.population_of[c].name in _counted_populations(structure, cases)
-    ]
-    infected = infected or list(structure.infected)
-    sources = set().union(
-        *(structure.expand(t.flux, totals=False).free_symbols for t in structure.transfers if t.is_infection)
-    )
+    counted = _counted_populations(structure, cases)
+    infected = [c for c in structure.infected if structure.population_of[c].name in counted] or list(structure.infected)
+    infections = (structure.expand(t.flux, totals=False) for t in structure.transfers if t.is_infection)
+    sources = {symbol for flux in infections for symbol in flux.free_symbols}
     chosen = [compartment for compartment in infected if compartment in sources] or infected
     if not chosen:
         return None
-    return Level(
-        sympy.Add(*chosen), " + ".join(map(str, chosen)) if len(chosen) < 6 else f"the sum of {listed(chosen, 3)}"
-    )
+    label = " + ".join(map(str, chosen)) if len(chosen) < 6 else f"the sum of {listed(chosen, 3)}"
+    return Level(sympy.Add(*chosen), label)
 
 
 def _counted_populations(structure: Structure, cases: Output | None) -> set[str]:
     """The names of the populations in which the cases are counted."""
     if isinstance(cases, Count):
-        ends = {
-            t.source if t.target is None else t.target for t in map(structure.transfers.__getitem__, cases.transfers)
-        }
+        transfers = [structure.transfers[i] for i in cases.transfers]
+        ends = {t.source if t.target is None else t.target for t in transfers}
     else:
         ends = structure.expand(cases.expression).free_symbols if isinstance(cases, Level) else set()
     return {structure.population_of[end].name for end in ends if end in structure.population_of}

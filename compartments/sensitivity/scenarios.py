@@ -5,28 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
-from compartments.display.document import (
-    Displayable,
-    Document,
-    Heading,
-    Paragraph,
-    Table,
-)
+from compartments.display.document import Displayable, Document, Heading, Paragraph, Table
 from compartments.errors import ModelError, UnknownNameError, listed, not_a_model, suggest, warn
 from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.comparison import Comparison, compare
 from compartments.sensitivity.inputs import Draws, bounds_of, read_draws
 from compartments.sensitivity.scenario import Cases, Scenario, naming_scenario
-from compartments.structure.argument_types import (
-    Quantity,
-    Seed,
-    Setting,
-    Times,
-)
+from compartments.structure.argument_types import Quantity, Seed, Setting, Times
 from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number
 from compartments.structure.flows import Movement
@@ -35,7 +23,8 @@ from compartments.structure.quantities import Reproduction
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter
 
-Change = Mapping[str, Setting] | Mapping[Parameter | Compartment, Setting] | Movement
+Values = Mapping[str, Setting] | Mapping[Parameter | Compartment, Setting]
+Change = Values | Movement
 Changes = Change | Sequence[Change] | Model
 
 
@@ -131,7 +120,7 @@ class Scenarios(Displayable):
         symbol = system_of(model).structure.find(parameter, (Parameter, Compartment), "parameter or compartment")
         if (values is None) == (factors is None):
             raise ModelError(f"A sweep of {symbol} takes either values, such as [0.1, 0.2], or factors=[0.5, 2].")
-        given: Any = factors if values is None else values
+        given = factors if values is None else values
         levels = list(given) if isinstance(given, Iterable) else []
         if not levels or not all(map(is_number, levels)) or len(set(levels)) < len(levels):
             raise ModelError(f"A sweep of {symbol} needs a list of numbers, none of them twice, not {given!r}.")
@@ -210,8 +199,18 @@ class Scenarios(Displayable):
         if chosen is not None:
             rows = generator(seed).permutation(len(chosen))[: whole(draws, "draws", 2)]
             chosen = chosen.iloc[sorted(rows)].reset_index(drop=True)
-        options: dict[str, Any] = {"progress": progress, "executor": executor}
-        return compare(self._scenarios, chosen, times, start, self._notes, cases=cases, peak=peak, r0=r0, **options)
+        return compare(
+            self._scenarios,
+            chosen,
+            times,
+            start,
+            self._notes,
+            cases=cases,
+            peak=peak,
+            r0=r0,
+            progress=progress,
+            executor=executor,
+        )
 
     def document(self) -> Document:
         baseline = next(iter(self._scenarios.values())).model
@@ -230,14 +229,12 @@ def _make_scenario(name: str, changes: Changes, baseline: Scenario, declared: Mo
     if isinstance(changes, Model):
         return _from_model(name, changes, baseline, declared)
     scenario = baseline
-    for part in changes if isinstance(changes, list | tuple) else [changes]:
+    for part in changes if isinstance(changes, Sequence) and not isinstance(changes, str) else [changes]:
         if isinstance(part, Movement):
             scenario, description = replace(scenario, model=scenario.model.extend(flows=[part])), repr(part)
         elif hasattr(part, "items"):
-            scenario, description = (
-                _with_values(scenario, part),
-                ", ".join(f"{key} = {value}" for key, value in part.items()),
-            )
+            scenario = _with_values(scenario, part)
+            description = ", ".join(f"{key} = {value}" for key, value in part.items())
         else:
             raise ModelError(
                 f"it must be a mapping of changes, a Pulse, a list of those, or a Model, not {part!r}. Name each "
@@ -247,7 +244,7 @@ def _make_scenario(name: str, changes: Changes, baseline: Scenario, declared: Mo
     return scenario
 
 
-def _with_values(scenario: Scenario, changes: Mapping[Any, Any]) -> Scenario:
+def _with_values(scenario: Scenario, changes: Values) -> Scenario:
     """The scenario with these changes, in which a drawn value's own name means each draw of it.
 
     So the draws of a value that changes are first moved to a new parameter, which is its value until now.

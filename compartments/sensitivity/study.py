@@ -4,40 +4,24 @@ import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import sympy
 from scipy.stats import qmc
 
-from compartments.display.document import (
-    Displayable,
-    Document,
-    Heading,
-    Note,
-    Paragraph,
-    Table,
-)
+from compartments.display.document import Displayable, Document, Heading, Note, Paragraph, Table
 from compartments.equations.finite_differences import finite_differences
 from compartments.errors import AnalysisError, listed, not_a_model
 from compartments.model import Model, system_of
 from compartments.sensitivity import prcc, salib
-from compartments.sensitivity.diagnostics import (
-    Notes,
-    check_monotone,
-    check_size,
-    usable_columns,
-    usable_rows,
-)
+from compartments.sensitivity.diagnostics import Notes, check_monotone, check_size, usable_columns, usable_rows
 from compartments.sensitivity.indices import IndexLayout, Indices
 from compartments.sensitivity.inputs import Ranges, bounds_of, read_inputs
 from compartments.sensitivity.outputs import Outputs, Runs, is_constant, read_outputs
-from compartments.structure.argument_types import (
-    Quantities,
-    Seed,
-    Times,
-)
+from compartments.structure.argument_types import Quantities, Seed, Times
 from compartments.structure.arguments import generator, whole
 from compartments.structure.distributions import Uniform
+from compartments.structure.features import Feature
 from compartments.structure.symbols import Parameter
 from compartments.structure.system import System
 
@@ -57,6 +41,8 @@ _LOCAL = IndexLayout("Elasticities", "Elasticity", {"elasticity": "Elasticity"})
 _MAX_SOBOL_ERROR = 0.15  # the half-width of an interval, beyond which more samples are advised
 _RELATIVE_STEP = 1e-4  # of the differences that give an elasticity
 _ELASTICITY_RTOL = 1e-11  # the solver's error is divided by that step
+_CONSTANT = "No indices for {}: the output is constant, the same in every run, so no input matters to it."
+_SOLVER_NOISE = "No indices for {}: the output is constant to within the solver's error. Try a smaller rtol=."
 _DOMINATED = (
     "No indices for {}: a few runs make up nearly all of the variance. "
     'Use many more samples, .prcc(), or a logarithm, as in output="log(I)".'
@@ -103,6 +89,7 @@ class Sensitivity(Displayable):
     ) -> None:
         if not isinstance(model, Model):
             raise not_a_model("Sensitivity", model)
+        system_of(model).require_support("A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES)
         unused: set[str] = set()
         if ranges is None or isinstance(ranges, str):
             unused = _unused_parameters(system_of(model), read_outputs(system_of(model), output, times, start, rtol))
@@ -214,7 +201,7 @@ class Sensitivity(Displayable):
         widest = max(np.max(measures[f"{key}_high"] - measures[key]) for key in _VARIANCE_INDICES)
         if widest > _MAX_SOBOL_ERROR or samples < 64:
             # The error falls as the square root of the samples. This is the power of 2 that brings it to 0.1.
-            enough = 1 << int(max(samples * (widest / 0.1) ** 2, 128)).bit_length()
+            enough = 2 ** int(max(samples * (widest / 0.1) ** 2, 128)).bit_length()
             notes.warn(
                 f"{samples:,} samples are too few: some indices are known only to within {widest:.2f}. "
                 f"Use about {enough:,}."
@@ -334,20 +321,17 @@ class Sensitivity(Displayable):
                 return batches[-1].values[1:]
 
             slopes = finite_differences(run, centre, steps, bounds=bounds)
-            runs = replace(
-                batches[0], inputs=np.vstack([b.inputs for b in batches]), values=np.vstack([b.values for b in batches])
-            )
+            inputs, values = np.vstack([b.inputs for b in batches]), np.vstack([b.values for b in batches])
+            runs = replace(batches[0], inputs=inputs, values=values)
             with np.errstate(all="ignore"):
                 return runs, centre[:, None] * slopes / runs.values[0]
 
         runs, found = at_tolerance(_ELASTICITY_RTOL)
         looser = at_tolerance(10 * _ELASTICITY_RTOL)[1] if self._outputs.simulated else found
+        noisy = ~np.isclose(found, looser, rtol=1e-3, atol=1e-3).all(axis=0)
         faults = [
             (runs.values[0] == 0, "There is no elasticity of {}, where it is 0."),
-            (
-                ~np.isclose(found, looser, rtol=1e-3, atol=1e-3).all(axis=0),
-                "There is no elasticity of {}, where the solver's error hides it.",
-            ),
+            (noisy, "There is no elasticity of {}, where the solver's error hides it."),
         ]
         kept = usable_columns(runs.columns, faults, notes, system.time_unit)
         design = "at the model's values" if draws is None else "at the posterior's medians"
@@ -359,23 +343,15 @@ class Sensitivity(Displayable):
     def _varying_columns(
         self, runs: Runs, rows: np.ndarray, notes: Notes, rare: np.ndarray | None = None
     ) -> np.ndarray:
-        faults = [
-            (
-                is_constant(runs.values[rows]),
-                "No indices for {}: the output is constant, the same in every run, so no input matters to it.",
-            ),
-            (
-                self._outputs.within_solver_error(self._system, runs),
-                "No indices for {}: the output is constant to within the solver's error. Try a smaller rtol=.",
-            ),
-        ]
+        noisy = self._outputs.within_solver_error(self._system, runs)
+        faults = [(is_constant(runs.values[rows]), _CONSTANT), (noisy, _SOLVER_NOISE)]
         if rare is not None:
             faults.append((rare, "No indices for {}: the output varies in too few runs. Use more samples."))
         return usable_columns(runs.columns, faults, notes, self._system.time_unit)
 
     def _result(
         self,
-        method: IndexLayout,
+        layout: IndexLayout,
         design: str,
         runs: Runs,
         kept: np.ndarray,
@@ -383,7 +359,7 @@ class Sensitivity(Displayable):
         notes: Sequence[str],
     ) -> Indices:
         columns = [runs.columns[position] for position in np.flatnonzero(kept)]
-        return Indices(method, design, runs, columns, measures, self._system.time_unit, tuple(notes))
+        return Indices(layout, design, runs, columns, measures, self._system.time_unit, tuple(notes))
 
     def document(self) -> Document:
         inputs, outputs = self._inputs, self._outputs
@@ -404,7 +380,7 @@ class Sensitivity(Displayable):
 def _unused_parameters(system: System, outputs: Outputs) -> set[str]:
     """The parameters that are in no output's formula, where every output has one."""
     structure = system.structure
-    formulas: list[Any] = [getattr(number, "expr", None) for number in outputs.reproduction_numbers]
+    formulas: list[sympy.Expr] = [getattr(number, "expr", None) for number in outputs.reproduction_numbers]
     if outputs.simulated or None in formulas:
         return set()
     used = {s for formula in formulas for s in structure.expand(formula, totals=False, schedules=True).free_symbols}

@@ -29,9 +29,7 @@ from compartments.equations.evaluation import Evaluator
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, CompartmentsError, ModelError, warn
 from compartments.structure import assembly
-from compartments.structure.argument_types import (
-    State,
-)
+from compartments.structure.argument_types import State
 from compartments.structure.expressions import is_number
 from compartments.structure.features import Feature
 from compartments.structure.lazy_imports import mpl, pd
@@ -137,11 +135,8 @@ class Bifurcation(Displayable):
             frame[self._column("branch")] = label
             frames.append(frame)
         table = pd.concat(frames, ignore_index=True)
-        table.insert(
-            1,
-            self._column("R0"),
-            basic_reproduction_number(self._system, self._at).values_over({name: table[name].to_numpy()}),
-        )
+        r0 = basic_reproduction_number(self._system, self._at)
+        table.insert(1, self._column("R0"), r0.values_over({name: table[name].to_numpy()}))
         table.loc[folds, self._column("stable")] = False
         return table, folds
 
@@ -156,9 +151,8 @@ class Bifurcation(Displayable):
             low = low + inset if low in (0, lowest) else low
             high = high - inset if high in (0, highest) else high
             seeds = {*np.linspace(low, high, 4), current, *(self.threshold + size * k for k in (-0.01, 0.01))}
-            return (low, high), continue_branches(
-                rhs, self._parameter.name, (low, high), [v for v in seeds if low <= v <= high]
-            )
+            inside = [seed for seed in seeds if low <= seed <= high]
+            return (low, high), continue_branches(rhs, self._parameter.name, (low, high), inside)
 
         if self._span:
             return branches_over(*self._span)
@@ -178,9 +172,8 @@ class Bifurcation(Displayable):
         beside = self.threshold + 1e-6 * (span[1] - span[0]) * np.array([-1, 1])
         grid = np.linspace(*span, 25)
         points = {}
-        for value in sorted(
-            v for v in (*grid[(grid < beside[0]) | (grid > beside[1])], *beside) if span[0] <= v <= span[1]
-        ):
+        values = [*grid[grid < beside[0]], *beside, *grid[grid > beside[1]]]
+        for value in (v for v in values if span[0] <= v <= span[1]):
             try:
                 points[value] = _disease_free_at(self._system, self._parameter, value, self._at)[1]
             except CompartmentsError as error:

@@ -37,13 +37,10 @@ class _Curve:
         self.rhs, self.name, self.span, self.face = rhs, name, span, face
         self.infected = rhs.infected[face]
         # The conservation laws are found once, unless they change with the parameter.
-        ends = [self._equations_afresh(position) for position in (0.3 * _SPAN_LENGTH, 0.7 * _SPAN_LENGTH)]
-        same_laws = ends[0].laws.shape == ends[1].laws.shape and np.allclose(
-            ends[0].laws, ends[1].laws, rtol=1e-9, atol=0
-        )
-        self.shared_equations = (
-            ends[0] if same_laws and np.allclose(ends[0].totals, ends[1].totals, rtol=1e-9, atol=0) else None
-        )
+        one, other = (self._equations_afresh(share * _SPAN_LENGTH) for share in (0.3, 0.7))
+        same_laws = one.laws.shape == other.laws.shape and np.allclose(one.laws, other.laws, rtol=1e-9, atol=0)
+        same_totals = same_laws and np.allclose(one.totals, other.totals, rtol=1e-9, atol=0)
+        self.shared_equations = one if same_totals else None
 
     def value(self, position: float) -> float:
         return self.span[0] + (self.span[1] - self.span[0]) * position / _SPAN_LENGTH
@@ -182,9 +179,6 @@ def continue_branches(rhs: RightHandSide, name: str, span: tuple[float, float], 
         known.append(path)
         folds = sorted([len(back) - 1 - k for k in back_folds] + [len(back) - 1 + k for k in ahead_folds])
         states = curve.equations(start[-1]).states(path[:, :-1].T).T
-        branches.append(
-            Branch(
-                np.array([curve.value(position) for position in path[:, -1]]), states, folds, complete and back_complete
-            )
-        )
+        values = np.array([curve.value(position) for position in path[:, -1]])
+        branches.append(Branch(values, states, folds, complete and back_complete))
     return branches

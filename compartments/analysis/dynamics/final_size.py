@@ -7,16 +7,7 @@ import numpy as np
 from compartments.analysis.equilibria.equilibrium import ByName
 from compartments.analysis.equilibria.persistence import irreversible, persistent
 from compartments.analysis.r0.next_generation import linearise
-from compartments.display.document import (
-    Aligned,
-    Displayable,
-    Document,
-    Equation,
-    Heading,
-    Notation,
-    Note,
-    Paragraph,
-)
+from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, Paragraph
 from compartments.display.formulas import escape_latex, latex, latex_number, number, text
 from compartments.display.printing import table
 from compartments.equations.right_hand_side import RightHandSide
@@ -36,17 +27,17 @@ class _FinalSizeRelation:
     """ln(S(0)/S(∞)) = R·(1 - S(∞)/S(0)) + seed, where R is the reproduction number at the start."""
 
     susceptible: Compartment
-    reproduction: float
+    reproduction_number: float
     seed: float
 
     def equation(self) -> Equation:
         S = text(self.susceptible)
         first, last = (f"{latex(self.susceptible)}({moment})" for moment in ("0", r"\infty"))
-        spread = rf"{latex_number(self.reproduction)} \left(1 - \frac{{{last}}}{{{first}}}\right)"
+        spread = rf"{latex_number(self.reproduction_number)} \left(1 - \frac{{{last}}}{{{first}}}\right)"
         return Equation(
             Notation(f"ln({S}(0)/{S}(∞))", rf"\ln\frac{{{first}}}{{{last}}}"),
             Notation(
-                f"{number(self.reproduction)}·(1 - {S}(∞)/{S}(0)) + {number(self.seed)}",
+                f"{number(self.reproduction_number)}·(1 - {S}(∞)/{S}(0)) + {number(self.seed)}",
                 [spread, f"+ {latex_number(self.seed)}"],
             ),
         )
@@ -115,10 +106,11 @@ def final_size(system: System) -> FinalSize:
     infections = dict(zip(names, map(float, counts), strict=True))
     attack_rate = {name: count / sizes[name] if sizes[name] else np.nan for name, count in infections.items()}
     relation, notes = _relation(rhs, is_infection, state), []
-    if relation and relation.reproduction > 1:
+    if relation and relation.reproduction_number > 1:
+        threshold = 1 - 1 / relation.reproduction_number
         notes.append(
-            f"Infection starts to decline once {100 * (1 - 1 / relation.reproduction):.4g}% of those susceptible at "
-            "the start have been infected: the herd-immunity threshold. The rest are the overshoot."
+            f"Infection starts to decline once {100 * threshold:.4g}% of those susceptible at the start "
+            "have been infected: the herd-immunity threshold. The rest are the overshoot."
         )
     final: ByName[float] = ByName(zip((c.name for c in structure.compartments), map(float, state), strict=True))
     return FinalSize(infections, attack_rate, final, relation, notes)

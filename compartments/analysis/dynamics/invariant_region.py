@@ -12,16 +12,7 @@ from compartments.algebra.digraph import weak_components
 from compartments.algebra.generic_values import has_values, log_uniform
 from compartments.algebra.polynomials import expanded_size
 from compartments.algebra.signs import SignProver
-from compartments.display.document import (
-    Aligned,
-    Displayable,
-    Document,
-    Equation,
-    Heading,
-    Notation,
-    Note,
-    Paragraph,
-)
+from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, Paragraph
 from compartments.display.formulas import latex, latex_number, number, text
 from compartments.equations.evaluation import Evaluator
 from compartments.equations.right_hand_side import RightHandSide
@@ -249,15 +240,15 @@ def in_terms_of_total(rate: sympy.Expr, members: Sequence[Compartment], total: s
     """`rate` with what the members have in common written in their total: Λ - μ·N - α·I."""
     if rate == 0 or expanded_size(rate) > _MAX_TERMS:
         return rate
-    derivatives = [sympy.expand_mul(derivative(rate, member)) for member in members]
-    if any(slope.has(*members) for slope in derivatives):
+    slopes = [sympy.expand_mul(derivative(rate, member)) for member in members]
+    if any(slope.has(*members) for slope in slopes):
         return rate
-    common = sympy.Add(*set.intersection(*({*sympy.Add.make_args(slope)} for slope in derivatives)))
+    common = sympy.Add(*set.intersection(*({*sympy.Add.make_args(slope)} for slope in slopes)))
     rest = rate.xreplace(dict.fromkeys(members, sympy.S.Zero)) + common * total
     rest = min(
         sympy.factor_terms(sympy.expand(rest)), sympy.collect(sympy.expand(rest), total), rest, key=sympy.count_ops
     )
-    own = (sympy.factor_terms(slope - common) * member for slope, member in zip(derivatives, members, strict=True))
+    own = (sympy.factor_terms(slope - common) * member for slope, member in zip(slopes, members, strict=True))
     return min(rest + sympy.Add(*own), rate, key=sympy.count_ops)
 
 

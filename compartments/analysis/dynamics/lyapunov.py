@@ -19,23 +19,12 @@ from compartments.analysis.equilibria.equilibrium import Equilibrium
 from compartments.analysis.equilibria.jacobian_entries import entries_at, is_manageable
 from compartments.analysis.r0.next_generation import NextGeneration, meets_conditions, next_generation
 from compartments.analysis.r0.perron import left_perron_vector
-from compartments.display.document import (
-    Aligned,
-    Displayable,
-    Document,
-    Equation,
-    Heading,
-    Notation,
-    Note,
-    Paragraph,
-)
+from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, Paragraph
 from compartments.display.formulas import latex, number, text, unused_symbol
 from compartments.equations.evaluation import Evaluator
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import listed
-from compartments.structure.argument_types import (
-    State,
-)
+from compartments.structure.argument_types import State
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import System
@@ -44,7 +33,6 @@ _MAX_RECEIVING = 4  # compartments that receive new infections, for weights in s
 _MAX_OPERATIONS = 500  # operations in all weights
 _MAX_PRINTED = 32  # symbols in one; .expr keeps a longer formula, and its number is printed
 _PURPOSE = "A Lyapunov function"
-
 _MAX_TO_PROVE = 40  # compartments; with more, only a counterexample is looked for
 _TRIAL_STATES = 400
 _Substitution = dict[sympy.Symbol, sympy.Expr]
@@ -206,7 +194,7 @@ def _check_condition(system: System, rhs: RightHandSide | None, disease_free: Eq
     structure = system.structure
     signs = SignProver(system)
     found = population_bounds(system, signs)
-    initial_sizes = {total: sympy.Dummy() for total in structure.totals}  # initial sizes, as apart from current ones
+    initial_sizes = {total: sympy.Dummy() for total in structure.totals}  # kept apart from the current sizes
     levels_at_dfe = {
         structure.symbols[name]: structure.expand(e, totals=False) for name, e in disease_free.exprs.items()
     }

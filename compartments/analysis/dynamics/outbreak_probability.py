@@ -15,9 +15,7 @@ from compartments.analysis.r0.next_generation import flux_slopes
 from compartments.analysis.r0.perron import edges_of
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, ModelError, listed
-from compartments.structure.argument_types import (
-    State,
-)
+from compartments.structure.argument_types import State
 from compartments.structure.arguments import whole
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +11,7 @@ from compartments.algebra.generic_values import generator, uniform
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.endemic import endemic_equilibria
 from compartments.analysis.equilibria.equilibrium import Equilibrium
-from compartments.display.document import (
-    Displayable,
-    Document,
-    Heading,
-    Note,
-    Table,
-)
+from compartments.display.document import Displayable, Document, Heading, Note, Table
 from compartments.display.formulas import number, text
 from compartments.equations.conservation_laws import is_conserved
 from compartments.equations.right_hand_side import RightHandSide
@@ -86,7 +79,7 @@ class PhasePlane(Displayable):
     def document(self) -> Document:
         x, y = map(text, self._axes)
         rows = [
-            (f"{x} = {number(at_x)}", f"{y} = {number(at_y)}", str(each).splitlines()[0])
+            (f"{x} = {number(at_x)}", f"{y} = {number(at_y)}", each.document().blocks[0].to_text())
             for (at_x, at_y, _), each in zip(self._marked_points(), self.equilibria, strict=True)
         ]
         return Document(Heading(f"Phase plane of {x} and {y}; .plot() draws it"), Table(rows), map(Note, self._notes))
@@ -211,5 +204,5 @@ def _nullclines(grid: tuple[np.ndarray, np.ndarray], rate: np.ndarray) -> list[n
         if not np.nan_to_num(rate[edge]).any():
             curves.append(line[np.isfinite(rate[edge])])
             inner[edge] = np.nan
-    lines: Any = contour_generator(xs, ys, np.ma.masked_invalid(inner)).lines(0)
-    return [*lines, *curves]
+    lines = contour_generator(xs, ys, np.ma.masked_invalid(inner)).lines(0)
+    return [*map(np.asarray, lines), *curves]

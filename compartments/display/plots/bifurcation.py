@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from compartments.display.plots.style import COLOURS, GREY, panels, symbol_label
 
@@ -20,11 +20,11 @@ def plot_branches(
     x_name: str,
     y_label: str | None,
     title: str,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Points in order along their branches: solid where stable, dashed where not. `folds` are positions."""
     (axis,) = panels(1, ax)
-    looks = {True: ("Stable", COLOURS[0], "-"), False: ("Unstable", COLOURS[1], "--")}
+    styles = {True: ("Stable", COLOURS[0], "-"), False: ("Unstable", COLOURS[1], "--")}
     handles = {}
     for label in np.unique(branch):
         rows = np.flatnonzero(branch == label)
@@ -32,7 +32,7 @@ def plot_branches(
         kinds = [bool(stable[j] if i in folds else stable[i]) for i, j in pairwise(rows)]
         cuts = [0, *(k for k in range(1, len(kinds)) if kinds[k] != kinds[k - 1]), len(kinds)]
         for first, last in pairwise(cuts if kinds else []):
-            name, colour, dashes = looks[kinds[first]]
+            name, colour, dashes = styles[kinds[first]]
             piece = rows[first : last + 1]
             (handles[name],) = axis.plot(x[piece], y[piece], color=colour, linestyle=dashes, linewidth=2, label=name)
     handles = dict(sorted(handles.items()))

@@ -1,9 +1,9 @@
 """The phase plane."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from compartments.display.plots.style import COLOURS, label_y, panels, symbol_label
 from compartments.structure.names import latex_name
@@ -19,14 +19,14 @@ def plot_phase_plane(
     equilibria: Sequence[tuple[float, float, bool | None]],
     path: np.ndarray,
     *,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """`flow` holds the two rates over `grid`. An equilibrium is its x, its y and whether it is stable."""
     (axis,) = panels(1, ax, size=(7.2, 4.2))
     handles = {}
     if flow is not None and np.nan_to_num(flow).any():
-        (x, y), (dx, dy) = grid, np.ma.masked_invalid(flow)
-        axis.streamplot(x, y, dx, dy, color="0.75", linewidth=0.6, density=0.9, arrowsize=0.8, zorder=1)
+        (xs, ys), (dx, dy) = grid, np.ma.masked_invalid(flow)
+        axis.streamplot(xs, ys, dx, dy, color="0.75", linewidth=0.6, density=0.9, arrowsize=0.8, zorder=1)
     (handles["Trajectory"],) = axis.plot(*path.T, color="black", linewidth=1.2, zorder=3)
     (handles["Start"],) = axis.plot(*path[0], "s", color=COLOURS[2], markersize=4, zorder=5, clip_on=False)
     for (name, curves), colour, dashes in zip(nullclines.items(), COLOURS, ("--", "-."), strict=False):

@@ -1,56 +1,71 @@
 """Pictures of sensitivity indices: tornado, lines over time, and scatter."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from compartments.display.plots.style import COLOURS, GREY, label_y, line_style, plain, symbol_label
+from compartments.structure.lazy_imports import mpl
 
-_MOST_POINTS = 2000
+Columns = Mapping[str, np.ndarray]
+_MAX_POINTS = 2000
 
 
-def tornado(ax: Any, table: pd.DataFrame, bars: Mapping[str, str], intervals: Mapping[str, tuple[str, str]]) -> None:
-    """A bar for each row of `table` and each column in `bars`, which maps columns to their legends."""
-    rows = np.arange(len(table))
+def tornado(
+    ax: mpl.axes.Axes,
+    names: Sequence[str],
+    table: Columns,
+    bars: Mapping[str, str],
+    intervals: Mapping[str, tuple[str, str]],
+) -> None:
+    """A bar for each of `names` and each column in `bars`, which maps columns of `table` to their legends."""
+    rows = np.arange(len(names))
     height = 0.72 / len(bars)
     for position, (column, label) in enumerate(bars.items()):
-        values = table[column].to_numpy()
-        at = rows + (position - (len(bars) - 1) / 2) * height
+        values = table[column]
+        heights = rows + (position - (len(bars) - 1) / 2) * height
         colours = np.where(values < 0, COLOURS[1], COLOURS[0]) if len(bars) == 1 else (COLOURS[0], COLOURS[4])[position]
-        ax.barh(at, values, height, color=colours, label=label)
+        ax.barh(heights, values, height, color=colours, label=label)
         if column in intervals:
-            ax.hlines(at, *(table[end] for end in intervals[column]), color="black", linewidth=1)
+            low, high = intervals[column]
+            ax.hlines(heights, table[low], table[high], color="black", linewidth=1)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(rows, [symbol_label(name) for name in table.index])
-    ax.set_ylim(len(table) - 0.4 + (len(bars) > 1) * min(1, 0.2 * len(table)), -0.6)  # with room for the legend
+    ax.set_yticks(rows, [symbol_label(name) for name in names])
+    legend_room = min(1, 0.2 * len(names)) if len(bars) > 1 else 0
+    ax.set_ylim(len(names) - 0.4 + legend_room, -0.6)
     ax.tick_params(axis="y", length=0)
     if len(bars) > 1:
         ax.legend(frameon=False, loc="lower right", ncols=2, borderaxespad=0.1, fontsize="small")
 
 
 def over_time(
-    ax: Any, tables: Mapping[str, pd.DataFrame], column: str, interval: tuple[str, str] | None, styled: Sequence[str]
+    ax: mpl.axes.Axes,
+    times: np.ndarray,
+    tables: Mapping[str, Columns],
+    column: str,
+    interval: tuple[str, str] | None,
+    styled: Sequence[str],
 ) -> None:
-    """A line for each input, whose table is indexed by time. Its place in `styled` sets its look in every panel."""
+    """A line for each input, whose table has a row for each time. Its place in `styled` sets its look in every panel."""
     for name, table in tables.items():
         style = line_style(styled.index(name))
-        ax.plot(table.index, table[column], label=symbol_label(name), **style)
+        ax.plot(times, table[column], label=symbol_label(name), **style)
         if interval is not None:
-            ax.fill_between(table.index, *(table[end] for end in interval), color=style["color"], alpha=0.15, lw=0)
+            ax.fill_between(times, table[interval[0]], table[interval[1]], color=style["color"], alpha=0.15, lw=0)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
     ax.margins(x=0)
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), ncols=-(-len(tables) // 12))
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), ncols=math.ceil(len(tables) / 12))
 
 
-def scatter(axes: Sequence[Any], inputs: pd.DataFrame, output: np.ndarray, label: str) -> None:
+def scatter(axes: Sequence[mpl.axes.Axes], inputs: Columns, output: np.ndarray, label: str) -> None:
     """The output against each input, with its median in slices of that input."""
     shown = np.arange(len(output))
-    if len(shown) > _MOST_POINTS:  # not every nth, since a design repeats its pattern
-        shown = np.random.default_rng(0).choice(shown, _MOST_POINTS, replace=False)
-    for ax, name in zip(axes, inputs, strict=True):
-        x = inputs[name].to_numpy()
+    if len(shown) > _MAX_POINTS:  # not every nth, since a design repeats its pattern
+        shown = np.random.default_rng(0).choice(shown, _MAX_POINTS, replace=False)
+    for ax, (name, x) in zip(axes, inputs.items(), strict=True):
         ax.scatter(x[shown], output[shown], s=6, color=COLOURS[0], alpha=0.35, linewidths=0, rasterized=True)
         slices = np.array_split(np.argsort(x, kind="stable"), max(1, min(12, len(x) // 20, len(np.unique(x)))))
         ax.plot([np.median(x[s]) for s in slices], [np.median(output[s]) for s in slices], color=COLOURS[1], lw=2)

@@ -78,9 +78,8 @@ def _end_column(table: Table, start: int) -> int | None:
 def row_time_column(table: Table) -> int | None:
     """In a wide table of years against weeks or months, the column that holds the other half of each time."""
     heads = [parsed for column in table.wide if (parsed := parse_time(table.names[column]))]
-    if all(parsed.kind == "number" for parsed in heads) and all(
-        len(strip_footnote(table.names[c])) == 4 for c in table.wide
-    ):
+    four_digits = all(len(strip_footnote(table.names[column])) == 4 for column in table.wide)
+    if four_digits and all(parsed.kind == "number" for parsed in heads):
         wanted: tuple[str, ...] = ("week", "month", "quarter")
     elif all(parsed.year is None and parsed.kind in ("number", "week", "month", "quarter") for parsed in heads):
         wanted = ("year",)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_BYTES = 100_000_000
+MAX_CELLS = 10_000_000
 _BYTE_ORDER_MARKS = (  # UTF-32's mark begins with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,7 +34,6 @@ _BYTE_ORDER_MARKS = (  # UTF-32's mark begins with UTF-16's
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1256", "cp1254", "cp1253", "gb18030", "cp932", "cp949")
 _OLD_CODE_PAGES = ("cp850", "mac_roman")  # Excel's "CSV (MS-DOS)" and "CSV (Macintosh)"
 _SAMPLE_SIZE = 65536
-MAX_CELLS = 10_000_000
 
 
 def read_sheets(path: Path, options: Options) -> list[Sheet]:

@@ -31,9 +31,8 @@ def time_index(table: Table, entries: list[Entry], columns: tuple[int, ...], opt
         year_hint=year_hint(table, columns),
     )
     if not columns:  # every row has the same times
-        index = read_times(
-            _time_cells((table.heading.line, table.names[column]) for column in table.wide), hints, options
-        )
+        headings = _time_cells((table.heading.line, table.names[column]) for column in table.wide)
+        index = read_times(headings, hints, options)
         return index[np.arange(len(entries)) % len(index)]
     parts = [_time_cells((entry.time_line, entry.time[i]) for entry in entries) for i in range(len(units))]
     if len(parts) > 1:
