@@ -49,7 +49,7 @@ def over_time(
     interval: tuple[str, str] | None,
     styled: Sequence[str],
 ) -> None:
-    """A line for each input, whose table has a row for each time. Its place in `styled` sets its look in every panel."""
+    """A line for each input, from its table over `times`. Its place in `styled` sets its look in every panel."""
     for name, table in tables.items():
         style = line_style(styled.index(name))
         ax.plot(times, table[column], label=symbol_label(name), **style)
