@@ -76,9 +76,8 @@ def main():
     for name in ("vl_kashgar", "malaria_chitnis", "multigroup_3_vaccination"):
         r0, values = reference_model(name).r0(), reference(name)["parameters"]
         rows = {key: value * rng.uniform(0.8, 1.2, 20_000) for key, value in values.items()}
-        print(
-            f"{name}, 20,000 rows of all its parameters: {timed(lambda r0=r0, rows=rows: r0.values_over(rows))[0]:.2f} s"
-        )
+        seconds = timed(lambda r0=r0, rows=rows: r0.values_over(rows))[0]
+        print(f"{name}, 20,000 rows of all its parameters: {seconds:.2f} s")
 
     command = "import sys; from compartments.apps.cli import main; sys.argv[1:] = ['r0', 'vl_kashgar']; main()"
     print(f"compartments r0 vl_kashgar: {wall(command) / wall('import sympy'):.2f} times import sympy (target: 4)")

@@ -279,6 +279,6 @@ def is_headcount(structure: Structure, expression: sympy.Expr) -> bool:
     )
 
 
-def rows_of(values: Mapping[Key, Numbers], chosen: np.ndarray | slice) -> dict[Key, Numbers]:
+def rows_of(values: Mapping[Key, Numbers], chosen: np.ndarray | slice | int) -> dict[Key, Numbers]:
     """`values` for some of the rows."""
     return {key: value[chosen] if np.ndim(value) else value for key, value in values.items()}

@@ -121,7 +121,7 @@ class R0Solution:
 
     def for_system(self, system: System) -> "R0Solution":
         """The same kind of number for another model."""
-        return replace(self, linearisation=linearisation_of(system, self.dfe.fixed))
+        return replace(self, linearisation=linearisation_of(system, dict(self.dfe.fixed.items())))
 
     def at_states(self, dfe_state: DiseaseFreeState, values: Values, levels: Levels, rows: int) -> np.ndarray:
         """The number for each row of `values`, whose disease-free `levels` are known."""
