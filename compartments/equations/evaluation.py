@@ -10,7 +10,6 @@ import sympy
 from compartments.equations.differentiation import FLAT, OneSided, partial_derivative
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import Numbers, apply, with_infinities
-from compartments.equations.stacks import eigenvalues, solved  # noqa: F401  # TRANSITION
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter, Time, time
 from compartments.structure.system import Structure

@@ -5,7 +5,7 @@ cannot disagree, and their cost is linear in a model's terms. A node is a positi
 arguments (a Wengert list: Griewank and Walther 2008, Evaluating Derivatives, chapter 2).
 """
 
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from compartments.structure.functions import Smoothness, function_classes
@@ -145,10 +145,3 @@ class ExpressionGraph:
             if any(arg in changed for arg in args):
                 changed[position] = self.op(op, *(changed.get(arg, arg) for arg in args), data=data)
         return changed.get(output, output)
-
-    moves = varies  # TRANSITION
-
-    def tangents(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:  # TRANSITION
-        from compartments.equations.differentiation import tangents
-
-        return tangents(self, outputs, seeds)

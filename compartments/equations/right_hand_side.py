@@ -21,7 +21,6 @@ from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment, Total
 from compartments.structure.system import Structure, System
 
-STEP = 1e-100  # TRANSITION
 _MOST_TERMS = 16  # that one flux is multiplied out to
 _CANCELLED = 1e-14  # an entry of the Jacobian this small beside its terms is 0
 
@@ -55,7 +54,6 @@ class FluxTerms:
         self.names = lower.names  # of the values that the functions take
         self.symbols = {inputs[node] for node in needed if node in inputs}  # the compartments and parameters read
         self.operations = sum(len(node.args) for node in varying) + len(rows) + size  # the cost of one state
-        self.tape = np.empty(self.operations)  # TRANSITION
         self.values = NumpyFunction(graph, self._nodes)
         self.divisors = NumpyFunction(graph, [node.args[0] for node in varying if node.op == "recip"])
 
@@ -102,26 +100,6 @@ class _Splitter:
             if 1 < math.prod(map(len, factors)) <= _MOST_TERMS:
                 return [sympy.Mul(*choice) for choice in itertools.product(*factors)]
         return [part]
-
-
-def require_constant_rates(system: System, purpose: str) -> None:  # TRANSITION
-    system.require_support(purpose, Feature.PULSES)
-
-
-def with_arbitrary_values(system: System, seed: int = 0) -> System:  # TRANSITION
-    """`system` with a number for each parameter that has none, for reading off what holds at almost any values."""
-    rng = np.random.default_rng(seed)
-    values = {}
-    for parameter in system.structure.inputs:
-        low, high = parameter.bounds
-        low = max(low, min(0, high - 1))
-        values[parameter.name] = low + min(high - low, 1) * 10 ** rng.uniform(-1.5, -0.05)
-    return replace(system, values={**values, **system.values})
-
-
-def has_values(system: System) -> bool:  # TRANSITION
-    """Whether every parameter has a value."""
-    return all(parameter.name in system.values for parameter in system.structure.inputs)
 
 
 class RightHandSide:
@@ -183,8 +161,6 @@ class RightHandSide:
 
     def fluxes(self, states: np.ndarray) -> np.ndarray:
         """The value of each term."""
-        if np.iscomplexobj(states):  # TRANSITION
-            return self.fluxes(states.real) + 1j * STEP * self.flux_derivatives(states.real, states.imag / STEP)
         return self._evaluate(self.terms.values, list(states), states.shape[1:])
 
     def divides_by_zero(self, states: np.ndarray) -> np.ndarray:
@@ -198,7 +174,7 @@ class RightHandSide:
     def gains_and_losses(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """All that enters and all that leaves each compartment. Neither is negative."""
         fluxes = self.fluxes(states)
-        return self._by_direction(fluxes, fluxes.real < 0)
+        return self._by_direction(fluxes, fluxes < 0)
 
     def gain_and_loss_derivatives(self, states: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The derivatives of `gains_and_losses` along `directions`, which broadcast against `states`."""
@@ -259,12 +235,6 @@ class RightHandSide:
             if members in sums:
                 closed[population.total] = members
         return closed
-
-    changed, laws, closed = with_values, conservation_laws, closed_populations  # TRANSITION
-
-    def slopes(self, state: np.ndarray, step: float = 0) -> np.ndarray:  # TRANSITION
-        matrix = self.flux_jacobian(state)
-        return np.where(np.isfinite(matrix), matrix, np.nan)
 
 
 def _summed(matrix: np.ndarray, terms: np.ndarray) -> np.ndarray:
