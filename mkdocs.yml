@@ -31,4 +31,4 @@ nav:
       - models/vl_gedaref.md
       - models/vl_kashgar.md
       - models/vl_south_sudan.md
-  - Looking up: [reference.md, errors.md, performance.md, contributing.md, kernel.md]
+  - Looking up: [reference.md, errors.md, performance.md, contributing.md, internals.md, kernel.md]
