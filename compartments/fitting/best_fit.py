@@ -1,168 +1,214 @@
 """The best fit: least squares, maximum likelihood or the posterior mode."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from compartments.errors import listed
-from compartments.fitting.cautions import data_notes, identifiability_notes
-from compartments.fitting.identifiability import spectrum
-from compartments.fitting.log_posterior import Density
-from compartments.fitting.optimizers import LOCAL_METHODS, first_guess, require_solved, rival_modes, search
+from compartments.fitting.diagnostics import data_notes
+from compartments.fitting.identifiability import decompose, identifiability_notes
+from compartments.fitting.log_posterior import LogPosterior
+from compartments.fitting.observation_times import TimeOrDate
+from compartments.fitting.optimizers import (
+    LOCAL_OPTIMIZERS,
+    global_search,
+    initial_guess,
+    multimodality_notes,
+    require_solved,
+)
 from compartments.fitting.prediction import Prediction, predict
-from compartments.fitting.problem import Problem, checked_level
-from compartments.fitting.profile import Profile, profile
+from compartments.fitting.problem import Problem, checked_probability
+from compartments.fitting.profile import Profile, profile_likelihood
 from compartments.fitting.result import Result
-from compartments.fitting.transforms import search_scale
+from compartments.fitting.transforms import optimization_transformation
+from compartments.structure.argument_types import SymbolOrName
+
+_WHOLE_RANGE = 50  # an interval that reaches this far from its point, unconstrained, is given as the whole range
+_R0_STEP = 1e-6  # for the central differences of R0, unconstrained
+_HESSIAN_STEP = 0.01  # in standard errors
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BestFit(Result):
-    """What `Fitter.optimize` found."""
+    """The values that fit the data best, with their standard errors. `Fitter.optimize` makes it.
+
+    Attributes
+    ----------
+    log_likelihood : float
+        At the estimates. It leaves out the priors, even for a posterior mode.
+    notes : tuple of str
+        The warnings that were given when the fit was made.
+    """
 
     log_likelihood: float
-    _density: Density
-    _table: pd.DataFrame
+    _log_posterior: LogPosterior
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. The unknown sd of least squares counts as a parameter."""
-        return 2 * (len(self._centre) + bool(self._problem.likelihood.least_squares)) - 2 * self.log_likelihood
+        """Akaike's information criterion. The unknown sd of least squares counts as a parameter."""
+        parameters = len(self._estimates) + (1 if self._problem.likelihood.least_squares else 0)
+        return 2 * parameters - 2 * self.log_likelihood
 
     def summary(self) -> pd.DataFrame:
-        """For each name and R0: the estimate, its standard error, and an approximate 95% interval.
+        """Tabulate the estimates.
 
-        The error is infinite for a value that the data do not determine, and NaN for one on a bound.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimated name and R0: the ``estimate``, its standard error ``se``, and an approximate
+            (Wald) 95% interval from ``low`` to ``high``. The error is infinite for a value that the data do not
+            determine, and NaN for one on a bound.
         """
-        return self._table.copy()
+        return self._summary.copy()
 
-    def profile(self, name: Any, *, level: float = 0.95) -> Profile:
-        """The interval for one value from its profile likelihood, which is sounder than that of `summary`."""
-        column = self._problem.column(name)
-        return profile(self._problem, self._density, self._centre, column, checked_level(level))
+    def profile(self, name: SymbolOrName, *, level: float = 0.95) -> Profile:
+        """Find one value's interval from its profile likelihood, which is sounder than that of `summary`.
 
-    def _predict(self, until: Any, rng: np.random.Generator) -> Prediction:
-        return predict(self._problem, self._centre[None], "best", until, rng)
+        Parameters
+        ----------
+        name : str, Parameter or Compartment
+            One of the estimated names.
+        level : float, default 0.95
+            The confidence level.
+
+        Returns
+        -------
+        Profile
+            The interval, which unpacks as ``low, high``, and the curve.
+        """
+        column, level = self._problem.column(name), checked_probability(level)
+        return profile_likelihood(self._problem, self._log_posterior, self._estimates, column, level)
+
+    def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction:
+        return predict(self._problem, self._estimates[None], "best", until, rng)
 
     def _heading(self) -> str:
-        likelihood = self._problem.likelihood
-        squares = len(likelihood.least_squares) == len(likelihood.series)
-        kind = "Posterior mode" if self._density.priors else "Least squares" if squares else "Maximum likelihood"
+        problem, likelihood = self._problem, self._problem.likelihood
+        if self._log_posterior.priors:
+            kind = "Posterior mode"
+        else:
+            kind = "Least squares" if likelihood.is_least_squares else "Maximum likelihood"
         figures = f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, R² {self.r_squared:.4f}"
-        figures += f", sum of squares {self.sum_of_squares:.6g}" * bool(likelihood.least_squares)
-        return f"{kind} for model {self._problem.model.name!r}, from {self._problem.data_text}\n{figures}"
+        if likelihood.least_squares:
+            figures += f", sum of squares {self.sum_of_squares:.6g}"
+        return f"{kind} for model {problem.model.name!r}, from {problem.data_description}\n{figures}"
 
 
 def best_fit(
     problem: Problem,
     method: str,
-    prior: bool,
-    widely: bool,
+    use_priors: bool,
+    search: bool,
     rng: np.random.Generator,
     progress: bool | None,
     executor: Executor | None,
 ) -> BestFit:
-    """Search, if `widely`, then refine with a local `method` and a finer solver."""
-    scale, priors = search_scale(problem.priors), problem.priors if prior else ()
-    rough = Density(problem.likelihood, scale, priors, executor=executor)
-    density = Density(problem.likelihood.precise, scale, priors)
-    if widely:
-        points, heights = search(problem, rough, rng, progress)
-        rivals = rival_modes(problem, rough, points, heights)
+    """Search globally, if `search`, then refine with a local `method` and a finer solver."""
+    transformation, priors = optimization_transformation(problem.priors), problem.priors if use_priors else ()
+    coarse = LogPosterior(problem.likelihood, transformation, priors, executor=executor)
+    log_posterior = LogPosterior(problem.likelihood.precise, transformation, priors)
+    if search:
+        points, log_densities = global_search(problem, coarse, rng, progress)
+        mode_notes = multimodality_notes(problem, coarse, points, log_densities)
     else:
-        points, rivals = scale.points(first_guess(problem)[None]), []
-        require_solved(problem, rough(points))
-    if not np.isfinite(density(points[:1])[0]):  # the finer tolerance can exhaust the solver
-        density = Density(problem.likelihood, scale, priors)
-    point = _settled(density, LOCAL_METHODS[method](density, points[0]))
-    values = scale.values(point[None])[0]
-    on_floor, on_ceiling = point <= scale.floor, point >= scale.ceiling
-    exact = np.where(on_floor, scale.low, np.where(on_ceiling & np.isfinite(scale.high), scale.high, values))
+        points, mode_notes = transformation.unconstrain(initial_guess(problem)[None]), []
+        require_solved(problem, coarse(points))
+    if not np.isfinite(log_posterior(points[:1])[0]):  # the finer tolerance can exhaust the solver
+        log_posterior = LogPosterior(problem.likelihood, transformation, priors)
+    point = _snap_to_bounds(log_posterior, LOCAL_OPTIMIZERS[method](log_posterior, points[0]))
+
+    # A point at its limit gives a value near the bound, such as 1e-30. The bound itself is used if it fits as well.
+    values, low, high = transformation.constrain(point[None])[0], transformation.low, transformation.high
+    at_min, at_max = point <= transformation.min_point, point >= transformation.max_point
+    exact = np.where(at_min, low, np.where(at_max & np.isfinite(high), high, values))
     with np.errstate(all="ignore"):
-        at_values, at_exact = density.likelihood(np.array([values, exact]))
-    values, height = (exact, at_exact) if at_exact >= at_values - 1e-6 else (values, at_values)
-    table, r0_notes = _table(problem, density, point, values, ~(on_floor | on_ceiling))
-    notes = [*data_notes(problem, values), *rivals, *identifiability_notes(problem, values, weak=not prior), *r0_notes]
-    if bound := [f"{problem.names[c]} = {values[c]:.4g}" for c in np.flatnonzero(on_floor | on_ceiling)]:
+        log_likelihood, at_exact = log_posterior.likelihood(np.array([values, exact]))
+    if at_exact >= log_likelihood - 1e-6:
+        values, log_likelihood = exact, at_exact
+
+    table, r0_notes = _wald_table(problem, log_posterior, point, values, ~(at_min | at_max))
+    notes = [*data_notes(problem, values), *mode_notes]
+    notes += [*identifiability_notes(problem, values, weak=not use_priors), *r0_notes]
+    if on_bound := [f"{problem.names[c]} = {values[c]:.4g}" for c in np.flatnonzero(at_min | at_max)]:
         notes.append(
-            f"The best fit lies on a bound, at {listed(bound, 40)}. Standard errors are unreliable there. "
+            f"The best fit lies on a bound, at {listed(on_bound, 40)}. Standard errors are unreliable there. "
             "Widen the range in estimate= if the value could lie beyond it, or else use profile()."
         )
-    return BestFit(problem, values, tuple(notes), float(height), density, table)
+    return BestFit(problem, values, table, tuple(notes), float(log_likelihood), log_posterior)
 
 
-def _settled(density: Density, point: np.ndarray) -> np.ndarray:
+def _snap_to_bounds(log_posterior: LogPosterior, point: np.ndarray) -> np.ndarray:
     """`point`, with each value that is creeping towards a bound put on it."""
-    scale = density.scale
-    point = np.clip(point, scale.floor, scale.ceiling)
-    quick = replace(density, likelihood=density.likelihood.quick)  # a far bound may be very stiff
-    for column in range(len(point)):
-        walls = scale.floor[column], scale.ceiling[column]
-        wall = walls[int(point[column] > 0)]
-        if not np.isfinite(wall):
+    transformation = log_posterior.transformation
+    point = transformation.clip(point)
+    step_limited = log_posterior.step_limited()  # a far bound may be very stiff
+    for column, (low, high) in enumerate(zip(transformation.min_point, transformation.max_point, strict=True)):
+        bound = high if point[column] > 0 else low
+        if not np.isfinite(bound):
             continue
         trials = np.tile(point, (3, 1))
-        trials[1:, column] = wall, np.clip(0, *walls)
-        here, there, middle = quick(trials) if np.isfinite(quick(trials[:1])[0]) else density(trials)
+        trials[1:, column] = bound, np.clip(0, low, high)
+        here, there, middle = (step_limited if np.isfinite(step_limited(trials[:1])[0]) else log_posterior)(trials)
         # If the middle is as good, the value has no effect and is on no bound.
-        if there > here - 0.01 and middle < here - 1e-3 and np.diff(density(trials[:2]))[0] > -1e-7:
-            point[column] = wall
+        if there > here - 0.01 and middle < here - 1e-3 and np.diff(log_posterior(trials[:2]))[0] > -1e-7:
+            point[column] = bound
     return point
 
 
-def _table(
-    problem: Problem, density: Density, point: np.ndarray, values: np.ndarray, free: np.ndarray
+def _wald_table(
+    problem: Problem, log_posterior: LogPosterior, point: np.ndarray, values: np.ndarray, interior: np.ndarray
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Estimates with Wald intervals, which are made on the search's scale so that they keep within the bounds."""
-    scale, likelihood = density.scale, density.likelihood
-    slopes = scale.forward(point[None])[1][0]
+    """Estimates with Wald intervals, made unconstrained so that they keep within the bounds, and notes on R0."""
+    transformation, likelihood = log_posterior.transformation, log_posterior.likelihood
+    jacobian = transformation.with_jacobian(point[None])[1][0]
+    from_priors = np.diag(np.sqrt(log_posterior.prior_information(point[None])[0]))
     with np.errstate(all="ignore"):
-        root = likelihood.with_gradient(values[None], root=True)[2][0] * slopes
-    root = np.vstack([root, np.diag(np.sqrt(density.prior_curvature(point[None])[0]))])
-    known = np.isfinite(root).all()
+        sensitivities = np.vstack([likelihood.sensitivities(values[None])[0] * jacobian, from_priors])
+    finite = np.isfinite(sensitivities).all()
     # Values on a bound stay in, since taking them as known would make the others look better determined.
-    found = spectrum(np.where(known, root, 0))
-    covariance, reach = found.covariance, special.ndtri(0.975)
+    svd = decompose(np.where(finite, sensitivities, 0))
+    covariance, quantile = svd.covariance, special.ndtri(0.975)
     if likelihood.least_squares:  # as in non-linear regression: the residual degrees of freedom, and Student's t
-        freedom = likelihood.size - len(found.seen)
-        covariance = covariance * (likelihood.size / freedom if freedom > 0 else np.nan)
-        reach = special.stdtrit(freedom, 0.975)
-    elif free.all() and not found.undetermined.any():
-        covariance = _observed_covariance(density, point, covariance)
-    sd = np.where(found.undetermined, np.inf, np.sqrt(np.diag(covariance)))
-    sd = np.where(known & (free | (found.undetermined & (values != 0))), sd, np.nan)
-    low, high = scale.values(point + reach * np.outer([-1, 1], np.minimum(sd, 1e4)))
-    low, high = np.where(sd * reach > 50, [scale.low, scale.high], [low, high])
-    table = pd.DataFrame({"estimate": values, "se": sd * slopes, "low": low, "high": high}, index=list(problem.names))
-    up, down = (np.clip(point + step * np.eye(len(point)), scale.floor, scale.ceiling) for step in (1e-6, -1e-6))
-    r0, notes = problem.r0(np.vstack([values, scale.values(up), scale.values(down)]))
-    if r0 is not None:
+        degrees_of_freedom = likelihood.size - svd.rank
+        covariance = covariance * (likelihood.size / degrees_of_freedom if degrees_of_freedom > 0 else np.nan)
+        quantile = special.stdtrit(degrees_of_freedom, 0.975)
+    elif interior.all() and not svd.undetermined.any():
+        covariance = _observed_covariance(log_posterior, point, covariance)
+    sd = np.where(svd.undetermined, np.inf, np.sqrt(np.diag(covariance)))
+    sd = np.where(finite & (interior | (svd.undetermined & (values != 0))), sd, np.nan)
+    low, high = transformation.constrain(point + quantile * np.outer([-1, 1], np.minimum(sd, 1e4)))
+    low, high = np.where(sd * quantile > _WHOLE_RANGE, [transformation.low, transformation.high], [low, high])
+    table = pd.DataFrame({"estimate": values, "se": sd * jacobian, "low": low, "high": high}, index=list(problem.names))
+
+    up, down = (transformation.clip(point + step * np.eye(len(point))) for step in (_R0_STEP, -_R0_STEP))
+    r0, notes = problem.r0(np.vstack([values, transformation.constrain(up), transformation.constrain(down)]))
+    if r0 is not None:  # by the delta method, with the interval made for its logarithm
         gradient = (r0[1 : len(point) + 1] - r0[len(point) + 1 :]) / np.diag(up - down)
-        scaled = gradient / found.norms
-        lost = np.linalg.norm(found.unseen @ scaled) > 1e-4 * np.linalg.norm(scaled)
-        error = np.inf if lost else np.sqrt(max(gradient @ covariance @ gradient, 0))
-        error = error if known and (free.any() or not gradient.any()) else np.nan
+        scaled = gradient / svd.norms
+        undetermined = np.linalg.norm(svd.null_projector @ scaled) > 1e-4 * np.linalg.norm(scaled)
+        error = np.inf if undetermined else np.sqrt(max(gradient @ covariance @ gradient, 0))
+        error = error if finite and (interior.any() or not gradient.any()) else np.nan
         with np.errstate(all="ignore"):
-            table.loc[problem.r0_label] = r0[0], error, *(r0[0] * np.exp(np.array([-1, 1]) * reach * error / r0[0]))
+            interval = r0[0] * np.exp(np.array([-1, 1]) * quantile * error / r0[0])
+        table.loc[problem.r0_label] = r0[0], error, *interval
     return table, notes
 
 
-def _observed_covariance(density: Density, point: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _observed_covariance(log_posterior: LogPosterior, point: np.ndarray, expected: np.ndarray) -> np.ndarray:
     """The inverse of the observed information, or `expected` where differences cannot give that."""
-    spreads, axes = np.linalg.eigh(expected)
-    if spreads.min() <= 0 or spreads.max() > 25:
+    variances, eigenvectors = np.linalg.eigh(expected)
+    if variances.min() <= 0 or variances.max() > 25:
         return expected
     # Along the axes of the expected information the Hessian is near the identity, so differences are accurate.
-    basis = (axes * np.sqrt(spreads)).T
-    moved = np.vstack([point + 0.01 * basis, point - 0.01 * basis])
-    if (moved < density.scale.floor).any() or (moved > density.scale.ceiling).any():
+    basis = (eigenvectors * np.sqrt(variances)).T
+    moved = np.vstack([point + _HESSIAN_STEP * basis, point - _HESSIAN_STEP * basis])
+    if (log_posterior.transformation.clip(moved) != moved).any():
         return expected
-    up, down = np.split(density.with_gradient(moved)[1], 2)
-    information = (down - up) @ basis.T / 0.02
+    up, down = np.split(log_posterior.with_gradient(moved)[1], 2)
+    information = (down - up) @ basis.T / (2 * _HESSIAN_STEP)
     information = (information + information.T) / 2
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min() < 0.02:
         return expected

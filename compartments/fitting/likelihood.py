@@ -1,96 +1,247 @@
-"""The probability of the data, given the estimated values. It knows nothing of priors, searches or samplers."""
+"""The log-likelihood: the forward model's expected values, scored by each series' noise.
+
+Everything here takes parameter values as runs by estimated names. It knows nothing of priors, optimisers or samplers.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
+import sympy
 
-from compartments.fitting.observation_times import Rows
-from compartments.fitting.predictor import Predictor
-from compartments.fitting.terms import Term
+from compartments.equations.formula_function import FormulaFunction
+from compartments.fitting.noise import Scale
+from compartments.fitting.observation_times import DataSeries
+from compartments.simulation.batch import prepare
+from compartments.simulation.solvers.problem import BatchResult
+from compartments.structure.quantities import Count, Extreme
+from compartments.structure.system import System
+
+_SEARCH_RTOL, _PRECISE_RTOL = 1e-6, 1e-10
+_PEAK_TIMES = 201  # at which a run is read for its peak
+_NEGLIGIBLE_MEAN = 1e-12  # as a share of a series' peak. Less is the solver's error, which weights would magnify.
+
+
+@dataclass(frozen=True)
+class ObservationParameter:
+    """A reporting fraction or a noise's scale: a formula in `symbols`, which are the estimated values in `columns`."""
+
+    expression: sympy.Expr
+    symbols: tuple[sympy.Symbol, ...]
+    columns: tuple[int, ...]
+
+    @cached_property
+    def constant(self) -> float | None:
+        return None if self.columns else float(self.expression)
+
+    @cached_property
+    def _function(self) -> FormulaFunction:
+        return FormulaFunction(self.expression, self.symbols)
+
+    def __call__(self, values: np.ndarray) -> Scale:
+        """Its value for each run, as a column, or one number. NaN where it is negative."""
+        if self.constant is not None:
+            return self.constant
+        arguments = [values[:, column, None] for column in self.columns]
+        result = arguments[0] if self.expression.is_Symbol else self._function(arguments)
+        return np.where(result >= 0, result, np.nan)
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        """Its derivatives, in the shape of `values`."""
+        gradient = np.zeros(values.shape)
+        if self.columns:
+            arguments = [values[:, column] for column in self.columns]
+            derivatives = [1] if self.expression.is_Symbol else self._function.gradient(arguments)
+            for column, derivative in zip(self.columns, derivatives, strict=True):
+                gradient[:, column] = derivative
+        return gradient
+
+
+@dataclass(eq=False)
+class ForwardModel:
+    """The expected data: an array of runs by rows for each series, NaN for a failed run. It alone calls the solver."""
+
+    system: System
+    names: Sequence[str]
+    series: Sequence[DataSeries]
+    reporting: Sequence[ObservationParameter]
+    start: float
+    rtol: float = _SEARCH_RTOL
+    max_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        self.last_failure = ""
+        self._columns = np.flatnonzero([name in self.system.structure.symbols for name in self.names])
+        inputs = [self.names[column] for column in self._columns.tolist()]
+        make_batch = partial(prepare, self.system, inputs, start=self.start, rtol=self.rtol, budget=self.max_steps)
+        timed = [series for series in self.series if not isinstance(series.output, Extreme)]
+        ends = [series.ends for series in timed]
+        begins = [series.begins[series.begins > self.start] for series in timed if series.is_incidence]
+        grid = np.unique(np.concatenate([[], *ends, *begins]))
+        self._batch = make_batch([series.output for series in timed], grid) if timed else None
+        self._readers = [None if isinstance(s.output, Extreme) else _RowReader(s, grid) for s in self.series]
+        # An observed peak is the peak so far, so each row has a run of its own.
+        self._peak_batches = {
+            position: [make_batch([series.output], _peak_times(series.output, self.start, end)) for end in series.ends]
+            for position, series in enumerate(self.series)
+            if isinstance(series.output, Extreme)
+        }
+
+    def __call__(self, values: np.ndarray, executor: Executor | None = None) -> list[np.ndarray]:
+        inputs = values[:, self._columns]
+        outputs = iter(self._record_failure(self._batch.run(inputs, executor=executor)).outputs if self._batch else ())
+        means = []
+        for position, (read, reporting) in enumerate(zip(self._readers, self.reporting, strict=True)):
+            if read is None:
+                peaks = [self._record_failure(b.run(inputs, executor=executor)) for b in self._peak_batches[position]]
+                mean = np.column_stack([peak.outputs[0] for peak in peaks])
+            else:
+                mean = read(next(outputs))
+            means.append(mean if reporting.constant == 1 else mean * reporting(values))
+        return means
+
+    def with_gradients(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The means, and their derivatives as runs by rows by names, from the forward sensitivity equations."""
+        inputs = values[:, self._columns]
+        solved = self._record_failure(self._batch.run_with_gradients(inputs)) if self._batch else None
+        outputs = iter(zip(solved.outputs, solved.gradients or (), strict=True) if solved else ())
+        means, gradients = [], []
+        for position, (read, reporting) in enumerate(zip(self._readers, self.reporting, strict=True)):
+            if read is None:
+                peaks = [self._record_failure(b.run_with_gradients(inputs)) for b in self._peak_batches[position]]
+                mean = np.column_stack([peak.outputs[0] for peak in peaks])
+                by_inputs = np.stack([peak.gradients[0] for peak in peaks if peak.gradients], axis=1)
+            else:
+                mean, by_inputs = map(read, next(outputs))
+            gradient = np.zeros((*mean.shape, values.shape[1]))
+            gradient[:, :, self._columns] = by_inputs
+            if reporting.constant != 1:
+                share = reporting(values)
+                gradient *= np.reshape(share, (-1, 1, 1))
+                gradient += mean[:, :, None] * reporting.gradient(values)[:, None, :]
+                mean = mean * share
+            means.append(mean)
+            gradients.append(gradient)
+        return means, gradients
+
+    def _record_failure(self, solved: BatchResult) -> BatchResult:
+        if solved.failed:
+            self.last_failure = str(next(iter(solved.failed.values())))
+        return solved
+
+
+class _RowReader:
+    """Reads a series' rows from output at the times `grid`. An incidence adds up the intervals that its row spans."""
+
+    def __init__(self, series: DataSeries, grid: np.ndarray) -> None:
+        first = last = np.searchsorted(grid, series.ends)
+        if series.is_incidence:
+            first = np.minimum(np.searchsorted(grid, series.begins, side="right"), last)
+        cells = np.concatenate([np.arange(a, b + 1) for a, b in zip(first, last, strict=True)])
+        self.cells = slice(None) if np.array_equal(cells, np.arange(len(grid))) else cells
+        self.row_starts = None if (first == last).all() else np.append(0, np.cumsum(last - first + 1)[:-1])
+
+    def __call__(self, output: np.ndarray) -> np.ndarray:
+        cells = output[:, self.cells]
+        return cells if self.row_starts is None else np.add.reduceat(cells, self.row_starts, axis=1)
+
+
+def _peak_times(peak: Extreme, start: float, end: float) -> np.ndarray:
+    if isinstance(peak.of, Count) and not peak.of.cumulative:  # the count in each unit of time
+        return np.append(np.arange(start + 1, end, 1.0), end)
+    return np.unique(np.linspace(start, end, _PEAK_TIMES))
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """Every method takes values as runs by names. A scale of None is the unknown sd of least squares."""
+class LogLikelihood:
+    """The log probability of the data. A noise scale of None is the unknown sd of least squares."""
 
-    predictor: Predictor
-    scale_terms: Sequence[Term | None]
+    forward_model: ForwardModel
+    noise_scales: Sequence[ObservationParameter | None]
 
     @property
-    def series(self) -> Sequence[Rows]:
-        return self.predictor.series
+    def series(self) -> Sequence[DataSeries]:
+        return self.forward_model.series
 
     @cached_property
-    def precise(self) -> "Likelihood":
-        return replace(self, predictor=self.predictor.precise)
+    def precise(self) -> "LogLikelihood":
+        """The same, with a tolerance fine enough for finite differences and ranks."""
+        return replace(self, forward_model=replace(self.forward_model, rtol=_PRECISE_RTOL, max_steps=None))
 
     @cached_property
-    def quick(self) -> "Likelihood":
-        return replace(self, predictor=self.predictor.quick)
+    def step_limited(self) -> "LogLikelihood":
+        """The same, but a very stiff run fails at once. Most of those that a search meets are absurd."""
+        max_steps = 2000 + 3 * self.size
+        return replace(self, forward_model=replace(self.forward_model, rtol=_SEARCH_RTOL, max_steps=max_steps))
 
     @cached_property
     def size(self) -> int:
         """How many values were observed."""
-        return sum(len(rows.values) for rows in self.series)
+        return sum(len(series.values) for series in self.series)
 
     @cached_property
     def least_squares(self) -> list[int]:
         """The positions of the series that share the unknown sd."""
-        return [position for position, term in enumerate(self.scale_terms) if term is None]
+        return [position for position, scale in enumerate(self.noise_scales) if scale is None]
+
+    @property
+    def is_least_squares(self) -> bool:
+        return len(self.least_squares) == len(self.series)
 
     @cached_property
     def least_squares_size(self) -> int:
         return sum(len(self.series[position].values) for position in self.least_squares)
 
     @cached_property
-    def _least_sd(self) -> float:
+    def _min_sd(self) -> float:
         """A misfit below the solver's own error means nothing, and one of 0 has no logarithm."""
         return 1e-9 * (max(np.abs(self.series[position].values).max() for position in self.least_squares) or 1)
 
-    def unknown_sd(self, means: Sequence[np.ndarray]) -> np.ndarray:
-        """The most likely sd. Putting it in gives the same function as integrating it out under a 1/sd prior."""
+    def _most_likely_sd(self, means: Sequence[np.ndarray]) -> np.ndarray:
+        """Putting this in gives the same function as integrating the sd out under a 1/sd prior."""
         squares = sum(((self.series[i].values - means[i]) ** 2).sum(axis=1) for i in self.least_squares)
-        return np.maximum(np.sqrt(squares / self.least_squares_size), self._least_sd)[:, None]
+        return np.maximum(np.sqrt(squares / self.least_squares_size), self._min_sd)[:, None]
 
-    def scales(self, values: np.ndarray, means: Sequence[np.ndarray]) -> list[Any]:
-        shared = self.unknown_sd(means) if self.least_squares else None
-        return [shared if term is None else term(values) for term in self.scale_terms]
+    def scales(self, values: np.ndarray, means: Sequence[np.ndarray]) -> list[Scale]:
+        """The scale of each series' noise."""
+        shared_sd = self._most_likely_sd(means) if self.least_squares else np.nan
+        return [shared_sd if scale is None else scale(values) for scale in self.noise_scales]
 
     def __call__(self, values: np.ndarray, executor: Executor | None = None) -> np.ndarray:
         """The log-likelihood of each run, which is NaN if the model could not be solved."""
-        means = self.predictor(values, executor)
+        means = self.forward_model(values, executor)
         total = np.zeros(len(values))
-        for rows, mean, scale in zip(self.series, means, self.scales(values, means), strict=True):
-            total += rows.observation.noise._log_density(rows.values, mean, scale).sum(axis=1)
+        for series, mean, scale in zip(self.series, means, self.scales(values, means), strict=True):
+            total += series.noise._log_density(series.values, mean, scale).sum(axis=1)
         return total
 
-    def with_gradient(self, values: np.ndarray, *, root: bool = False) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The log-likelihood, its gradient and, if `root`, matrices A such that AᵀA is the Fisher information."""
-        means, slopes = self.predictor.with_gradients(values)
+    def with_gradient(
+        self, values: np.ndarray, *, sensitivities: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The log-likelihood, its gradient and, if asked, weighted sensitivities A: AᵀA is the Fisher information."""
+        means, mean_gradients = self.forward_model.with_gradients(values)
         total, gradient = np.zeros(len(values)), np.zeros(values.shape)
         blocks = [np.empty((len(values), 0, values.shape[1]))]
-        for rows, mean, slope, scale, term in zip(
-            self.series, means, slopes, self.scales(values, means), self.scale_terms, strict=True
+        for series, mean, mean_gradient, scale, formula in zip(
+            self.series, means, mean_gradients, self.scales(values, means), self.noise_scales, strict=True
         ):
-            noise = rows.observation.noise
-            total += noise._log_density(rows.values, mean, scale).sum(axis=1)
-            by_mean, by_scale = noise._slopes(rows.values, mean, scale)
-            gradient += (by_mean[:, None, :] @ slope)[:, 0]
-            scale_slopes = term.slopes(values) if term is not None and term.columns else None
-            if scale_slopes is not None:
-                gradient += by_scale.sum(axis=1, keepdims=True) * scale_slopes
-            if root:
-                on_mean, on_scale = noise._information(np.maximum(mean, _least(mean)), scale)
-                blocks.append(np.sqrt(on_mean)[:, :, None] * slope)
-                if scale_slopes is not None:
-                    blocks.append((np.sqrt(on_scale.sum(axis=1, keepdims=True)) * scale_slopes)[:, None, :])
-        return total, gradient, np.concatenate(blocks, axis=1) if root else None
+            total += series.noise._log_density(series.values, mean, scale).sum(axis=1)
+            by_mean, by_scale = series.noise._score(series.values, mean, scale)
+            gradient += (by_mean[:, None, :] @ mean_gradient)[:, 0]
+            scale_gradient = formula.gradient(values) if formula is not None and formula.columns else None
+            if scale_gradient is not None:
+                gradient += by_scale.sum(axis=1, keepdims=True) * scale_gradient
+            if sensitivities:
+                floored = np.maximum(mean, _NEGLIGIBLE_MEAN * mean.max(axis=1, keepdims=True))
+                on_mean, on_scale = series.noise._fisher_information(floored, scale)
+                blocks.append(np.sqrt(on_mean)[:, :, None] * mean_gradient)
+                if scale_gradient is not None:
+                    blocks.append((np.sqrt(on_scale.sum(axis=1, keepdims=True)) * scale_gradient)[:, None, :])
+        return total, gradient, np.concatenate(blocks, axis=1) if sensitivities else blocks[0]
 
-
-def _least(mean: np.ndarray) -> np.ndarray:
-    """Values far below a series' peak are mostly the solver's error, which their large weights would magnify."""
-    return 1e-12 * mean.max(axis=1, keepdims=True)
+    @np.errstate(all="ignore")
+    def sensitivities(self, values: np.ndarray) -> np.ndarray:
+        """The weighted sensitivity matrix of each run."""
+        return self.with_gradient(values, sensitivities=True)[2]

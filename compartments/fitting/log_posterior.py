@@ -1,72 +1,85 @@
-"""The function that searches climb and samplers explore. To them it is all that there is of a model."""
+"""The log posterior density, which is all that optimisers and samplers know of a model."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from compartments.fitting.likelihood import Likelihood
-from compartments.fitting.transforms import Scale
+from compartments.fitting.likelihood import LogLikelihood
+from compartments.fitting.transforms import Transformation
 from compartments.structure.distributions import Distribution, Uniform
 
 
 @dataclass(eq=False)
-class Density:
-    """A log density, up to a constant, of points given as runs by names.
+class LogPosterior:
+    """A log density, up to a constant, of unconstrained points given as runs by names.
 
-    It is the likelihood, times the priors if there are any, times the scale's Jacobian if `jacobian`.
-    A point at which the model cannot be solved has the log density -inf, and is counted in `failed`.
+    It is the likelihood, times any priors, times the transformation's Jacobian if `jacobian_adjustment`.
+    A point at which the model cannot be solved has the log density -inf, and is counted in `failures`.
     """
 
-    likelihood: Likelihood
-    scale: Scale
+    likelihood: LogLikelihood
+    transformation: Transformation
     priors: Sequence[Distribution] = ()
-    jacobian: bool = False
+    jacobian_adjustment: bool = False
     executor: Executor | None = None
-    tried: int = field(default=0, init=False)
-    failed: int = field(default=0, init=False)
+    evaluations: int = field(default=0, init=False)
+    failures: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
-        self._shaped = [(i, prior) for i, prior in enumerate(self.priors) if not isinstance(prior, Uniform)]
+        self._non_uniform = [(i, prior) for i, prior in enumerate(self.priors) if not isinstance(prior, Uniform)]
+
+    def step_limited(self) -> "LogPosterior":
+        """The same, but a very stiff run fails at once."""
+        return replace(self, likelihood=self.likelihood.step_limited)
 
     @np.errstate(all="ignore")
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        values, slopes, _ = self.scale.forward(points)
-        return self._total(self.likelihood(values, self.executor), values, slopes)
+        values, jacobian, _ = self.transformation.with_jacobian(points)
+        return self._add_priors(self.likelihood(values, self.executor), values, jacobian)
 
     @np.errstate(all="ignore")
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes, bends = self.scale.forward(points)
-        height, gradient, _ = self.likelihood.with_gradient(values)
-        return self._total(height, values, slopes), gradient * slopes + self._prior_gradient(values, slopes, bends)
+        """The log density and its gradient."""
+        values, jacobian, log_jacobian_gradient = self.transformation.with_jacobian(points)
+        log_likelihood, gradient, _ = self.likelihood.with_gradient(values)
+        gradient = gradient * jacobian + self._prior_gradient(values, jacobian, log_jacobian_gradient)
+        return self._add_priors(log_likelihood, values, jacobian), gradient
 
     @np.errstate(all="ignore")
-    def with_curvature(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Also a positive semi-definite stand-in for minus the Hessian: the data's information and the priors'."""
-        values, slopes, bends = self.scale.forward(points)
-        height, gradient, root = self.likelihood.with_gradient(values, root=True)
-        root = root * slopes[:, None, :]
-        curvature = root.transpose(0, 2, 1) @ root + self.prior_curvature(points)[:, :, None] * np.eye(points.shape[1])
-        gradient = gradient * slopes + self._prior_gradient(values, slopes, bends)
-        return self._total(height, values, slopes), gradient, curvature
+    def gradient_and_information(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the Fisher information plus the priors': a semi-definite stand-in for minus the Hessian."""
+        values, jacobian, log_jacobian_gradient = self.transformation.with_jacobian(points)
+        _, gradient, sensitivities = self.likelihood.with_gradient(values, sensitivities=True)
+        gradient = gradient * jacobian + self._prior_gradient(values, jacobian, log_jacobian_gradient)
+        sensitivities = sensitivities * jacobian[:, None, :]
+        from_priors = self.prior_information(points)[:, :, None] * np.eye(points.shape[1])
+        return gradient, sensitivities.transpose(0, 2, 1) @ sensitivities + from_priors
+
+    def information(self, point: np.ndarray) -> np.ndarray:
+        """The information matrix at one point."""
+        return self.gradient_and_information(point[None])[1][0]
 
     @np.errstate(all="ignore")
-    def prior_curvature(self, points: np.ndarray) -> np.ndarray:
-        below, above = (self._prior_gradient(*self.scale.forward(points + step)) for step in (-1e-4, 1e-4))
-        return np.nan_to_num(np.maximum((below - above) / 2e-4, 0), posinf=0)
+    def prior_information(self, points: np.ndarray, step: float = 1e-4) -> np.ndarray:
+        """Minus the second derivative of each log prior, or 0 where that is negative."""
+        below, above = (self._prior_gradient(*self.transformation.with_jacobian(points + h)) for h in (-step, step))
+        return np.nan_to_num(np.maximum((below - above) / (2 * step), 0), posinf=0)
 
-    def _total(self, height: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        self.tried += len(height)
-        self.failed += int(np.count_nonzero(np.isnan(height)))
-        for column, prior in self._shaped:
-            height += prior.log_kernel(values[:, column])
-        if self.jacobian:
-            height += np.log(np.abs(slopes)).sum(axis=1)
-        return np.where(np.isfinite(height), height, -np.inf)
+    def _add_priors(self, log_density: np.ndarray, values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        self.evaluations += len(log_density)
+        self.failures += int(np.count_nonzero(np.isnan(log_density)))
+        for column, prior in self._non_uniform:
+            log_density += prior.log_kernel(values[:, column])
+        if self.jacobian_adjustment:
+            log_density += np.log(np.abs(jacobian)).sum(axis=1)
+        return np.where(np.isfinite(log_density), log_density, -np.inf)
 
-    def _prior_gradient(self, values: np.ndarray, slopes: np.ndarray, bends: np.ndarray) -> np.ndarray:
-        gradient = bends * float(self.jacobian)
-        for column, prior in self._shaped:
-            gradient[:, column] += prior.log_kernel_gradient(values[:, column]) * slopes[:, column]
+    def _prior_gradient(
+        self, values: np.ndarray, jacobian: np.ndarray, log_jacobian_gradient: np.ndarray
+    ) -> np.ndarray:
+        gradient = log_jacobian_gradient.copy() if self.jacobian_adjustment else np.zeros(values.shape)
+        for column, prior in self._non_uniform:
+            gradient[:, column] += prior.log_kernel_gradient(values[:, column]) * jacobian[:, column]
         return gradient

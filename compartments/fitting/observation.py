@@ -1,39 +1,54 @@
 """A series of data, and how it arises from a model."""
 
-from __future__ import annotations
-
 import datetime
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from compartments.errors import DataError, ModelError
 from compartments.fitting.noise import Noise, Poisson
+from compartments.fitting.observation_times import TimeOrDate, format_time
+from compartments.fitting.problem import ObservationRecord, synthetic_data
+from compartments.model import Model
+from compartments.structure.argument_types import Formula, Quantity, Seed
 from compartments.structure.expressions import is_number
 from compartments.structure.symbols import as_expression
-
-if TYPE_CHECKING:
-    from compartments.model import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Observation:
-    """`data` are `reporting` times the model's `quantity`, scattered by `noise`.
+    """A series of data, and how it arises: `reporting` times the model's `quantity`, scattered by `noise`.
 
-    `data` is a Series indexed by numbers, dates or periods, with NaN where a value is missing.
-    `reporting` is a number, a parameter or an expression in parameters.
+    Parameters
+    ----------
+    quantity : Quantity
+        What was measured: a compartment, a formula, or a count such as ``Incidence("cases")``. An incidence covers
+        the row's period, or the time since the row before.
+    data : pandas.Series
+        Indexed by numbers, dates or periods, with NaN where a value is missing. A mapping from times to values, or a
+        table of one column, also serves. A sorted copy is kept.
+    noise : Noise, default Poisson()
+        How the data scatter about the model's value.
+    reporting : float, Parameter, str or expression, default 1
+        The share of the quantity that is observed. It may use parameters that the model does not have.
+
+    Examples
+    --------
+    >>> from compartments import Observation
+    >>> Observation("I", {1: 3, 2: 8, 3: 26}, reporting=0.5)
+    Observation of I: 3 values from 1 to 3, noise Poisson(), reporting 0.5
     """
 
-    quantity: Any
+    quantity: Quantity
     data: pd.Series
     _: KW_ONLY
     noise: Noise = field(default_factory=Poisson)
-    reporting: Any = 1
+    reporting: Formula = 1
 
     def __post_init__(self) -> None:
         if isinstance(self.quantity, pd.Series | pd.DataFrame):
@@ -45,95 +60,115 @@ class Observation:
             )
         if not is_number(self.reporting):
             as_expression(self.reporting, f"The reporting fraction of {self.quantity}")
-        elif not 0 < self.reporting < math.inf:
+        elif not 0 < cast(float, self.reporting) < math.inf:
             raise ModelError(
                 f"The reporting fraction of {self.quantity} is {self.reporting}. Give a positive number, "
                 "such as 0.2 for one case in five, or a Parameter to estimate."
             )
-        data = self.__dict__["data"] = _checked(self.data, f"The data for {self.quantity}")
+        data = self.__dict__["data"] = _checked_data(self.data, f"The data for {self.quantity}")
         for when, value in data.dropna().items():
-            if objection := self.noise._objection(value):
+            if reason := self.noise._why_impossible(value):
                 raise DataError(
-                    f"The data for {self.quantity} hold {value:.10g} at {shown(when)}, but with "
-                    f"{type(self.noise).__name__} noise {objection}."
+                    f"The data for {self.quantity} hold {value:.10g} at {format_time(when)}, but with "
+                    f"{type(self.noise).__name__} noise {reason}."
                 )
 
     @classmethod
     def synthetic(
         cls,
         model: Model,
-        quantity: Any,
-        times: Any,
+        quantity: Quantity,
+        times: Iterable[TimeOrDate],
         *,
         noise: Noise | None = None,
-        reporting: Any = 1,
-        start: Any = None,
-        seed: Any = None,
-    ) -> Observation:
-        """An observation whose data are drawn from `model` at `times`. Results and plots call them synthetic.
+        reporting: Formula = 1,
+        start: TimeOrDate | None = None,
+        seed: Seed = None,
+    ) -> "Observation":
+        """Draw an observation from a model, to try a method where the truth is known.
 
-        `times` are numbers, dates or periods. Parameters of the noise and of reporting take their declared
-        values. Rows are independent, as in the likelihood: for totals that never fall, add up an Incidence.
+        Results and plots call such data synthetic. Rows are independent, as in the likelihood: for totals that never
+        fall, add up an Incidence.
+
+        Parameters
+        ----------
+        model : Model
+            The model to simulate, at its own values.
+        quantity : Quantity
+            What is measured.
+        times : iterable of numbers, dates or periods
+            The rows of the data.
+        noise : Noise, default Poisson()
+            How the data scatter. Its parameters take their declared values.
+        reporting : float, Parameter, str or expression, default 1
+            The share of the quantity that is observed. Its parameters take their declared values.
+        start : number, date or str, optional
+            When the model's initial values hold, as for `Fitter`.
+        seed : int or numpy.random.Generator, optional
+            Makes the data repeatable.
+
+        Returns
+        -------
+        Observation
+            With the same quantity, noise and reporting, ready for a `Fitter`.
+
+        Examples
+        --------
+        >>> from compartments import Observation, load
+        >>> Observation.synthetic(load("sir"), "I", range(1, 31), seed=1)
+        Observation of I: 30 synthetic values from 1 to 30, noise Poisson()
         """
-        from compartments.fitting.synthetic import draw
-
         if isinstance(times, str) or not np.iterable(times):
             raise DataError(f"times must list the times of the data, such as range(1, 31), not {times!r}.")
         blank = pd.Series(np.nan, index=times if isinstance(times, pd.Index) else list(times))
         template = cls(quantity, blank, noise=Poisson() if noise is None else noise, reporting=reporting)
-        return cls(quantity, draw(model, template, start, seed), noise=template.noise, reporting=reporting)
+        data = synthetic_data(model, template._record(), start, seed)
+        return cls(quantity, data, noise=template.noise, reporting=reporting)
 
-    @property
-    def _is_synthetic(self) -> bool:
-        return bool(self.data.attrs.get("synthetic"))
+    def _record(self) -> ObservationRecord:
+        return ObservationRecord(self.quantity, self.data, self.noise, self.reporting, repr(self))
 
     def __repr__(self) -> str:
         index = self.data.index
-        span = f" from {shown(index[0])} to {shown(index[-1])}" if len(index) else ""
+        span = f" from {format_time(index[0])} to {format_time(index[-1])}" if len(index) else ""
         reporting = "" if self.reporting == 1 else f", reporting {self.reporting}"
-        kind = "synthetic values" if self._is_synthetic else "values"
+        kind = "synthetic values" if self.data.attrs.get("synthetic") else "values"
         return f"Observation of {self.quantity}: {self.data.count()} {kind}{span}, noise {self.noise}{reporting}"
 
 
-def shown(when: Any) -> str:
-    """A time, date or period, as a message gives it."""
-    if isinstance(when, pd.Timestamp):
-        return str(when).removesuffix(" 00:00:00")
-    return f"{when:.10g}" if is_number(when) else str(when)
-
-
-def _checked(given: Any, what: str) -> pd.Series:
+def _checked_data(given: object, what: str) -> pd.Series:
     """A sorted copy of floats."""
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         given = given.iloc[:, 0]
     if isinstance(given, Mapping):
         given = pd.Series(given)
     if not isinstance(given, pd.Series):
-        mend = "Use pandas.Series(values, index=times)."
+        fix = "Use pandas.Series(values, index=times)."
         if isinstance(given, pd.DataFrame):
-            mend = "Pick one column, or read the file with read_cases."
+            fix = "Pick one column, or read the file with read_cases."
         elif isinstance(given, str | PathLike):
-            mend = f"If it names a file, give read_cases({str(given)!r})."
-        raise DataError(f"{what} must be a Series indexed by time, not a {type(given).__name__}. {mend}")
+            fix = f"If it names a file, give read_cases({str(given)!r})."
+        raise DataError(f"{what} must be a Series indexed by time, not a {type(given).__name__}. {fix}")
     try:
         values = pd.to_numeric(given).to_numpy(dtype=float, na_value=np.nan, copy=True)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} are not all numbers ({error}). Read the file with read_cases.") from None
     if given.dtype.kind in "mM":
         raise DataError(f"{what} are dates. Put the dates in the index, and the counts in the values.")
-    data = pd.Series(values, index=_times(given.index, what), name=given.name).sort_index()
+    data = pd.Series(values, index=_checked_index(given.index, what), name=given.name).sort_index()
     data.attrs = dict(given.attrs)
     if data.index.has_duplicates:
         raise DataError(
-            f"{what} have more than one row at {shown(data.index[data.index.duplicated()][0])}. Keep one, add them "
-            "with data.groupby(level=0).sum(), or make an Observation of each series."
+            f"{what} have more than one row at {format_time(data.index[data.index.duplicated()][0])}. Keep one, "
+            "add them with data.groupby(level=0).sum(), or make an Observation of each series."
         )
     if np.isinf(data).any():
-        raise DataError(f"{what} are infinite at {shown(data.index[np.isinf(data)][0])}. Make that value NaN.")
+        raise DataError(f"{what} are infinite at {format_time(data.index[np.isinf(data)][0])}. Make that value NaN.")
     return data
 
 
-def _times(index: pd.Index, what: str) -> pd.Index:
+def _checked_index(index: pd.Index, what: str) -> pd.Index:
+    """The index as numbers, or as dates or periods without a time zone."""
     if index.dtype == object or pd.api.types.is_string_dtype(index):
         if len(index) and all(isinstance(entry, datetime.date) for entry in index):
             index = pd.DatetimeIndex(index)

@@ -1,18 +1,26 @@
 """What a fit, or a prior, expects of the data: predictive bands and forecasts."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from compartments.display.document import DataTable, Displayable, Document, Paragraph
 from compartments.display.plots import fits as plots
-from compartments.display.printing import Printable
 from compartments.errors import DataError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
-from compartments.fitting.observation_times import Rows
-from compartments.fitting.problem import Problem, checked_level
+from compartments.fitting.noise import Scale
+from compartments.fitting.observation_times import DataSeries, TimeOrDate, format_time
+from compartments.fitting.problem import Problem, checked_probability
 from compartments.model import system_of
-from compartments.structure.quantities import Count, Level, resolve
+from compartments.structure.argument_types import Quantity
+from compartments.structure.lazy_imports import mpl
+from compartments.structure.quantities import Count, Level, resolve_quantity
+
+Source = Literal["best", "posterior", "prior"]
 
 _CURVE_POINTS = 240
 _CURVE_RUNS = 500
@@ -22,124 +30,177 @@ _TITLES = {"best": "Best fit", "posterior": "Posterior predictive", "prior": "Pr
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Prediction(Printable):
-    """Simulated data for each observation. `prediction[quantity]` is an array of draws by rows.
+class Prediction(Displayable):
+    """Simulated data for each observation. A fit's `predictive` and `forecast`, and `Fitter.prior_predictive`, make it.
 
-    `failed` counts the runs that could not be solved, and are left out.
+    Attributes
+    ----------
+    failed : int
+        How many runs could not be solved, and are left out.
     """
 
     _problem: Problem
-    _kind: str
-    _series: tuple[Rows, ...]
+    _source: Source
+    _series: tuple[DataSeries, ...]
     _means: tuple[np.ndarray, ...]
     _bands: tuple[plots.PredictiveBand, ...]
     failed: int
 
-    def __getitem__(self, quantity: Any) -> np.ndarray:
-        labels = _labels(self._bands)
+    @property
+    def _labels(self) -> list[str]:
+        labels = [band.label for band in self._bands]
+        return [f"{label} ({i})" if labels.count(label) > 1 else label for i, label in enumerate(labels, 1)]
+
+    def __getitem__(self, quantity: Quantity) -> np.ndarray:
+        """Get the simulated data of one observation.
+
+        Parameters
+        ----------
+        quantity : Quantity
+            What the observation measures, or its label in `summary`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Draws by rows of data.
+        """
+        labels = self._labels
         if isinstance(quantity, str) and quantity in labels:
             return self._bands[labels.index(quantity)].simulated.copy()
-        output = resolve(system_of(self._problem.model).structure, quantity)
-        matches = [band for band, rows in zip(self._bands, self._series, strict=True) if rows.output == output]
+        output = resolve_quantity(system_of(self._problem.model), quantity)
+        matches = [band for band, series in zip(self._bands, self._series, strict=True) if series.output == output]
         if len(matches) != 1:
             raise UnknownNameError(f"{output.label} is not one observed series. {suggest(output.label, labels)}")
         return matches[0].simulated.copy()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """For each row: the observed value, the model's median value, and quantiles of new data.
+        """Tabulate the prediction beside the data.
 
-        With several observations, the index is the quantity and then the time.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability between the outer quantiles.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each row of data: the ``observed`` value, the model's median value (``fitted``), and three quantiles
+            of new data. With several observations, the index is the quantity and then the time.
         """
-        tail = (1 - checked_level(level)) / 2
+        tail = (1 - checked_probability(level)) / 2
         tables = []
-        for band, rows, means in zip(self._bands, self._series, self._means, strict=True):
-            columns = {"observed": rows.values, "fitted": np.median(means, axis=0)}
+        for band, series, means in zip(self._bands, self._series, self._means, strict=True):
+            columns = {"observed": series.values, "fitted": np.median(means, axis=0)}
             columns |= {f"q{100 * q:.6g}": np.quantile(band.simulated, q, axis=0) for q in (tail, 0.5, 1 - tail)}
-            tables.append(pd.DataFrame(columns, index=rows.index))
-        return tables[0] if len(tables) == 1 else pd.concat(tables, keys=_labels(self._bands), names=["quantity"])
+            tables.append(pd.DataFrame(columns, index=series.index))
+        return tables[0] if len(tables) == 1 else pd.concat(tables, keys=self._labels, names=["quantity"])
 
     def coverage(self, level: float = 0.95) -> float:
-        """The share of the observed values that lie inside the band."""
+        """Find the share of the observed values that lie inside the band for new data.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability inside the band.
+
+        Returns
+        -------
+        float
+            About `level` if the model and the noise suit the data. NaN if there are no data.
+        """
         observed, _, low, _, high = self.summary(level).dropna().to_numpy().T
         return float(np.mean((low <= observed) & (observed <= high))) if len(observed) else float("nan")
 
-    def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
-        """The data, the curve and its bands, with a panel for each observation."""
-        level, unit = checked_level(level), self._problem.model.time_unit
-        return plots.prediction(
-            self._bands, _CURVE_LABELS[self._kind], level, unit, ax, noise_only=self._kind == "best"
-        )
+    def plot(
+        self, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None, *, level: float = 0.95
+    ) -> mpl.axes.Axes | np.ndarray:
+        """Plot the data, the curve and its bands.
 
-    def _heading(self) -> str:
-        failed = f", without {self.failed:,} runs that failed" if self.failed else ""
-        return f"{_TITLES[self._kind]} for {listed(_labels(self._bands))}, beside {self._problem.data_text}{failed}"
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each observation, optional
+            Where to draw. By default, on a new figure.
+        level : float, default 0.95
+            The probability inside the bands.
 
-    def _text(self) -> str:
-        return f"{self._heading()}\n{self.summary().to_string(max_rows=40, float_format='{:.6g}'.format, na_rep='')}"
+        Returns
+        -------
+        Axes, or an array of them
+            A panel for each observation.
+        """
+        label, level, unit = _CURVE_LABELS[self._source], checked_probability(level), self._problem.model.time_unit
+        return plots.prediction(self._bands, label, level, unit, ax, noise_only=self._source == "best")
 
-    def _repr_html_(self) -> str:
-        import html
+    def document(self) -> Document:
+        """Lay out the result.
 
-        table = self.summary().to_html(max_rows=40, float_format="{:.6g}".format, na_rep="")
-        return f'<div class="tex2jax_ignore"><p>{html.escape(self._heading())}</p>{table}</div>'
-
-
-def _labels(bands: tuple[plots.PredictiveBand, ...]) -> list[str]:
-    labels = [band.label for band in bands]
-    return [f"{label} ({i + 1})" if labels.count(label) > 1 else label for i, label in enumerate(labels)]
+        Returns
+        -------
+        Document
+            What was predicted, and the summary.
+        """
+        title = f"{_TITLES[self._source]} for {listed(self._labels)}, beside {self._problem.data_description}"
+        if self.failed:
+            title += f", without {self.failed:,} runs that failed"
+        summary = self.summary()
+        exported = summary.rename(index=format_time).rename_axis([name or "time" for name in summary.index.names])
+        table = DataTable(summary, float_format="{:.6g}".format, na_rep="", max_rows=40, exported=exported)
+        return Document(Paragraph(title), table)
 
 
 @np.errstate(all="ignore")
-def predict(problem: Problem, values: np.ndarray, kind: str, until: Any, rng: np.random.Generator) -> Prediction:
-    """Run the model at each row of `values`, and add noise. `kind` is "best", "posterior" or "prior"."""
+def predict(
+    problem: Problem, values: np.ndarray, source: Source, until: TimeOrDate | None, rng: np.random.Generator
+) -> Prediction:
+    """Run the model at each row of `values`, and add noise."""
     if not problem.series:
         raise ModelError("There is no observation to predict. Give one whose data are NaN at the times that you want.")
-    series = list(problem.series)
+    all_series, clock = problem.series, problem.clock
     if until is not None:
-        end = problem.clock.time_of(until, "The end of the forecast")
-        last = min((rows.observed.ends[-1] for rows in series if len(rows.observed.ends)), default=problem.clock.start)
-        if end < last:
+        end = clock.time_of(until, "The end of the forecast")
+        if end < min((s.observed.ends[-1] for s in all_series if len(s.observed.ends)), default=clock.start):
             raise DataError(
                 f"The forecast would end at {until}, before the data do. Give the time or date at which it ends, "
                 "not its length."
             )
-        series = [rows.until(end, problem.clock) for rows in series]
-    predictor = problem.predictor(series, problem.reporting)
-    means = predictor(values)
-    scales = [None if term is None else term(values) * np.ones((len(values), 1)) for term in problem.scale_terms]
+        all_series = tuple(series.extended_to(end, clock) for series in all_series)
+    forward_model = problem.forward_model(all_series, problem.reporting)
+    means = forward_model(values)
+    scales = [None if scale is None else scale(values) * np.ones((len(values), 1)) for scale in problem.noise_scales]
     solved = np.all([np.isfinite(part).all(axis=1) for part in (*means, *scales) if part is not None], axis=0)
-    if not solved.any():
-        raise SimulationError(f"No run of model {problem.model.name!r} reached the end. {predictor.last_failure}")
-    if not solved.all():
+    runs, failed = np.flatnonzero(solved), int(np.count_nonzero(~solved))
+    if not len(runs):
+        raise SimulationError(f"No run of model {problem.model.name!r} reached the end. {forward_model.last_failure}")
+    if failed:
         warn(
-            f"{np.count_nonzero(~solved):,} of {len(solved):,} runs could not be solved, and are left out of the "
-            f"prediction. {predictor.last_failure}"
+            f"{failed:,} of {len(solved):,} runs could not be solved, and are left out of the "
+            f"prediction. {forward_model.last_failure}"
         )
-    runs = np.flatnonzero(solved)
-    draws = np.repeat(runs, _NOISE_DRAWS) if kind == "best" else runs
-    unknown = _unknown_sd(problem, series, [mean[draws] for mean in means], kind, rng)
+    draws = np.repeat(runs, _NOISE_DRAWS) if source == "best" else runs
+    shared_sd = _least_squares_sd(problem, all_series, [mean[draws] for mean in means], source, rng)
     bands = []
-    for rows, mean, scale, reporting in zip(series, means, scales, problem.reporting, strict=True):
-        simulated = rows.observation.noise._draw(mean[draws], unknown if scale is None else scale[draws], rng)
-        times, curves = rows.ends, mean[runs]
-        if isinstance(rows.output, Level | Count) and not rows.is_incidence and len(times) < _CURVE_POINTS:
-            times = np.unique(np.linspace(problem.clock.start, rows.ends[-1], _CURVE_POINTS))
-            fine = replace(rows, begins=times, ends=times)
-            curves = problem.predictor([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
-        row_times, times = rows.axis_times(rows.ends, problem.clock), rows.axis_times(times, problem.clock)
-        label, synthetic = rows.output.label, rows.observation._is_synthetic
-        bands.append(plots.PredictiveBand(label, synthetic, row_times, rows.values, simulated, times, curves))
-    return Prediction(
-        problem, kind, tuple(series), tuple(mean[runs] for mean in means), tuple(bands), int(np.count_nonzero(~solved))
-    )
+    for series, mean, scale, reporting in zip(all_series, means, scales, problem.reporting, strict=True):
+        simulated = series.noise._draw(mean[draws], shared_sd if scale is None else scale[draws], rng)
+        times, curves = series.ends, mean[runs]
+        if isinstance(series.output, Level | Count) and not series.is_incidence and len(times) < _CURVE_POINTS:
+            times = np.unique(np.linspace(clock.start, series.ends[-1], _CURVE_POINTS))
+            fine = replace(series, begins=times, ends=times)
+            curves = problem.forward_model([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
+        row_times, times = series.axis_times(series.ends, clock), series.axis_times(times, clock)
+        label = series.output.label
+        bands.append(plots.PredictiveBand(label, series.synthetic, row_times, series.values, simulated, times, curves))
+    return Prediction(problem, source, all_series, tuple(mean[runs] for mean in means), tuple(bands), failed)
 
 
-def _unknown_sd(problem: Problem, series: list[Rows], means: list[np.ndarray], kind: str, rng: Any) -> Any:
-    """The sd of least squares for each run. Before the data are seen nothing is known of it, so it is left out."""
+def _least_squares_sd(
+    problem: Problem, series: Sequence[DataSeries], means: list[np.ndarray], source: Source, rng: np.random.Generator
+) -> Scale:
+    """The unknown sd for each run. Before the data are seen nothing is known of it, so it is left out."""
     size = problem.likelihood.least_squares_size
-    if kind == "prior" or not size:
+    if source == "prior" or not size:
         return 0.0
-    parts = zip(series, means, problem.scale_terms, strict=True)
-    squares = sum(np.nansum((rows.values - mean) ** 2, axis=1) for rows, mean, term in parts if term is None)
-    freedom = max(size - len(problem.names), 1) if kind == "best" else rng.chisquare(size, len(means[0]))
-    return np.sqrt(squares / freedom)[:, None]
+    parts = zip(series, means, problem.noise_scales, strict=True)
+    squares = sum(np.nansum((each.values - mean) ** 2, axis=1) for each, mean, scale in parts if scale is None)
+    # Under a 1/sd prior, the posterior of the variance is scaled inverse chi-squared.
+    divisor = max(size - len(problem.names), 1) if source == "best" else rng.chisquare(size, len(means[0]))
+    return np.sqrt(squares / divisor)[:, None]

@@ -1,53 +1,76 @@
 """A model, its observations and its unknowns, checked against each other."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import pandas as pd
+import sympy
 
-from compartments.errors import CompartmentsError, ModelError, UnknownNameError, suggest
-from compartments.fitting.clock import Clock, make_clock
-from compartments.fitting.likelihood import Likelihood
-from compartments.fitting.noise import NegativeBinomial
-from compartments.fitting.observation import Observation
-from compartments.fitting.observation_times import Rows, make_rows
-from compartments.fitting.predictor import Predictor
-from compartments.fitting.terms import Term, make_term, outside_parameters
+from compartments.errors import CompartmentsError, ModelError, SimulationError, UnknownNameError, listed, suggest
+from compartments.fitting.likelihood import ForwardModel, LogLikelihood, ObservationParameter
+from compartments.fitting.noise import NegativeBinomial, Noise
+from compartments.fitting.observation_times import Clock, DataSeries, TimeOrDate, make_clock, make_series
 from compartments.model import Model, system_of
+from compartments.structure.argument_types import Formula, Quantity, Seed, SymbolOrName
+from compartments.structure.arguments import generator
 from compartments.structure.distributions import Distribution, as_distribution
-from compartments.structure.quantities import Count, resolve
-from compartments.structure.symbols import Compartment, Parameter
+from compartments.structure.expressions import symbols_of
+from compartments.structure.features import Feature
+from compartments.structure.quantities import Count, resolve_quantity
+from compartments.structure.symbols import Compartment, Parameter, Reference, as_expression
+from compartments.structure.system import System
 
-_MOST_PERIODIC, _TRIED_PERIODIC = 200, 20
+if TYPE_CHECKING:
+    from compartments.analysis.r0.reproduction_number import ReproductionNumber
+
+_MAX_PERIODIC_R0 = 200  # rows of values. With more, R0 is taken at the seasons' mean.
+_PERIODIC_R0_CHECKS = 20  # rows at which that is compared with the periodic R0
+
+
+class ObservationRecord(NamedTuple):
+    """The checked fields of an Observation, and how it prints."""
+
+    quantity: Quantity
+    data: pd.Series
+    noise: Noise
+    reporting: Formula
+    description: str
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`series`, `reporting` and `scale_terms` have an entry for each observation; the rest one for each name."""
+    """From `series` to `noise_scales` there is an entry for each observation, and after that one for each name."""
 
     model: Model
     clock: Clock
-    series: tuple[Rows, ...]
-    reporting: tuple[Term, ...]
-    scale_terms: tuple[Term | None, ...]
+    series: tuple[DataSeries, ...]
+    descriptions: tuple[str, ...]
+    reporting: tuple[ObservationParameter, ...]
+    noise_scales: tuple[ObservationParameter | None, ...]
     names: tuple[str, ...]
     priors: tuple[Distribution, ...]
     bounds: tuple[tuple[float, float], ...]  # as declared, which the priors may narrow
     declared: np.ndarray  # NaN where there is no value
 
     @cached_property
-    def likelihood(self) -> Likelihood:
-        used = [i for i, rows in enumerate(self.series) if len(rows.observed.values)]
-        predictor = self.predictor([self.series[i].observed for i in used], [self.reporting[i] for i in used])
-        return Likelihood(predictor, [self.scale_terms[i] for i in used])
+    def likelihood(self) -> LogLikelihood:
+        used = [i for i, series in enumerate(self.series) if len(series.observed.values)]
+        forward_model = self.forward_model([self.series[i].observed for i in used], [self.reporting[i] for i in used])
+        return LogLikelihood(forward_model, [self.noise_scales[i] for i in used])
 
-    def predictor(self, series: Sequence[Rows], reporting: Sequence[Term]) -> Predictor:
-        return Predictor(system_of(self.model), self.names, series, reporting, self.clock.start)
+    def forward_model(self, series: Sequence[DataSeries], reporting: Sequence[ObservationParameter]) -> ForwardModel:
+        return ForwardModel(system_of(self.model), self.names, series, reporting, self.clock.start)
 
-    def column(self, key: Any) -> int:
+    @cached_property
+    def support(self) -> np.ndarray:
+        """The priors' lower bounds, and their upper bounds."""
+        return np.array([prior.support for prior in self.priors]).T
+
+    def column(self, key: SymbolOrName) -> int:
         """The position of an estimated name."""
         name = getattr(key, "name", key)
         if name not in self.names:
@@ -61,12 +84,12 @@ class Problem:
     def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.column_stack([prior.scipy_distribution.ppf(rng.random(count)) for prior in self.priors])
 
-    def misfit(self, values: np.ndarray) -> tuple[float, float]:
+    def goodness_of_fit(self, values: np.ndarray) -> tuple[float, float]:
         """The sum of squares, and R² with each series measured from its own mean."""
-        series = self.likelihood.series
-        means = self.likelihood.precise.predictor(values[None])
-        squares = float(sum(((rows.values - mean[0]) ** 2).sum() for rows, mean in zip(series, means, strict=True)))
-        spread = float(sum(((rows.values - rows.values.mean()) ** 2).sum() for rows in series))
+        observed = [series.values for series in self.likelihood.series]
+        means = self.likelihood.precise.forward_model(values[None])
+        squares = float(sum(((y - mean[0]) ** 2).sum() for y, mean in zip(observed, means, strict=True)))
+        spread = float(sum(((y - y.mean()) ** 2).sum() for y in observed))
         return squares, 1 - squares / spread if spread else math.nan
 
     @property
@@ -92,22 +115,22 @@ class Problem:
 
     @property
     def has_synthetic_data(self) -> bool:
-        return any(rows.observation._is_synthetic for rows in self.series)
+        return any(series.synthetic for series in self.series)
 
     @property
-    def data_text(self) -> str:
-        synthetic = [rows.observation._is_synthetic for rows in self.series]
+    def data_description(self) -> str:
+        synthetic = [series.synthetic for series in self.series]
         kind = " synthetic" if synthetic and all(synthetic) else " partly synthetic" if any(synthetic) else ""
         return f"{self.likelihood.size:,}{kind} observations"
 
 
-def _r0_over(number: Any, columns: dict[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
+def _r0_over(number: "ReproductionNumber", columns: dict[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
     """A periodic R0 takes a search for each row, so a whole posterior gets R0 at the seasons' mean, and is told."""
-    rows = len(next(iter(columns.values())))
-    if number.at_mean is number or rows <= _MOST_PERIODIC:
+    count = len(next(iter(columns.values())))
+    if number.at_mean is number or count <= _MAX_PERIODIC_R0:
         return number.values_over(columns), []
     result = number.at_mean.values_over(columns)
-    tried = np.linspace(0, rows - 1, _TRIED_PERIODIC).astype(int)
+    tried = np.linspace(0, count - 1, _PERIODIC_R0_CHECKS).astype(int)
     ratios = number.values_over({name: column[tried] for name, column in columns.items()}) / result[tried]
     if np.allclose(ratios, 1, rtol=1e-6):
         return result, []
@@ -121,65 +144,83 @@ def _r0_over(number: Any, columns: dict[str, np.ndarray]) -> tuple[np.ndarray, l
     ]
 
 
-def make_problem(model: Any, observations: Any, estimate: Any, start: Any) -> Problem:
-    """Check what a user gave, and put it in the form that the rest of fitting reads."""
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f'A Model comes first, such as load("sir"), not {type(model).__name__}.')
-    given = list(observations) if isinstance(observations, list | tuple) else [observations]
-    for observation in given:
-        if not isinstance(observation, Observation):
-            raise ModelError(
-                f"The observations hold a {type(observation).__name__}. Say what it measures, with a list such as "
-                '[Observation("I", cases)].'
-            )
+
+
+def make_problem(
+    model: Model,
+    observations: Sequence[ObservationRecord],
+    estimate: Mapping[SymbolOrName, object],
+    start: TimeOrDate | None,
+) -> Problem:
+    """Check what a user gave, and put it in the form that the rest of fitting reads."""
     system = system_of(model)
-    outputs = [resolve(system.structure, observation.quantity) for observation in given]
-    outside = outside_parameters(system, [f for o in given for f in (o.reporting, o.noise._scale)])
-    unknowns = _unknowns(model, outside, estimate)
+    system.require_support("Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    outputs = [resolve_quantity(system, observation.quantity) for observation in observations]
+    extra = _extra_parameters(system, [f for o in observations for f in (o.reporting, o.noise._scale)])
+    unknowns = _unknowns(system, extra, estimate)
     names = tuple(unknowns)
     system.require_values("Fitting", given=names)
     bounds = tuple(getattr(symbol, "bounds", (0.0, math.inf)) for symbol, _ in unknowns.values())
     priors = tuple(as_distribution(unknowns[name][1], name, b) for name, b in zip(names, bounds, strict=True))
-    settings = [outside[name].value if name in outside else system.values.get(name) for name in names]
-    counted = all(isinstance(output, Count) for output in outputs)
-    clock = make_clock(system.time_unit, start, [observation.data.index for observation in given], counted)
-    series, reporting, scales = [], [], []
-    for observation, output in zip(given, outputs, strict=True):
-        rows, noise = make_rows(observation, output, clock), observation.noise
-        if not len(rows.ends):
+    settings = [extra[name].value if name in extra else system.values.get(name) for name in names]
+    all_counts = all(isinstance(output, Count) for output in outputs)
+    clock = make_clock(system.time_unit, start, [observation.data.index for observation in observations], all_counts)
+    all_series, descriptions, reporting, scales = [], [], [], []
+    for observation, output in zip(observations, outputs, strict=True):
+        noise = observation.noise
+        series = make_series(observation.data, output, noise, clock)
+        if not len(series.ends):
             continue
         what = f"The noise of {output.label}"
-        scale = None if noise._scale is None else make_term(noise._scale, what, system, outside, names)
+        scale = None if noise._scale is None else _observation_parameter(noise._scale, what, system, extra, names)
         if scale is not None and scale.constant == 0 and not isinstance(noise, NegativeBinomial):
             raise ModelError(f"{what} has an sd of 0. Give it a positive value, or add it to estimate=.")
         what = f"The reporting fraction of {output.label}"
-        series.append(rows)
-        reporting.append(make_term(observation.reporting, what, system, outside, names))
+        all_series.append(series)
+        descriptions.append(observation.description)
+        reporting.append(_observation_parameter(observation.reporting, what, system, extra, names))
         scales.append(scale)
     declared = np.array([value if isinstance(value, float) else math.nan for value in settings])
-    return Problem(model, clock, tuple(series), tuple(reporting), tuple(scales), names, priors, bounds, declared)
+    return Problem(
+        model,
+        clock,
+        tuple(all_series),
+        tuple(descriptions),
+        tuple(reporting),
+        tuple(scales),
+        names,
+        priors,
+        bounds,
+        declared,
+    )
 
 
-def _unknowns(model: Model, outside: Mapping[str, Parameter], estimate: Any) -> dict[str, tuple[Any, Any]]:
+def _unknowns(
+    system: System, extra: Mapping[str, Parameter], estimate: Mapping[SymbolOrName, object]
+) -> dict[str, tuple[sympy.Symbol, object]]:
+    """By name, each symbol to estimate and the prior that it was given."""
     if not hasattr(estimate, "items"):
         raise ModelError(
             f'estimate must give each name a range or a distribution, such as {{"beta": (0, 5)}}, not {estimate!r}.'
         )
-    structure = system_of(model).structure
-    unknowns: dict[str, tuple[Any, Any]] = {}
+    structure = system.structure
+    unknowns: dict[str, tuple[sympy.Symbol, object]] = {}
     for key, distribution in estimate.items():
         name = getattr(key, "name", key)
         try:
-            symbol = outside[name] if name in outside else structure.find(key, (Parameter, Compartment), "parameter")
+            symbol = extra[name] if name in extra else structure.find(key, (Parameter, Compartment), "parameter")
         except UnknownNameError:
-            known = [*(s.name for s in (*structure.inputs, *structure.compartments)), *outside]
+            known = [*(s.name for s in (*structure.inputs, *structure.compartments)), *extra]
             raise UnknownNameError(
                 f"{name!r} cannot be estimated, since neither the model nor an observation's noise or reporting "
                 f"uses it. {suggest(name, known)}"
             ) from None
         if symbol in structure.schedules or symbol in structure.definitions:
             raise ModelError(
-                f"{symbol.name} cannot be estimated, since it is set to {system_of(model).setting(symbol)}. Estimate "
+                f"{symbol.name} cannot be estimated, since it is set to {system.setting(symbol)}. Estimate "
                 f"parameters that stand in that, or make it a number with model.with_values({symbol.name}=...)."
             )
         if symbol.name in unknowns:
@@ -188,8 +229,85 @@ def _unknowns(model: Model, outside: Mapping[str, Parameter], estimate: Any) -> 
     return unknowns
 
 
-def checked_level(level: Any, name: str = "level") -> float:
-    """A user's probability."""
+def _extra_parameters(system: System, formulas: Iterable[Formula | None]) -> dict[str, Parameter]:
+    """The parameters that these formulas use and the model does not have, by name."""
+    found: dict[str, sympy.Symbol] = {}
+    pending = [as_expression(formula, "A formula") for formula in formulas if formula is not None]
+    while pending:
+        for symbol in symbols_of(pending.pop()):
+            known = system.structure.symbols.get(symbol.name, found.get(symbol.name))
+            if isinstance(symbol, Reference):
+                if known is None:
+                    found[symbol.name] = symbol
+            elif isinstance(symbol, Parameter) and symbol != known:
+                if known is not None and not isinstance(known, Reference):
+                    raise ModelError(
+                        f"An observation uses a parameter called {symbol.name}, but that name is already taken by "
+                        f"another {known.kind_name}. Rename it, or use the same object for both."
+                    )
+                found[symbol.name] = symbol
+                pending += [symbol.value] if isinstance(symbol.value, sympy.Expr) else []
+    return {name: s if isinstance(s, Parameter) else Parameter(name) for name, s in found.items()}
+
+
+def _observation_parameter(
+    given: Formula, what: str, system: System, extra: dict[str, Parameter], names: Sequence[str]
+) -> ObservationParameter:
+    """`given`, with the values of all that is not among the estimated `names` put in."""
+    unknowns: dict[int, sympy.Symbol] = {}
+
+    def replacement(symbol: sympy.Symbol) -> sympy.Expr:
+        own = extra.get(symbol.name, system.structure.symbols.get(symbol.name))
+        value = None
+        if isinstance(own, Parameter):
+            if own.name in names:
+                column = names.index(own.name)
+                return unknowns.setdefault(column, sympy.Symbol(f"x{column}", real=True))
+            value = own.value if own.name in extra else system.setting(own)
+            if value is None:
+                raise ModelError(f"{what} uses {own.name}, which has no value. Give it one, or add it to estimate=.")
+        if not isinstance(value, float | sympy.Expr):
+            raise ModelError(
+                f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters, or put "
+                f'{symbol.name} in the observed quantity, as in Observation("{symbol.name} * I", ...).'
+            )
+        return substitute(as_expression(value, what))
+
+    def substitute(expression: sympy.Expr) -> sympy.Expr:
+        return expression.xreplace({symbol: replacement(symbol) for symbol in symbols_of(expression)})
+
+    original = as_expression(given, what)
+    expression = substitute(original)
+    columns = tuple(column for column, symbol in unknowns.items() if expression.has(symbol))
+    if not columns and not (expression.is_real and 0 <= float(expression) < math.inf):
+        raise ModelError(f"{what} is {expression}. Make it positive: check {listed(symbols_of(original))}.")
+    return ObservationParameter(expression, tuple(unknowns[column] for column in columns), columns)
+
+
+def synthetic_data(model: Model, template: ObservationRecord, start: TimeOrDate | None, seed: Seed) -> pd.Series:
+    """Data drawn from the model at the times of `template`, marked as synthetic."""
+    require_model(model)
+    problem = make_problem(model, [template], {}, start)
+    if not problem.series:
+        raise ModelError("Synthetic data need at least one time that is not before the start. Check times and start=.")
+    (series,), (scale,), noise = problem.series, problem.noise_scales, template.noise
+    if scale is None:
+        raise ModelError("Synthetic data need to know how large the noise is. Give an sd, such as Gaussian(5).")
+    forward_model = LogLikelihood(problem.forward_model([series], problem.reporting), [scale]).precise.forward_model
+    no_values = np.empty((1, 0))
+    mean = forward_model(no_values)[0][0]
+    if np.isnan(mean).any():
+        raise SimulationError(
+            f"Model {model.name!r} could not be solved for synthetic data: {forward_model.last_failure}"
+        )
+    values = noise._draw(mean, scale(no_values), generator(seed))
+    data = pd.Series(values, index=series.index, name=f"synthetic {series.output.label}", dtype=float)
+    data.attrs["synthetic"] = True
+    return data
+
+
+def checked_probability(level: object, name: str = "level") -> float:
+    """A user's probability, if it is strictly between 0 and 1."""
     if not isinstance(level, float) or not 0 < level < 1:
         raise ModelError(f"{name} must be between 0 and 1, such as 0.95, not {level!r}.")
     return level

@@ -1,28 +1,44 @@
 """Profile-likelihood intervals (Venzon and Moolgavkar 1988; Raue et al. 2009)."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from compartments.display.document import Displayable, Document, Note, Paragraph
 from compartments.display.plots import fits as plots
-from compartments.display.printing import Printable
 from compartments.errors import warn
-from compartments.fitting.levenberg_marquardt import climb
-from compartments.fitting.log_posterior import Density
+from compartments.fitting.levenberg_marquardt import levenberg_marquardt
+from compartments.fitting.log_posterior import LogPosterior
 from compartments.fitting.problem import Problem
+from compartments.structure.lazy_imports import mpl
 
-_MOST_STEPS = 80
+_MAX_STEPS = 80  # on each side
+_OVERSHOOT = 1.6  # the curve goes on until it has fallen this many times as far as at the interval's end
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Profile(Printable):
-    """An interval from `low` to `high`, which also unpacks as that pair.
+class Profile(Displayable):
+    """A profile-likelihood interval, which unpacks as ``low, high``. `BestFit.profile` makes it.
 
-    `curve` is the best log-likelihood with the value held at each of its index.
+    Attributes
+    ----------
+    name : str
+        The estimated name.
+    estimate : float
+        Its value in the best fit.
+    low, high : float
+        The ends of the interval. Where the data set no limit, that is the end of the range, and a note says so.
+    level : float
+        The confidence level.
+    curve : pandas.Series
+        The greatest log-likelihood (or log posterior) with the value held at each entry of the index.
+    notes : tuple of str
+        The warnings that were given when the profile was made.
     """
 
     name: str
@@ -32,74 +48,97 @@ class Profile(Printable):
     level: float
     curve: pd.Series
     notes: tuple[str, ...]
-    _problem: Problem
-    _cut: float
+    _threshold: float
+    _synthetic: bool
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.low, self.high))
 
-    def plot(self, ax: Any = None) -> Any:
-        """The curve, and the height at which the interval ends."""
-        return plots.profile(self.curve, self._cut, self.level, self._problem.has_synthetic_data, ax)
+    def plot(self, ax: mpl.axes.Axes | None = None) -> mpl.axes.Axes:
+        """Plot the curve, and the threshold at which the interval ends.
 
-    def _text(self) -> str:
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Axes
+            The axes that were drawn on.
+        """
+        return plots.profile(self.curve, self._threshold, self.level, self._synthetic, ax)
+
+    def document(self) -> Document:
+        """Lay out the result.
+
+        Returns
+        -------
+        Document
+            The estimate with its interval, and the notes.
+        """
         interval = f"{100 * self.level:g}% profile interval {self.low:.5g} to {self.high:.5g}"
-        return "\n".join([f"{self.name} = {self.estimate:.5g}, {interval}", *(f"Note: {note}" for note in self.notes)])
+        notes = [Note(note, labelled=True) for note in self.notes]
+        return Document(Paragraph(f"{self.name} = {self.estimate:.5g}, {interval}"), notes)
 
 
-def profile(problem: Problem, density: Density, values: np.ndarray, column: int, level: float) -> Profile:
+def profile_likelihood(
+    problem: Problem, log_posterior: LogPosterior, values: np.ndarray, column: int, level: float
+) -> Profile:
     """Step away from the best `values` on each side, fitting the others again, until the fit is too poor."""
-    scale, name, likelihood = density.scale, problem.names[column], problem.likelihood
-    best = scale.points(values)
-    top = float(density(best[None])[0])
-    drop, freedom = special.chdtri(1, 1 - level) / 2, likelihood.size - len(values)
-    if len(likelihood.least_squares) == len(likelihood.series) and freedom > 0:  # the F test, as the sd is unknown
-        drop = likelihood.size / 2 * np.log1p(special.fdtri(1, freedom, level) / freedom)
-    visited = {float(best[column]): (best, top)}
+    transformation, name, likelihood = log_posterior.transformation, problem.names[column], problem.likelihood
+    best = transformation.unconstrain(values)
+    maximum = float(log_posterior(best[None])[0])
+    drop = special.chdtri(1, 1 - level) / 2  # the likelihood-ratio test (Wilks 1938)
+    degrees_of_freedom = likelihood.size - len(values)
+    if likelihood.is_least_squares and degrees_of_freedom > 0:  # the F test, as the sd is unknown
+        drop = likelihood.size / 2 * np.log1p(special.fdtri(1, degrees_of_freedom, level) / degrees_of_freedom)
+    visited = {float(best[column]): (best, maximum)}
 
-    def height(at: float) -> float:
+    def profile(at: float) -> float:
+        """The greatest log density with this coordinate held at `at`."""
         if at not in visited:
             near = sorted(visited, key=lambda other: abs(other - at))[:2]
             last, before = visited[near[0]][0], visited[near[-1]][0]
-            onward = last + (last - before) * (at - near[0]) / ((near[0] - near[-1]) or 1)
+            extrapolated = last + (last - before) * (at - near[0]) / ((near[0] - near[-1]) or 1)
             # A value that has sunk towards 0 feels no gradient, so one start lifts it.
-            starts = np.array([last, onward, best, np.maximum(last, -3)])
-            floor, ceiling = scale.floor.copy(), scale.ceiling.copy()
-            floor[column] = ceiling[column] = at
-            pinned = replace(density, scale=replace(scale, floor=floor, ceiling=ceiling))
-            points, heights = climb(pinned, starts, rounds=200, tolerance=1e-6)
-            visited[at] = points[heights.argmax()], max(float(heights.max()), top - 1e6)
+            starts = np.array([last, extrapolated, best, np.maximum(last, -3)])
+            pinned = replace(log_posterior, transformation=transformation.pinned(column, at))
+            points, log_densities = levenberg_marquardt(pinned, starts, iterations=200, tolerance=1e-6)
+            visited[at] = points[log_densities.argmax()], max(float(log_densities.max()), maximum - 1e6)
         return visited[at][1]
 
-    curvature = np.nan_to_num(density.with_curvature(best[None])[2][0, column, column])
+    information = np.nan_to_num(log_posterior.information(best)[column, column])
+    first, last = transformation.min_point[column], transformation.max_point[column]
     limits, notes = [], []
-    for side, wall, bound in (
-        (-1, scale.floor[column], scale.low[column]),
-        (1, scale.ceiling[column], scale.high[column]),
-    ):
-        at, step, limit = float(best[column]), 0.3 / np.sqrt(1 + curvature), None
-        for _ in range(_MOST_STEPS):
-            if at == wall or (limit is not None and height(at) < top - 1.6 * drop):
+    for side, end, bound in ((-1, first, transformation.low[column]), (1, last, transformation.high[column])):
+        at, step, limit = float(best[column]), 0.3 / np.sqrt(1 + information), None
+        for _ in range(_MAX_STEPS):
+            if at == end or (limit is not None and profile(at) < maximum - _OVERSHOOT * drop):
                 break
-            before, at = at, float(np.clip(at + side * step, scale.floor[column], scale.ceiling[column]))
-            change = abs(height(before) - height(at))
-            step *= 2 if change < 0.08 * drop else 1 if change < 0.3 * drop else 0.7
-            if limit is None and height(at) < top - drop:
-                limit = optimize.brentq(lambda x: height(x) - top + drop, before, at, xtol=1e-4 * abs(at - before))
+            before, at = at, float(np.clip(at + side * step, first, last))
+            change = abs(profile(before) - profile(at))
+            if change < 0.08 * drop:
+                step *= 2
+            elif change >= 0.3 * drop:
+                step *= 0.7
+            if limit is None and profile(at) < maximum - drop:
+                limit = optimize.brentq(lambda x: profile(x) - maximum + drop, before, at, xtol=1e-4 * abs(at - before))
         if limit is None:
             notes.append(
                 f"The data set no {'lower' if side < 0 else 'upper'} limit on {name}: its interval runs to the end of "
                 f"its range, {bound:g}. Report it as one-sided, or widen the range in estimate=."
             )
-        limits.append(float(bound if limit is None else scale.values(np.full((1, len(best)), limit))[0, column]))
-    points, heights = map(np.array, zip(*(visited[at] for at in sorted(visited)), strict=True))
-    if heights.max() > top + 0.05:
+        limits.append(float(bound if limit is None else transformation.constrain(np.full(len(best), limit))[column]))
+    points, log_densities = map(np.array, zip(*(visited[at] for at in sorted(visited)), strict=True))
+    if log_densities.max() > maximum + 0.05:
         notes.append(
-            f"The profile of {name} found a better fit than the best one, by {heights.max() - top:.2f} in log density, "
-            "so this interval is too wide. Optimise again with another seed, or with narrower ranges."
+            f"The profile of {name} found a better fit than the best one, by {log_densities.max() - maximum:.2f} in "
+            "log density, so this interval is too wide. Optimise again with another seed, or with narrower ranges."
         )
-    index = pd.Index(scale.values(points)[:, column], name=name)
-    curve = pd.Series(heights, index=index, name="log_posterior" if density.priors else "log_likelihood")
+    index = pd.Index(transformation.constrain(points)[:, column], name=name)
+    curve = pd.Series(log_densities, index=index, name="log_posterior" if log_posterior.priors else "log_likelihood")
     for note in notes:
         warn(note)
-    return Profile(name, float(values[column]), limits[0], limits[1], level, curve, tuple(notes), problem, top - drop)
+    estimate, (low, high) = float(values[column]), limits
+    return Profile(name, estimate, low, high, level, curve, tuple(notes), maximum - drop, problem.has_synthetic_data)

@@ -1,101 +1,158 @@
 """What a best fit and a posterior have in common."""
 
-import html
-import textwrap
+from __future__ import annotations
+
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from compartments.display.document import DataTable, Displayable, Document, Note, Paragraph
 from compartments.display.plots import fits as plots
-from compartments.display.printing import Printable
 from compartments.errors import ModelError
+from compartments.fitting.observation_times import TimeOrDate
 from compartments.fitting.prediction import Prediction
 from compartments.fitting.problem import Problem
 from compartments.model import Model
+from compartments.structure.argument_types import Seed
 from compartments.structure.arguments import generator
+from compartments.structure.lazy_imports import mpl
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(Printable):
-    """`notes` repeats the warnings that were given when the result was made."""
+class Result(Displayable):
+    """The base of `BestFit` and `Posterior`. `notes` repeats the warnings that were given when it was made."""
 
     _problem: Problem
-    _centre: np.ndarray
+    _estimates: np.ndarray
+    _summary: pd.DataFrame
     notes: tuple[str, ...]
-
-    @abstractmethod
-    def summary(self) -> pd.DataFrame: ...
 
     @abstractmethod
     def _heading(self) -> str: ...
 
     @abstractmethod
-    def _predict(self, until: Any, rng: np.random.Generator) -> Prediction: ...
+    def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction: ...
+
+    def _most_probable(self) -> np.ndarray:
+        return self._estimates
 
     @property
     def values(self) -> dict[str, float]:
         """The estimates by name. For a posterior, its means."""
-        return dict(zip(self._problem.names, map(float, self._centre), strict=True))
+        return dict(zip(self._problem.names, map(float, self._estimates), strict=True))
 
     @cached_property
     def model(self) -> Model:
         """The model with `values` put in."""
-        return self._problem.model_at(self._centre)
+        return self._problem.model_at(self._estimates)
 
     @cached_property
-    def _misfit(self) -> tuple[float, float]:
-        return self._problem.misfit(self._centre)
+    def _goodness_of_fit(self) -> tuple[float, float]:
+        return self._problem.goodness_of_fit(self._estimates)
 
     @property
     def sum_of_squares(self) -> float:
         """The sum of the squared differences between the data and the model at `values`."""
-        return self._misfit[0]
+        return self._goodness_of_fit[0]
 
     @property
     def r_squared(self) -> float:
         """The share of the data's variance that the model explains at `values`."""
-        return self._misfit[1]
+        return self._goodness_of_fit[1]
 
-    def predictive(self, *, seed: Any = None) -> Prediction:
-        """What the fit expects of new data at the times of the old."""
+    def predictive(self, *, seed: Seed = None) -> Prediction:
+        """Simulate new data at the times of the old, to check the fit.
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            For the simulated data. Without it the result is the same each time.
+
+        Returns
+        -------
+        Prediction
+            A posterior's bands hold the noise and the uncertainty of the values. A best fit's hold the noise alone.
+        """
         return self.forecast(None, seed=seed)
 
-    def forecast(self, until: Any, *, seed: Any = None) -> Prediction:
-        """`predictive`, carried on to a time, a date or the end of a period, at the spacing of the last rows."""
+    def forecast(self, until: TimeOrDate | None, *, seed: Seed = None) -> Prediction:
+        """Carry `predictive` on past the data, at the spacing of the last rows.
+
+        Parameters
+        ----------
+        until : number, date, period or str
+            When the forecast ends, not how long it is: a time, a date such as "2020-06-01", or a period such as
+            "2026", which is taken to its end. None stops with the data.
+        seed : int or numpy.random.Generator, optional
+            For the simulated data. Without it the result is the same each time.
+
+        Returns
+        -------
+        Prediction
+            For the rows of the data and the new ones.
+        """
         return self._predict(until, generator(0 if seed is None else seed))
 
-    def plot(self, ax: Any = None) -> Any:
-        """The data, the fitted curve and its bands, with a panel for each observation."""
+    def plot(
+        self, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None
+    ) -> mpl.axes.Axes | np.ndarray:
+        """Plot the data, the fitted curve and its 95% bands.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each observation, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Axes, or an array of them
+            A panel for each observation.
+        """
         return self.predictive().plot(ax=ax)
 
-    def plot_residuals(self, ax: Any = None) -> Any:
-        """Each observation's misfit in standard deviations. A run of one sign points to a fault in the model."""
-        problem, likelihood, values = self._problem, self._problem.likelihood, self._typical()[None]
+    def plot_residuals(
+        self, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None
+    ) -> mpl.axes.Axes | np.ndarray:
+        """Plot the standardised residuals. A run of one sign points to a fault in the model.
+
+        For a posterior they are taken at the most probable draw.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, or one for each observation, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        Axes, or an array of them
+            A panel for each observation that has data.
+        """
+        problem, likelihood, values = self._problem, self._problem.likelihood, self._most_probable()[None]
         if not likelihood.size:
             raise ModelError("There are no data, so there are no residuals. Give the Fitter an Observation.")
-        means = likelihood.predictor(values)
+        means = likelihood.forward_model(values)
         panels = []
-        for rows, mean, scale in zip(likelihood.series, means, likelihood.scales(values, means), strict=True):
-            residuals = rows.observation.noise._residuals(rows.values, mean, scale)[0]
-            panels.append((rows.output.label, rows.axis_times(rows.ends, problem.clock), residuals))
+        for series, mean, scale in zip(likelihood.series, means, likelihood.scales(values, means), strict=True):
+            residuals = series.noise._residuals(series.values, mean, scale)[0]
+            panels.append((series.output.label, series.axis_times(series.ends, problem.clock), residuals))
         return plots.residuals(panels, problem.model.time_unit, problem.has_synthetic_data, ax)
 
-    def _typical(self) -> np.ndarray:
-        return self._centre
+    def document(self) -> Document:
+        """Lay out the result.
 
-    def _text(self) -> str:
-        notes = [textwrap.fill(f"Note: {note}", 100, subsequent_indent="  ") for note in self.notes]
-        return "\n".join([self._heading(), self.summary().to_string(float_format=number), *notes])
+        Returns
+        -------
+        Document
+            What was fitted and how, the summary, and the notes.
+        """
+        table = DataTable(self._summary, float_format=_format_number, exported=self._summary.rename_axis("parameter"))
+        notes = [Note(note, labelled=True, wrap="hyphens") for note in self.notes]
+        return Document(Paragraph(self._heading()), table, notes)
 
-    def _repr_html_(self) -> str:
-        notes = "".join(f"<p><b>Note:</b> {html.escape(note)}</p>" for note in self.notes)
-        heading = html.escape(self._heading()).replace("\n", "<br>")
-        return f'<div class="tex2jax_ignore"><p>{heading}</p>{self.summary().to_html(float_format=number)}{notes}</div>'
 
-
-def number(value: float) -> str:
+def _format_number(value: float) -> str:
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.4g}"

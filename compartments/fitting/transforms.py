@@ -1,99 +1,127 @@
-"""The coordinates in which searches and samplers move, so that values from 1e-17 to 1e7 need no scaling."""
+"""Transformations between parameter values and the points at which optimisers and samplers work.
+
+Throughout this package a *value* is in the model's own units, and a *point* is its unconstrained form. Points are of
+order 1 for values from 1e-17 to 1e7, so users need not scale anything.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
 from compartments.structure.distributions import Distribution, LogUniform
 
-_DEPTH = 70.0  # how far a search follows a value towards 0 or infinity, in natural logarithms
+_LOG_RANGE = 70.0  # how far an optimiser follows a value towards 0 or infinity, in natural logarithms
+_LOGIT_LIMIT = 30.0  # beyond this the logistic function is 1 to within rounding
+_MAX_EXPONENT = 700  # exp overflows at 710
 
 
 @dataclass(frozen=True, eq=False)
-class Scale:
-    """value = offset + factor · f(point), or the exponential of that where `logged`.
+class Transformation:
+    """value = offset + factor · f(point), or the exponential of that where `logarithmic`.
 
-    f is the logistic function, the exponential or the identity. Each field has an entry for each name.
-    Searches keep points between `floor` and `ceiling`; values lie between `low` and `high`.
+    f is the logistic function, the exponential or the identity. Each field has an entry for each estimated name.
+    Values lie between `low` and `high`, and optimisers keep points between `min_point` and `max_point`.
     """
 
     logistic: np.ndarray
     exponential: np.ndarray
-    logged: np.ndarray
+    logarithmic: np.ndarray
     offset: np.ndarray
     factor: np.ndarray
-    floor: np.ndarray
-    ceiling: np.ndarray
+    min_point: np.ndarray
+    max_point: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
     @cached_property
-    def _any_logged(self) -> bool:
-        return bool(self.logged.any())
+    def _any_logarithmic(self) -> bool:
+        return bool(self.logarithmic.any())
 
-    def forward(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values, their derivatives, and the derivatives of the logarithms of those."""
-        share, rest, power = expit(points), expit(-points), np.exp(np.minimum(points, 700))
+    def with_jacobian(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, the Jacobian (which is diagonal), and the gradient of the log of its determinant."""
+        share, rest, power = expit(points), expit(-points), np.exp(np.minimum(points, _MAX_EXPONENT))
         values = self.offset + self.factor * np.where(self.logistic, share, np.where(self.exponential, power, points))
-        slopes = self.factor * np.where(self.logistic, share * rest, np.where(self.exponential, power, 1.0))
-        bends = np.where(self.logistic, rest - share, self.exponential)
-        if self._any_logged:
-            values = np.where(self.logged, np.exp(np.minimum(values, 700)), values)
-            bends = bends + self.logged * slopes
-            slopes = np.where(self.logged, slopes * values, slopes)
-        return np.minimum(np.maximum(values, self.low), self.high), slopes, bends
+        jacobian = self.factor * np.where(self.logistic, share * rest, np.where(self.exponential, power, 1.0))
+        log_jacobian_gradient = np.where(self.logistic, rest - share, self.exponential)
+        if self._any_logarithmic:
+            values = np.where(self.logarithmic, np.exp(np.minimum(values, _MAX_EXPONENT)), values)
+            log_jacobian_gradient = log_jacobian_gradient + self.logarithmic * jacobian
+            jacobian = np.where(self.logarithmic, jacobian * values, jacobian)
+        return np.minimum(np.maximum(values, self.low), self.high), jacobian, log_jacobian_gradient
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return self.forward(points)[0]
+    def constrain(self, points: np.ndarray) -> np.ndarray:
+        return self.with_jacobian(points)[0]
 
-    def points(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            inner = (np.where(self.logged, np.log(values), values) - self.offset) / self.factor
-            free = np.where(self.logistic, logit(np.clip(inner, 0, 1)), np.log(np.maximum(inner, 0)))
-        return np.clip(np.where(self.logistic | self.exponential, free, inner), self.floor, self.ceiling)
+    @np.errstate(all="ignore")
+    def unconstrain(self, values: np.ndarray) -> np.ndarray:
+        inner = (np.where(self.logarithmic, np.log(values), values) - self.offset) / self.factor
+        inverted = np.where(self.logistic, logit(np.clip(inner, 0, 1)), np.log(np.maximum(inner, 0)))
+        return self.clip(np.where(self.logistic | self.exponential, inverted, inner))
+
+    def clip(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.min_point, self.max_point)
+
+    def pinned(self, column: int, at: float) -> "Transformation":
+        """The same, but optimisers keep one coordinate at `at`."""
+        min_point, max_point = self.min_point.copy(), self.max_point.copy()
+        min_point[column] = max_point[column] = at
+        return replace(self, min_point=min_point, max_point=max_point)
 
 
-def free_scale(priors: Sequence[Distribution]) -> Scale:
-    """For sampling: every point is inside the priors' support."""
+class _Column(NamedTuple):
+    """One name's entries in a Transformation."""
 
-    def column(prior: Distribution) -> tuple[Any, ...]:
+    offset: float
+    factor: float
+    min_point: float
+    max_point: float
+    logistic: bool = False
+    exponential: bool = False
+    logarithmic: bool = False
+
+
+def sampling_transformation(priors: Sequence[Distribution]) -> Transformation:
+    """Logit for two bounds and log for one, as in Stan, so that every point is inside the priors' support."""
+
+    def column(prior: Distribution) -> _Column:
         low, high = prior.support
         if isinstance(prior, LogUniform):
-            return True, False, True, math.log(low), math.log(high / low), -30.0, 30.0
+            width = math.log(high / low)
+            return _Column(math.log(low), width, -_LOGIT_LIMIT, _LOGIT_LIMIT, logistic=True, logarithmic=True)
         if math.isfinite(low) and math.isfinite(high):
-            return True, False, False, low, high - low, -_DEPTH, 30.0
+            return _Column(low, high - low, -_LOG_RANGE, _LOGIT_LIMIT, logistic=True)
         median = float(prior.scipy_distribution.median())
         if math.isfinite(low) or math.isfinite(high):
-            edge = low if math.isfinite(low) else high
-            return False, True, False, edge, median - edge, -_DEPTH, _DEPTH
-        return False, False, False, median, prior.spread, -math.inf, math.inf
+            bound = low if math.isfinite(low) else high
+            return _Column(bound, median - bound, -_LOG_RANGE, _LOG_RANGE, exponential=True)
+        return _Column(median, prior.spread, -math.inf, math.inf)
 
-    return _scale(priors, [column(prior) for prior in priors])
+    return _assemble(priors, [column(prior) for prior in priors])
 
 
-def search_scale(priors: Sequence[Distribution]) -> Scale:
-    """For optimising: a box whose walls can be reached, logarithmic for values that cannot be negative."""
+def optimization_transformation(priors: Sequence[Distribution]) -> Transformation:
+    """A box whose bounds can be reached, logarithmic for values that cannot be negative."""
 
-    def column(prior: Distribution) -> tuple[Any, ...]:
+    def column(prior: Distribution) -> _Column:
         low, high = prior.support
         median = float(prior.scipy_distribution.median())
         if low < 0:
-            spread = prior.spread
-            return False, False, False, median, spread, (low - median) / spread, (high - median) / spread
+            return _Column(median, prior.spread, (low - median) / prior.spread, (high - median) / prior.spread)
         centre = math.log(max(median, 1e-30))
-        bottom = math.log(low) if low > 0 else centre - _DEPTH
-        top = math.log(high) if math.isfinite(high) else max(centre, 0) + _DEPTH / 2
+        bottom = math.log(low) if low > 0 else centre - _LOG_RANGE
+        top = math.log(high) if math.isfinite(high) else max(centre, 0) + _LOG_RANGE / 2
         factor = min(1.0, top - bottom)
-        return False, False, True, centre, factor, (bottom - centre) / factor, (top - centre) / factor
+        return _Column(centre, factor, (bottom - centre) / factor, (top - centre) / factor, logarithmic=True)
 
-    return _scale(priors, [column(prior) for prior in priors])
+    return _assemble(priors, [column(prior) for prior in priors])
 
 
-def _scale(priors: Sequence[Distribution], columns: list[tuple[Any, ...]]) -> Scale:
-    rows = [(*column, *prior.support) for column, prior in zip(columns, priors, strict=True)]
-    return Scale(*map(np.array, zip(*rows, strict=True)))
+def _assemble(priors: Sequence[Distribution], columns: list[_Column]) -> Transformation:
+    low, high = np.array([prior.support for prior in priors]).T
+    fields = {field: np.array([getattr(column, field) for column in columns]) for field in _Column._fields}
+    return Transformation(**fields, low=low, high=high)

@@ -15,13 +15,13 @@ CASES = [
 
 
 @pytest.mark.parametrize(("noise", "scale", "theirs"), CASES)
-def test_density_slopes_and_draws_match_scipy(noise, scale, theirs):
+def test_log_density_score_and_draws_match_scipy(noise, scale, theirs):
     def log_density(mean, scale):
         frozen = theirs(mean, scale)
         return frozen.logpmf(Y) if noise._counts else frozen.logpdf(Y)
 
     assert noise._log_density(Y, MEAN, scale) == pytest.approx(log_density(MEAN, scale), rel=1e-9)
-    by_mean, by_scale = noise._slopes(Y, MEAN, scale)
+    by_mean, by_scale = noise._score(Y, MEAN, scale)
     h = 1e-3
     expected = (log_density(MEAN * (1 + h), scale) - log_density(MEAN * (1 - h), scale)) / (2 * h)
     assert by_mean * MEAN == pytest.approx(expected, rel=1e-4, abs=1e-6)
@@ -36,7 +36,7 @@ def test_density_slopes_and_draws_match_scipy(noise, scale, theirs):
 def test_a_vanishing_dispersion_is_poisson(dispersion):
     noise = NegativeBinomial(0)
     assert noise._log_density(Y, MEAN, dispersion) == pytest.approx(Poisson()._log_density(Y, MEAN, 1), abs=1e-9)
-    assert np.abs(noise._slopes(Y, MEAN, dispersion)[1] * dispersion).max() < 1e-9
+    assert np.abs(noise._score(Y, MEAN, dispersion)[1] * dispersion).max() < 1e-9
 
 
 @pytest.mark.parametrize("make", [lambda: Gaussian(0), lambda: LogGaussian(-1), lambda: NegativeBinomial(np.nan)])

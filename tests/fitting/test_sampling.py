@@ -22,7 +22,7 @@ from compartments import (
     Parameter,
     load,
 )
-from compartments.fitting.log_posterior import Density
+from compartments.fitting.log_posterior import LogPosterior
 from tests.fitting.studies import inflow, lynx_hare, quietly, said, school, school_posterior
 from tests.support import shared_data
 
@@ -108,17 +108,17 @@ def test_the_seed_alone_decides_and_the_user_sets_the_lengths(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_ctrl_c_returns_the_draws_so_far(method, monkeypatch):
-    original, sent = Density._total, []
+    original, sent = LogPosterior._add_priors, []
 
-    def total(self, *arguments):
-        if self.tried > (1500 if method == "nuts" else 12_000) and not sent:
+    def add_priors(self, *arguments):
+        if self.evaluations > (1500 if method == "nuts" else 12_000) and not sent:
             sent.append(True)
             _thread.interrupt_main()
         return original(self, *arguments)
 
-    monkeypatch.setattr(Density, "_total", total)
+    monkeypatch.setattr(LogPosterior, "_add_priors", add_priors)
     fitter = Fitter(inflow(), COUNTS, {"a": (0, 100)})
-    monkeypatch.setattr("compartments.fitting.sampling.search", lambda *given: (np.array([[-2.3]]), np.zeros(1)))
+    monkeypatch.setattr("compartments.fitting.sampling.global_search", lambda *given: (np.array([[-2.3]]), np.zeros(1)))
     with quietly():
         posterior = fitter.sample(method, draws=100_000, warmup=100, seed=1)
     assert said(posterior, "interrupted") and 100 < len(posterior.draws) < 100_000

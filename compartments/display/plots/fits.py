@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ from compartments.display.plots.style import COLOURS, GREY, label_y, panels, ret
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    GivenAxes = Axes | Sequence[Axes] | np.ndarray | None
 
 _MANY_ROWS = 60  # from here on, markers are smaller so that they stay apart
 _TRACED_CHAINS = 6  # more would hide one another
@@ -33,24 +36,25 @@ class PredictiveBand:
 
 
 def prediction(
-    bands: Sequence[PredictiveBand], curve_label: str, level: float, time_unit: str, ax: Any, *, noise_only: bool
-) -> Any:
+    bands: Sequence[PredictiveBand], curve_label: str, level: float, time_unit: str, ax: GivenAxes, *, noise_only: bool
+) -> Axes | np.ndarray:
     """The data, the median curve and bands. With `noise_only` there is one curve, which has no band of its own."""
     axes = panels(len(bands), ax, columns=2, size=(6.4, 4.0) if len(bands) == 1 else (5.2, 3.6))
     tails = [(1 - level) / 2, (1 + level) / 2]
-    shade = {"color": COLOURS[0], "linewidth": 0}
     for axis, band in zip(axes, bands, strict=True):
         seen = ~np.isnan(band.observed)
+        shade = partial(axis.fill_between, color=COLOURS[0], linewidth=0)
         if seen.any():
             label = "Synthetic data" if band.synthetic else "Data"
             size = 4.5 if seen.sum() < _MANY_ROWS else 2.5
             axis.plot(band.times[seen], band.observed[seen], "o", color="black", markersize=size, label=label, zorder=3)
         axis.plot(band.curve_times, np.nanmedian(band.curves, axis=0), color=COLOURS[0], label=curve_label)
         if not noise_only:
-            limits = np.nanquantile(band.curves, tails, axis=0)
-            axis.fill_between(band.curve_times, *limits, alpha=0.3, label=f"{100 * level:g}% for the curve", **shade)
+            low, high = np.nanquantile(band.curves, tails, axis=0)
+            shade(band.curve_times, low, high, alpha=0.3, label=f"{100 * level:g}% for the curve")
         label = f"{100 * level:g}% for new data" + (" (noise alone)" if noise_only else "")
-        axis.fill_between(band.times, *np.quantile(band.simulated, tails, axis=0), alpha=0.14, label=label, **shade)
+        low, high = np.quantile(band.simulated, tails, axis=0)
+        shade(band.times, low, high, alpha=0.14, label=label)
         if seen.any() and not seen[-1]:
             last = band.times[seen][-1]
             axis.axvline(last, ymax=0.8, color=GREY, linestyle=":", linewidth=1, label="End of the data")
@@ -64,7 +68,9 @@ def prediction(
     return returned(axes)
 
 
-def residuals(series: Sequence[tuple[str, np.ndarray, np.ndarray]], time_unit: str, synthetic: bool, ax: Any) -> Any:
+def residuals(
+    series: Sequence[tuple[str, np.ndarray, np.ndarray]], time_unit: str, synthetic: bool, ax: GivenAxes
+) -> Axes | np.ndarray:
     """A panel for each series, which is a label, its times and its standardised residuals."""
     axes = panels(len(series), ax, columns=2, size=(5.2, 3.2))
     for axis, (label, times, standardised) in zip(axes, series, strict=True):
@@ -78,7 +84,7 @@ def residuals(series: Sequence[tuple[str, np.ndarray, np.ndarray]], time_unit: s
     return returned(axes)
 
 
-def trace(chains: Mapping[str, np.ndarray], synthetic: bool, ax: Any) -> Any:
+def trace(chains: Mapping[str, np.ndarray], synthetic: bool, ax: GivenAxes) -> Axes | np.ndarray:
     """A trace plot for each name, whose array is chains by draws."""
     axes = panels(len(chains), ax, columns=2 if len(chains) < 9 else 3, size=(4.6, 1.9))
     for axis, (name, draws) in zip(axes, chains.items(), strict=True):
@@ -97,7 +103,7 @@ def trace(chains: Mapping[str, np.ndarray], synthetic: bool, ax: Any) -> Any:
     return returned(axes)
 
 
-def pairs(draws: pd.DataFrame, synthetic: bool, ax: Any) -> Any:
+def pairs(draws: pd.DataFrame, synthetic: bool, ax: GivenAxes) -> Axes | np.ndarray:
     """A corner plot: histograms on the diagonal, and scatters below it."""
     count = draws.shape[1]
     side = min(2.1, 16 / count)
@@ -128,7 +134,7 @@ def pairs(draws: pd.DataFrame, synthetic: bool, ax: Any) -> Any:
     return grid if count > 1 else grid[0, 0]
 
 
-def profile(curve: pd.Series, threshold: float, level: float, synthetic: bool, ax: Any) -> Any:
+def profile(curve: pd.Series, threshold: float, level: float, synthetic: bool, ax: Axes | None) -> Axes:
     """A profile likelihood, and the threshold at which its interval ends."""
     (axis,) = panels(1, ax)
     axis.plot(curve.index, curve, color=COLOURS[0])

@@ -1,31 +1,30 @@
-"""What every sampler is given, and what it gives back. A new sampler is a function from a Task to Chains."""
+"""What every sampler is given and gives back. A new sampler is a function from a SamplerInput to Chains."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from compartments.fitting.log_posterior import Density
-from compartments.fitting.samplers.reparameterization import Chart, straighten
+from compartments.fitting.log_posterior import LogPosterior
+from compartments.fitting.samplers.reparameterization import Reparameterization, straighten
 
-_LOOKS = (0.2, 0.5)  # the shares of warm-up at which chains that move together are searched for a ridge
-_LOOKED_AT = 40  # iterations, evenly spaced
+_RIDGE_CHECKS = (0.2, 0.5)  # the shares of warm-up at which the chains are searched for a curved ridge
+_SNAPSHOTS = 40  # the iterations that a check reads, evenly spaced over the later half of those so far
 
 
 @dataclass(frozen=True, eq=False)
-class Task:
-    """Sample `density`, with a chain from each row of `starts`. `root @ root.T` is a guess at its covariance."""
+class SamplerInput:
+    """Sample `log_posterior`, with a chain from each row of `starts`."""
 
-    density: Density
+    log_posterior: LogPosterior
     starts: np.ndarray
-    root: np.ndarray
+    covariance_factor: np.ndarray  # L, where L @ L.T is a guess at the posterior's covariance
     warmup: int
     draws: int
     rng: np.random.Generator
     advance: Callable[[int], object]  # to be told of each iteration of each chain
-    options: Mapping[str, Any]  # the user's settings for this sampler alone
+    options: Mapping[str, float]  # the user's settings for this sampler alone
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,50 +32,48 @@ class Chains:
     """The iterations after warm-up, as chains by iterations by names. There are fewer if it was interrupted."""
 
     points: np.ndarray
-    heights: np.ndarray
+    log_densities: np.ndarray
     diverging: np.ndarray | None = None
 
 
 LogDensity = Callable[[np.ndarray], np.ndarray]
-Steps = Iterator[tuple[np.ndarray, np.ndarray]]
+Iterations = Iterator[tuple[np.ndarray, np.ndarray]]
 
 
-def record(task: Task, steps: Callable[[Task, LogDensity], Steps]) -> Chains:
-    """Run chains that move together. `steps` yields their positions and log densities at each iteration.
+def run_in_lockstep(given: SamplerInput, iterate: Callable[[SamplerInput, LogDensity], Iterations]) -> Chains:
+    """Run chains that move together. `iterate` yields their positions and log densities at each iteration.
 
-    If warm-up shows a curved ridge, `steps` is started again from where the chains are, on a straightened density.
+    If warm-up shows a curved ridge, `iterate` is started again from where the chains are, on a straightened density.
     """
-    count, size = task.starts.shape
-    points, heights = np.empty((count, task.draws, size)), np.empty((count, task.draws))
-    chart, moving = Chart(task.density.scale, np.zeros(size), np.eye(size)), steps(task, task.density)
-    looks = [int(share * task.warmup) for share in _LOOKS] if task.warmup * _LOOKS[0] >= 2 * _LOOKED_AT else []
-    seen: list[np.ndarray] = []
+    count, dimension = given.starts.shape
+    points, log_densities = np.empty((count, given.draws, dimension)), np.empty((count, given.draws))
+    coordinates = Reparameterization(given.log_posterior.transformation, np.zeros(dimension), np.eye(dimension))
+    iterations = iterate(given, given.log_posterior)
+    long_enough = given.warmup * _RIDGE_CHECKS[0] >= 2 * _SNAPSHOTS
+    checks = [int(share * given.warmup) for share in _RIDGE_CHECKS] if long_enough else []
+    snapshots: list[np.ndarray] = []
     done = 0
     try:
-        for iteration in range(task.warmup + task.draws):
-            positions, now = next(moving)
-            if iteration >= task.warmup:
-                points[:, done], heights[:, done] = _points(chart, positions), now
+        for iteration in range(given.warmup + given.draws):
+            positions, log_density = next(iterations)
+            if iteration >= given.warmup:
+                points[:, done], log_densities[:, done] = coordinates.to_points(positions), log_density
                 done += 1
-            elif looks and (looks[0] - iteration) % (looks[0] // (2 * _LOOKED_AT)) == 0:
-                seen = [*seen[1 - _LOOKED_AT :], _points(chart, positions).copy()]
-            if looks and iteration == looks[0]:
-                looks.pop(0)
-                learnt = straighten(chart, np.stack(seen, axis=1).reshape(-1, size))
-                if learnt.shears and learnt is not chart:
-                    chart, left = learnt, task.warmup - iteration - 1
-                    rest = replace(task, starts=chart.positions(seen[-1]), root=np.eye(size), warmup=left)
-                    moving = steps(rest, partial(_height, task.density, chart))
-            task.advance(count)
+            elif checks and (checks[0] - iteration) % (checks[0] // (2 * _SNAPSHOTS)) == 0:
+                snapshots = [*snapshots[1 - _SNAPSHOTS :], coordinates.to_points(positions)]
+            if checks and iteration == checks[0]:
+                checks.pop(0)
+                learnt = straighten(coordinates, np.stack(snapshots, axis=1).reshape(-1, dimension))
+                if learnt.shears and learnt is not coordinates:
+                    coordinates = learnt
+                    starts, warmup = learnt.to_positions(snapshots[-1]), given.warmup - iteration - 1
+                    rest = replace(given, starts=starts, covariance_factor=np.eye(dimension), warmup=warmup)
+                    iterations = iterate(rest, partial(_log_density_in, learnt, given.log_posterior))
+            given.advance(count)
     except KeyboardInterrupt:
         pass
-    return Chains(points[:, :done], heights[:, :done])
+    return Chains(points[:, :done], log_densities[:, :done])
 
 
-def _points(chart: Chart, positions: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return chart.point(positions)[0]
-
-
-def _height(density: Density, chart: Chart, positions: np.ndarray) -> np.ndarray:
-    return density(_points(chart, positions))
+def _log_density_in(coordinates: Reparameterization, log_posterior: LogPosterior, positions: np.ndarray) -> np.ndarray:
+    return log_posterior(coordinates.to_points(positions))

@@ -2,36 +2,39 @@
 
 import numpy as np
 
-from compartments.fitting.samplers.chains import Chains, LogDensity, Steps, Task, record
+from compartments.fitting.samplers.chains import Chains, Iterations, LogDensity, SamplerInput, run_in_lockstep
 
 
-def run(task: Task) -> Chains:
-    return record(task, _steps)
+def run_emcee(given: SamplerInput) -> Chains:
+    """Sample with a walker for each chain."""
+    return run_in_lockstep(given, _iterate)
 
 
-def _steps(task: Task, log_density: LogDensity) -> Steps:
+def _iterate(given: SamplerInput, log_density: LogDensity) -> Iterations:
     import emcee
 
-    stopped: list[BaseException] = []
+    interrupts: list[KeyboardInterrupt] = []
 
-    def density(points: np.ndarray) -> np.ndarray:
+    def log_prob(positions: np.ndarray) -> np.ndarray:
         try:
-            return log_density(points)
+            return log_density(positions)
         except KeyboardInterrupt as interrupt:  # emcee would print a traceback
-            stopped.append(interrupt)
-            return np.full(len(points), -np.inf)
+            interrupts.append(interrupt)
+            return np.full(len(positions), -np.inf)
 
-    count, size = task.starts.shape
-    # Differential evolution mixes several times faster than the stretch move. Its shorter steps serve curved ridges.
-    length = 2.38 / np.sqrt(2 * size)
+    walkers, dimension = given.starts.shape
+    # Differential evolution (ter Braak 2006) mixes several times faster than the stretch move (Goodman and Weare
+    # 2010). gamma is its best step for a normal target, and the shorter steps serve curved ridges.
+    gamma = 2.38 / np.sqrt(2 * dimension)
     moves = [
-        (emcee.moves.DEMove(gamma0=length, sigma=0.1), 0.7),
-        (emcee.moves.DEMove(gamma0=0.3 * length, sigma=0.3), 0.15),
+        (emcee.moves.DEMove(gamma0=gamma, sigma=0.1), 0.7),
+        (emcee.moves.DEMove(gamma0=0.3 * gamma, sigma=0.3), 0.15),
         (emcee.moves.StretchMove(), 0.15),
     ]
-    sampler = emcee.EnsembleSampler(count, size, density, moves=moves, vectorize=True)
-    state = emcee.State(task.starts, random_state=np.random.RandomState(task.rng.integers(2**32)).get_state())
-    for now in sampler.sample(state, iterations=task.warmup + task.draws, store=False, skip_initial_state_check=True):
-        if stopped:
-            raise stopped[0]
-        yield now.coords, now.log_prob
+    sampler = emcee.EnsembleSampler(walkers, dimension, log_prob, moves=moves, vectorize=True)
+    start = emcee.State(given.starts, random_state=np.random.RandomState(given.rng.integers(2**32)).get_state())
+    iterations = given.warmup + given.draws
+    for state in sampler.sample(start, iterations=iterations, store=False, skip_initial_state_check=True):
+        if interrupts:
+            raise interrupts[0]
+        yield state.coords, state.log_prob

@@ -19,8 +19,8 @@ from compartments import (
     Parameter,
     Uniform,
 )
-from compartments.fitting.log_posterior import Density
-from compartments.fitting.transforms import free_scale, search_scale
+from compartments.fitting.log_posterior import LogPosterior
+from compartments.fitting.transforms import optimization_transformation, sampling_transformation
 from compartments.structure.distributions import as_distribution
 from tests.fitting.studies import inflow
 from tests.support import random_model
@@ -42,25 +42,25 @@ PRIORS = [
 
 
 @pytest.mark.parametrize("prior", PRIORS, ids=lambda prior: str(prior).partition(" object at")[0])
-def test_the_free_scale_carries_each_prior_with_its_jacobian(prior):
+def test_the_transformation_carries_each_prior_with_its_jacobian(prior):
     problem = Fitter(inflow(Parameter("a", bounds=(None, None))), [], {"a": prior})._problem
-    scale = free_scale(problem.priors)
-    density = Density(problem.likelihood, scale, problem.priors, jacobian=True)
+    transformation = sampling_transformation(problem.priors)
+    log_posterior = LogPosterior(problem.likelihood, transformation, problem.priors, jacobian_adjustment=True)
     points = np.linspace(-30, 30, 30_001)[:, None]
-    heights = density(points)
-    mass = integrate.cumulative_trapezoid(np.exp(heights - heights.max()), initial=0)
-    truth = problem.priors[0].scipy_distribution.cdf(scale.values(points)[:, 0])
+    log_densities = log_posterior(points)
+    mass = integrate.cumulative_trapezoid(np.exp(log_densities - log_densities.max()), initial=0)
+    truth = problem.priors[0].scipy_distribution.cdf(transformation.constrain(points)[:, 0])
     assert mass / mass[-1] == pytest.approx(abs(truth - truth[0]), abs=1e-5)
     some = np.array([[-1.3], [0.2], [1.1]])
-    slopes = (density(some + 1e-5) - density(some - 1e-5)) / 2e-5
-    assert density.with_gradient(some)[1][:, 0] == pytest.approx(slopes, rel=1e-4, abs=1e-6)
+    differences = (log_posterior(some + 1e-5) - log_posterior(some - 1e-5)) / 2e-5
+    assert log_posterior.with_gradient(some)[1][:, 0] == pytest.approx(differences, rel=1e-4, abs=1e-6)
 
 
-@pytest.mark.parametrize("make", [free_scale, search_scale])
-def test_scales_invert(make):
+@pytest.mark.parametrize("make", [optimization_transformation, sampling_transformation])
+def test_transformations_invert(make):
     priors = [as_distribution(prior, "a", (-np.inf, np.inf)) for prior in PRIORS]
     values = np.array([prior.scipy_distribution.ppf([0.01, 0.4, 0.99]) for prior in priors]).T
-    assert make(priors).values(make(priors).points(values)) == pytest.approx(values, rel=1e-9, abs=0)
+    assert make(priors).constrain(make(priors).unconstrain(values)) == pytest.approx(values, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -76,8 +76,12 @@ def test_gradients_match_differences_on_random_models(seed):
     ]
     priors = {"b_h": LogNormal(-3, 0.5), "mu_v": (0.02, 0.2), "I_h": Gamma(3, 1), share: Beta(3, 2), phi: Gamma(4, 1)}
     problem = Fitter(model, observations, priors)._problem
-    density = Density(problem.likelihood.precise, free_scale(problem.priors), problem.priors, jacobian=True)
+    log_posterior = LogPosterior(
+        problem.likelihood.precise, sampling_transformation(problem.priors), problem.priors, jacobian_adjustment=True
+    )
     point, steps = np.random.default_rng(seed).normal(0, 0.3, (1, 5)), 1e-4 * np.eye(5)
-    height, gradient = density.with_gradient(point)
-    assert height == pytest.approx(density(point), rel=1e-7)
-    assert gradient[0] == pytest.approx((density(point + steps) - density(point - steps)) / 2e-4, rel=1e-4, abs=1e-4)
+    log_density, gradient = log_posterior.with_gradient(point)
+    assert log_density == pytest.approx(log_posterior(point), rel=1e-7)
+    assert gradient[0] == pytest.approx(
+        (log_posterior(point + steps) - log_posterior(point - steps)) / 2e-4, rel=1e-4, abs=1e-4
+    )

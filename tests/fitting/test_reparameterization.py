@@ -5,12 +5,12 @@ import pytest
 from scipy.signal import lfilter
 
 from compartments import Fitter, Incidence, LogNormal, Observation, Parameter, Uniform, load
-from compartments.fitting.samplers.reparameterization import Chart, straighten
-from compartments.fitting.transforms import free_scale
+from compartments.fitting.samplers.reparameterization import Reparameterization, straighten
+from compartments.fitting.transforms import sampling_transformation
 from tests.fitting.studies import quietly, said
 
-SCALE = free_scale([Uniform(0, 1)] * 4 + [LogNormal(0, 1)])
-PLAIN = Chart(SCALE, np.zeros(5), np.eye(5))
+TRANSFORMATION = sampling_transformation([Uniform(0, 1)] * 4 + [LogNormal(0, 1)])
+PLAIN = Reparameterization(TRANSFORMATION, np.zeros(5), np.eye(5))
 
 
 def two_ridges():
@@ -18,38 +18,40 @@ def two_ridges():
     rng = np.random.default_rng(1)
     a, c = rng.uniform(0.32, 0.98, 600), rng.uniform(0.11, 0.98, 600)
     b, d = np.array([0.3 / a, 0.1 / c]) * rng.normal(1, 0.001, (2, 600))
-    return SCALE.points(np.column_stack([a, b, c, d, rng.lognormal(size=600)]))
+    return TRANSFORMATION.unconstrain(np.column_stack([a, b, c, d, rng.lognormal(size=600)]))
 
 
 def test_round_positions_land_on_the_ridges():
     points = two_ridges()
-    chart = straighten(PLAIN, points)
-    assert chart.point(chart.positions(points))[0] == pytest.approx(points, abs=1e-4)
-    assert chart.point(np.zeros(5))[0] == pytest.approx(points[-1], abs=1e-4)
+    coordinates = straighten(PLAIN, points)
+    assert coordinates.to_points(coordinates.to_positions(points)) == pytest.approx(points, abs=1e-4)
+    assert coordinates.to_points(np.zeros(5)) == pytest.approx(points[-1], abs=1e-4)
     positions = np.random.default_rng(2).standard_normal((200, 5))
-    a, b, c, d, _ = SCALE.values(np.array([chart.point(position)[0] for position in positions])).T
+    a, b, c, d, _ = TRANSFORMATION.constrain(coordinates.to_points(positions)).T
     assert np.ptp(a) > 0.5 and np.ptp(c) > 0.5
     assert a * b == pytest.approx(np.full(200, 0.3), rel=0.02)
     assert c * d == pytest.approx(np.full(200, 0.1), rel=0.02)
 
 
 def test_volume_is_kept_and_gradients_follow_the_chain_rule():
-    chart = straighten(PLAIN, two_ridges())
-    assert len(chart.shears) >= 2
+    coordinates = straighten(PLAIN, two_ridges())
+    assert len(coordinates.shears) >= 2
     for position in np.random.default_rng(2).standard_normal((10, 5)):
         steps = 1e-5 * np.eye(5)
-        slopes = np.array([chart.point(position + h)[0] - chart.point(position - h)[0] for h in steps]).T / 2e-5
-        assert np.linalg.det(slopes) == pytest.approx(np.linalg.det(chart.root), rel=1e-3)
-        pulled = np.array([chart.pull(row, chart.point(position)[1]) for row in np.eye(5)])
-        assert pulled == pytest.approx(slopes, abs=5e-3)
+        jacobian = (coordinates.to_points(position + steps) - coordinates.to_points(position - steps)).T / 2e-5
+        assert np.linalg.det(jacobian) == pytest.approx(np.linalg.det(coordinates.covariance_factor), rel=1e-3)
+        pulled = np.array(
+            [coordinates.pull_back(row, coordinates.with_shear_gradients(position)[1]) for row in np.eye(5)]
+        )
+        assert pulled == pytest.approx(jacobian, abs=5e-3)
 
 
 def test_a_straight_posterior_is_only_made_round_and_a_stuck_chain_teaches_nothing():
     rng = np.random.default_rng(1)
     points = rng.standard_normal((600, 5)) @ rng.standard_normal((5, 5))
-    chart = straighten(PLAIN, points)
-    assert not chart.shears
-    assert chart.root @ chart.root.T == pytest.approx(np.cov(points.T, bias=True))
+    coordinates = straighten(PLAIN, points)
+    assert not coordinates.shears
+    assert coordinates.covariance_factor @ coordinates.covariance_factor.T == pytest.approx(np.cov(points.T, bias=True))
     assert straighten(PLAIN, np.repeat(points[:3], 200, axis=0)) is PLAIN
 
 
