@@ -17,7 +17,7 @@ def output_times(times: Times, start: float = 0) -> np.ndarray:
         raise ModelError(f"start must be a number in the model's time unit, not {start!r}.")
     wanted = "times must be an end time, such as 365, or a list of times in the model's time unit"
     try:
-        given = np.asarray(times if is_number(times) or hasattr(times, "__array__") else list(times))
+        given = np.asarray(times if is_number(times) or hasattr(times, "__array__") else list(times))  # type: ignore[arg-type]
         if given.dtype.kind not in "iufO":
             raise TypeError
         grid = np.array(given, dtype=float)

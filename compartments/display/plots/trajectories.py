@@ -76,7 +76,8 @@ def plot_histograms(
 
 
 def _draw_curve(axis: mpl.axes.Axes, curve: Curve, position: int, count: int) -> None:
-    style = line_style(position) | {"linewidth": 1.8 if count <= MAX_LEGEND_ENTRIES else 0.8}
+    style = line_style(position)
+    style["linewidth"] = 1.8 if count <= MAX_LEGEND_ENTRIES else 0.8
     if count == 1:
         style["linestyle"] = "-"
     if curve.bands and len(curve.times) == 1:

@@ -62,7 +62,7 @@ def _compile(function: Kernel, signature: tuple[object, ...], what: str, numba_o
         def on_end(self, _: event.Event) -> None:
             pass
 
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **numba_options}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **numba_options}
     try:
         dispatcher, again = numba.njit(cache=True, **options)(function), "and happens only once"
     except RuntimeError:  # numba can write neither beside the package nor in the user's cache folder

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from compartments.equations.differentiation import OneSided, tangents
+from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import LARGEST
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.equations.program import write_program
@@ -107,11 +107,9 @@ class NumpyProgram:
     @cached_property
     def _tangents(self) -> NumpyFunction:
         graph, size = self.program.graph, len(self.infected)
-        states = [graph.input("state", row) for row in range(size)]
-        uninfected = {node for node, infected in zip(states, self.infected, strict=True) if not infected}
-        rates = list(map(OneSided(graph, states, uninfected), self.program.rates))
-        seeds = {node: graph.input("state", size + row) for row, node in enumerate(states)}
-        return NumpyFunction(graph, tangents(graph, rates, seeds))
+        # Either side of a kink serves Newton's iteration, so the slower one-sided limits are not needed.
+        seeds = {graph.input("state", row): graph.input("state", size + row) for row in range(size)}
+        return NumpyFunction(graph, tangents(graph, self.program.rates, seeds))
 
     def jacobian(self, values: np.ndarray, clock: float, time: float, state: np.ndarray) -> np.ndarray:
         """The Jacobian of the rates in forward mode, made safe for LSODA's Newton iteration."""

@@ -41,7 +41,7 @@ class Solution:
 
     def states(self, times: np.ndarray, pieces: np.ndarray) -> np.ndarray:
         """The state at each time within its piece, as compartments by times."""
-        states = np.empty((len(self.pieces[-1][1]), len(times)))
+        states = np.empty((self.stop_states.shape[1], len(times)))
         cuts = [0, *np.flatnonzero(np.diff(pieces)) + 1, len(times)]
         for first, last in zip(cuts, cuts[1:], strict=False):
             origin, piece = self.pieces[pieces[first]]

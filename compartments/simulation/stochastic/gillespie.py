@@ -15,7 +15,7 @@ _UNDECIDED = 2.0
 
 @jitted
 def take_events(run: RunState, t: float, end: float, max_events: int) -> float:
-    """Go on from `t` with the critical transfers, until `end` or for about `most` events. Gives the time reached."""
+    """Go on from `t` with the critical transfers, until `end` or about `max_events`. Gives the time reached."""
     return _thinning(run, t, end, max_events) if run.cursor[at.VARIES] else _direct_method(run, t, end, max_events)
 
 

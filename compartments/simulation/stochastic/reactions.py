@@ -118,7 +118,8 @@ def _hold_closed_totals(lower: Lowering) -> None:
     """Mark the total of a closed population as constant, so that no event waits for a division."""
     structure = lower.structure
     moves: list[Transfer | Pulse] = [*structure.transfers, *structure.pulses]
-    homes = [(structure.population_of.get(move.source), structure.population_of.get(move.target)) for move in moves]
+    population_of = {None: None} | structure.population_of
+    homes = [(population_of[move.source], population_of[move.target]) for move in moves]
     for population in structure.populations:
         if len(population.compartments) > 1 and all((a is population) == (b is population) for a, b in homes):
             lower.graph.flags[lower(population.total)] = CLOCK
