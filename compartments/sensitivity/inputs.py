@@ -103,8 +103,8 @@ def read_draws(system: System, posterior: Draws) -> Inputs:
             "A posterior is what Fitter.sample() gives, or a DataFrame with a column for each parameter "
             f"and a row for each draw. This {type(posterior).__name__} holds no draws."
         )
-    if frame is not posterior and isinstance(getattr(posterior, "values", None), Mapping):
-        frame = frame[list(posterior.values)]  # not its computed R0, which may share a parameter's name
+    if frame is not posterior and isinstance(estimates := getattr(posterior, "values", None), Mapping):
+        frame = frame[list(estimates)]  # not its computed R0, which may share a parameter's name
     columns, unknown = {}, []
     for key, column in frame.items():
         try:

@@ -1,9 +1,9 @@
 """What a study measures, and its values for a table of inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -153,7 +153,7 @@ def read_outputs(
                 "or output=model.r0() for the effective number."
             )
         output = basic_reproduction_number(system, None)
-    asked: Sequence[Any] = output if isinstance(output, list | tuple) else [output]
+    asked = output if isinstance(output, list | tuple) else [output]
     outputs = [resolve_quantity(system, quantity) for quantity in asked]
     labels = [quantity.label for quantity in outputs]
     if not outputs or len(set(labels)) < len(labels):

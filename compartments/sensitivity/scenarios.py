@@ -14,7 +14,7 @@ from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.comparison import Comparison, compare
 from compartments.sensitivity.inputs import Draws, bounds_of, read_draws
 from compartments.sensitivity.scenario import Cases, Scenario, naming_scenario
-from compartments.structure.argument_types import Quantity, Seed, Setting, Times
+from compartments.structure.argument_types import Quantity, Seed, Setting, SymbolOrName, Times
 from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number
 from compartments.structure.flows import Movement
@@ -23,8 +23,7 @@ from compartments.structure.quantities import Reproduction
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter
 
-Values = Mapping[str, Setting] | Mapping[Parameter | Compartment, Setting]
-Change = Values | Movement
+Change = Mapping[SymbolOrName, Setting] | Movement
 Changes = Change | Sequence[Change] | Model
 
 
@@ -244,7 +243,7 @@ def _make_scenario(name: str, changes: Changes, baseline: Scenario, declared: Mo
     return scenario
 
 
-def _with_values(scenario: Scenario, changes: Values) -> Scenario:
+def _with_values(scenario: Scenario, changes: Mapping[SymbolOrName, Setting]) -> Scenario:
     """The scenario with these changes, in which a drawn value's own name means each draw of it.
 
     So the draws of a value that changes are first moved to a new parameter, which is its value until now.

@@ -245,9 +245,8 @@ def in_terms_of_total(rate: sympy.Expr, members: Sequence[Compartment], total: s
         return rate
     common = sympy.Add(*set.intersection(*({*sympy.Add.make_args(slope)} for slope in slopes)))
     rest = rate.xreplace(dict.fromkeys(members, sympy.S.Zero)) + common * total
-    rest = min(
-        sympy.factor_terms(sympy.expand(rest)), sympy.collect(sympy.expand(rest), total), rest, key=sympy.count_ops
-    )
+    expanded = sympy.expand(rest)
+    rest = min(sympy.factor_terms(expanded), sympy.collect(expanded, total), rest, key=sympy.count_ops)
     own = (sympy.factor_terms(slope - common) * member for slope, member in zip(slopes, members, strict=True))
     return min(rest + sympy.Add(*own), rate, key=sympy.count_ops)
 
@@ -298,11 +297,9 @@ def _largest_root(case: sympy.Expr, size: sympy.Symbol, signs: SignProver) -> sy
         return sympy.S.Zero
     if not case.is_polynomial(size):
         numerator, denominator = sympy.together(case).as_numer_denom()
-        return (
-            _largest_root(sympy.expand(numerator), size, signs)
-            if numerator.is_polynomial(size) and signs.of(denominator) == 1
-            else None
-        )
+        if numerator.is_polynomial(size) and signs.of(denominator) == 1:
+            return _largest_root(sympy.expand(numerator), size, signs)
+        return None
     powers = sympy.collect(case, size, evaluate=False)
     c, b, a = (sympy.factor_terms(sympy.together(powers.pop(size**k, sympy.S.Zero))) for k in range(3))
     if powers or any(signs.varies(k) for k in (a, b, c)):

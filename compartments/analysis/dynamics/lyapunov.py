@@ -160,9 +160,8 @@ def _symbolic_weights(
     solved = {first: sympy.S.One}
     if rest:
         matrix = sympy.Matrix([[symbol * int(i == j) - placeholders[i, j] for i in rest] for j in rest])
-        answer = (
-            matrix.adjugate() * sympy.Matrix([placeholders[first, j] for j in rest]) / matrix.det(method="berkowitz")
-        )
+        right_side = sympy.Matrix([placeholders[first, j] for j in rest])
+        answer = matrix.adjugate() * right_side / matrix.det(method="berkowitz")
         solved |= dict(zip(rest, map(sympy.factor, answer), strict=True))
     meanings = {placeholder: entries[position] for position, placeholder in placeholders.items() if placeholder != 0}
     formulas = [
@@ -259,9 +258,8 @@ def _bounded_states(system: System, found: dict[str, PopulationBound], initial_s
         size = bounded.bound.xreplace(initial_sizes) / (1 if bounded.kind == "constant" else 1 + sympy.Dummy())
         shares = [sympy.Dummy() for _ in bounded.members]
         whole = sympy.Add(*shares)
-        substitution = {
-            c: size * share / whole for c, share in zip(bounded.members, shares, strict=True)
-        } | substitution
+        for member, share in zip(bounded.members, shares, strict=True):
+            substitution.setdefault(member, size * share / whole)
         if bounded.size in system.structure.totals:
             substitution.setdefault(bounded.size, size)
     return {total: members.xreplace(substitution) for total, members in system.structure.totals.items()} | substitution
@@ -325,6 +323,5 @@ def _counterexample(
     if not len(failed):
         return None
     draw, row = failed[0]
-    return structure.infected[row].name, {
-        c.name: float(x) for c, x in zip(structure.compartments, states[:, draw], strict=True)
-    }
+    state = {c.name: float(x) for c, x in zip(structure.compartments, states[:, draw], strict=True)}
+    return structure.infected[row].name, state
