@@ -125,9 +125,7 @@ def sensitivity(model: Model, ranges: Ranges, seed: Seed) -> Iterator[Block]:
 
 
 def fitted(fit: BestFit | Posterior) -> Iterator[Block]:
-    if not hasattr(fit, "document"):  # TRANSITION
-        yield from (Paragraph(fit._heading()), DataTable(fit.summary()), *map(Note, fit.notes))  # TRANSITION
-    for block in fit.document().blocks if hasattr(fit, "document") else ():
+    for block in fit.document().blocks:
         if isinstance(block, DataTable):  # set like the page's other tables, with names as mathematics
             block = _table(["", *block.frame.columns], [list(map(_cell, row)) for row in block.frame.itertuples()])
         yield block

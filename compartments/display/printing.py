@@ -1,9 +1,8 @@
-"""How results show themselves in a terminal and in a notebook."""
+"""Fitting text to a terminal and LaTeX to a page: columns, line breaks, and ASCII where Unicode cannot be shown."""
 
 import re
 import sys
 import unicodedata
-from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 import sympy
@@ -14,16 +13,6 @@ from compartments.structure.names import spelt_out
 _ASCII = {"·": "*", "×": "x", "→": "->", "≤": "<=", "≥": ">=", "−": "-", "–": "-", "√": "sqrt", "∞": "inf", "≈": "~"}
 _POWER = re.compile("⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 PAGE_WIDTH = 62  # what `latex_width` allows on a line of the article class
-
-
-class Printable(ABC):  # TRANSITION
-    """A result whose str and repr are readable text."""
-
-    @abstractmethod
-    def _text(self) -> str: ...
-
-    def __repr__(self) -> str:
-        return printable(self._text())
 
 
 class Matrix(sympy.MutableDenseMatrix):
