@@ -173,15 +173,9 @@ _CALL = re.compile(r"\s*(Incidence|Cumulative|Peak|PeakTime)\((.*)\)\s*", re.IGN
 _KINDS = {kind.__name__.lower(): kind for kind in (Incidence, Cumulative, Peak, PeakTime)}
 
 
-def resolve(structure: Structure, quantity: Any) -> Output:  # TRANSITION
-    return resolve_quantity(System("", "", "", structure, {}), quantity)  # TRANSITION
-
-
 def resolve_quantity(system: System, quantity: Quantity | Output) -> Output:
     """What a quantity means in this model. A reproduction number of another model gives way to this model's own."""
     structure = system.structure
-    if isinstance(quantity, Output) and not system.name:  # TRANSITION
-        return quantity  # TRANSITION
     if isinstance(quantity, Level | Count):
         return quantity
     if isinstance(quantity, Reproduction):
