@@ -280,7 +280,7 @@ class _Integration:
             self.steps.append((self.time, clock, (origin, solver.dense_output())))
             self.time, self.state = stop if solver.status == "finished" else origin + solver.t, solver.y
             taken += 1
-            if is_near_floor(self.state.min(), FLOOR) or taken % 8 == 0:
+            if is_near_floor(float(self.state.min()), FLOOR) or taken % 8 == 0:
                 self._check_state()
                 has_held = shallow & is_clear_of_floor(self.greatest, self.floors)
                 sinking = has_held & is_near_floor(self.state, self.floors)
@@ -299,10 +299,11 @@ class _Integration:
         np.maximum(self.greatest, self.state, out=self.greatest)
         if not self.greatest.max() < LARGEST:
             raise SimulationError(self._unbounded_message())
-        below = is_negative(self.state, self.greatest, self.unit, zero_margin(self.rtol))
-        if np.any(below):
-            raise SimulationError(self._below_zero_message(int(np.argmax(below))))
-        infection = np.abs(self.state[self.functions.infected]).max(initial=0)
+        if self.state.min() < 0:
+            below = np.asarray(is_negative(self.state, self.greatest, self.unit, zero_margin(self.rtol)))
+            if below.any():
+                raise SimulationError(self._below_zero_message(int(below.argmax())))
+        infection = float(np.abs(self.state[self.functions.infected]).max(initial=0))
         if infection > FLOOR:
             self.lost_at = None
         elif self.lost_at is None and is_lost(infection):
