@@ -162,7 +162,7 @@ class _Curves:
     def draw(self, model: Model) -> bytes:
         run = model.simulate(self.times)
         for quantity, line in self.lines:
-            line.set_ydata(run[quantity].to_numpy())
+            line.set_ydata(np.asarray(run[quantity]))
         for ax in self.figure.axes:
             ax.relim()
             ax.update_datalim([(ax.dataLim.x0, 0)])

@@ -24,7 +24,7 @@ def horizon(model: Model) -> float:
     curves = [sum(group) for group in groups if group]
     for until in (t for t in _ROUND_TIMES if t >= earliest and curves):
         run = model.simulate(np.linspace(0, until, 101))
-        values = [run[curve].to_numpy() for curve in curves]
+        values = [np.asarray(run[curve]) for curve in curves]
         if not any(np.ptp(curve) for curve in values):
             break
         if all(map(_has_run_its_course, values)):
