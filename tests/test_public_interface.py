@@ -16,7 +16,7 @@ import pytest
 import compartments
 from tests.support import ROOT
 
-NAMED_TUPLE_MEMBERS = {"_asdict", "_fields", "_make", "_replace"}
+LIBRARY_MEMBERS = {"_asdict", "_fields", "_make", "_replace", "_print"}  # of named tuples, and of SymPy's printers
 
 
 def is_ours(thing):
@@ -157,7 +157,7 @@ def test_no_underscore_name_crosses_a_package():
     """An attribute counts as foreign if another package defines it and this one does not."""
     source = source_by_package()
     defined = {package: set(filter(is_private, names_defined(nodes))) for package, nodes in source.items()}
-    anywhere = set().union(*defined.values()) - NAMED_TUPLE_MEMBERS
+    anywhere = set().union(*defined.values()) - LIBRARY_MEMBERS
     crossings = []
     for package, nodes in source.items():
         foreign = anywhere - defined[package]
