@@ -18,6 +18,7 @@ from compartments import (
     Parameter,
     Peak,
     PeakTime,
+    Pulse,
     Steps,
     load,
     load_cases,
@@ -183,3 +184,11 @@ def test_noise_that_cannot_explain_the_data_is_pointed_out():
 def test_mistakes_are_explained(call, words):
     with pytest.raises(CompartmentsError, match=words):
         call()
+
+
+def test_a_model_with_a_pulse_is_fitted():
+    model = load("sir").extend(flows=[Pulse("S", "R", fraction=Parameter("coverage", 0.3), times=[10])])
+    observation = Observation("I", model.simulate(np.arange(2, 60.0, 4))["I"], noise=Gaussian(0.1))
+    with quietly():
+        best = Fitter(model.with_values(coverage=0.6), observation, {"coverage": (0, 1)}).optimize()
+    assert best.values["coverage"] == pytest.approx(0.3, rel=1e-3)
