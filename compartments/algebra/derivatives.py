@@ -19,5 +19,7 @@ def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
         return parts[1] * parts[0] ** (parts[1] - 1) * derivative(parts[0], symbol)
     if isinstance(expression, sympy.floor | sympy.ceiling | sympy.sign | sympy.Heaviside):
         return sympy.S.Zero
+    if isinstance(expression, sympy.Mod):
+        return derivative(parts[0] - parts[1] * sympy.floor(parts[0] / parts[1]), symbol)
     real = {s: sympy.Dummy(real=True) for s in expression.free_symbols}
     return expression.xreplace(real).diff(real[symbol]).xreplace({new: old for old, new in real.items()})

@@ -52,6 +52,10 @@ class Substitution:
         """The smooth piece that holds, where a kink depends on the state or on time."""
         if not isinstance(node, _NOT_SMOOTH) or all(s in self.structure.inputs for s in node.free_symbols):
             return None
+        if isinstance(node, sympy.Mod):
+            return node.args[0] - node.args[1] * sympy.floor(node.args[0] / node.args[1])
+        if isinstance(node, sympy.floor | sympy.ceiling) and self(node.args[0]).is_number:
+            return sympy.Integer(int(self.numbers(node)))  # on a stair's edge, the side matters
         return self.numbers.active_piece(node)
 
     def _write(self, node: sympy.Basic) -> sympy.Expr:

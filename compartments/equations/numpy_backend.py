@@ -33,7 +33,7 @@ _ARRAYS = {name: getattr(np, name) for name in (*LIBRARY, "sqrt", "pow", "floor"
     "search": lambda entries, x: np.searchsorted(entries, x, side="right"),
     "table": np.take,
 }
-_OPERATORS = {
+_OPERATORS: dict[str, Any] = {
     "mul": operator.mul,
     "div": operator.truediv,
     "recip": lambda x: 1.0 / (x + TINY),
@@ -63,7 +63,8 @@ def apply(node: Node, arguments: Sequence[Numbers]) -> Numbers:
 
 def with_infinities(numbers: Numbers) -> Numbers:
     """`numbers`, with what the graph gives for a division by zero made infinite."""
-    return np.where(np.abs(numbers) > LARGEST, np.copysign(np.inf, numbers), numbers)[()]
+    infinite: np.ndarray = np.copysign(np.inf, numbers)
+    return np.where(np.asarray(np.abs(numbers) > LARGEST), infinite, np.asarray(numbers))[()]
 
 
 class NumpyFunction:

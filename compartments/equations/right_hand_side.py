@@ -35,7 +35,8 @@ class FluxTerms:
     def __init__(self, structure: Structure) -> None:
         size, splitter = len(structure.compartments), _Splitter(structure)
         rows = [(i, t, term) for i, t in enumerate(structure.transfers) for term in splitter.terms(t.flux)]
-        place: dict[Compartment | None, int] = {None: size, **structure.index}
+        place: dict[Compartment | None, int] = {None: size}
+        place.update(structure.index.items())
         self.transfer = np.array([position for position, _, _ in rows], int)
         self.source = np.array([place[transfer.source] for _, transfer, _ in rows], int)
         self.target = np.array([place[transfer.target] for _, transfer, _ in rows], int)
@@ -196,7 +197,7 @@ class RightHandSide:
         """The derivative of each term by each compartment."""
         matrix = self.flux_derivatives(state, np.eye(self.size))
         for term in np.flatnonzero(np.isnan(matrix).any(axis=1)):
-            matrix[term, ~self.terms.reads(term)] = 0
+            matrix[term, ~self.terms.reads(int(term))] = 0
         return matrix
 
     def jacobian(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import sympy
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
 from compartments.structure import checks
 from compartments.structure.assembly import assemble
-from compartments.structure.flows import Flow, Movement, Pulse
+from compartments.structure.flows import Flow, Movement, Pulse, names_of
 from compartments.structure.names import as_name, checked_label
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.quantities import find_flows
@@ -244,7 +244,7 @@ def _chosen(system: System, parts: list[Any]) -> tuple[set[Any], set[Movement]]:
     for name, split in system.splits.items():
         if split.is_of_compartments:
             members[name] = {structure.symbols[leaf] for leaf in leaves(system.splits, name)}
-    flow_names = dict.fromkeys(name for flow in structure.flows if flow.name for name in (flow.name, *flow._aliases))
+    flow_names = dict.fromkeys(name for flow in structure.flows for name in names_of(flow))
     removed: set[Any] = set()
     dropped: set[Movement] = set()
     for part in parts:

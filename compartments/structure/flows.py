@@ -24,6 +24,11 @@ else:
     _Target = End | None
 
 
+def names_of(movement: "Movement") -> tuple[str, ...]:
+    """Every name that finds a named flow or pulse, with its own first."""
+    return (movement.name, *movement._aliases) if movement.name else ()
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Movement:
     """What flows and pulses share. None, as a source or a target, is the outside."""

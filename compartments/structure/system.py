@@ -130,16 +130,25 @@ class Structure:
     @cached_property
     def is_autonomous(self) -> bool:
         """Whether no flux depends on time, directly or through a schedule. Pulses are not counted."""
-        varying = {time, *self.schedules}
-        return not any(varying & self.expand(t.flux, totals=False).free_symbols for t in self.transfers)
+        return self._read_by_fluxes.isdisjoint({time, *self.schedules})
+
+    @cached_property
+    def _read_by_fluxes(self) -> set[sympy.Symbol]:
+        """The symbols in the fluxes and in the definitions behind them. Writing those out would be far slower."""
+        read: set[sympy.Symbol] = set()
+        waiting = [transfer.flux for transfer in self.transfers]
+        while waiting:
+            new = waiting.pop().free_symbols - read
+            read |= new
+            waiting += [table[s] for s in new for table in (self.derived, self.definitions) if s in table]
+        return read
 
     @cached_property
     def features(self) -> dict[Feature, tuple[str, ...]]:
         """The model's features, each with the names of the parameters or the labels of the flows that cause it."""
         features = {}
         if not self.is_autonomous:
-            used = set().union(*(self.expand(t.flux, totals=False).free_symbols for t in self.transfers))
-            varying = [p for p in self.schedules if p in used]
+            varying = [p for p in self.schedules if p in self._read_by_fluxes]
             varying += [p for p, formula in self.definitions.items() if formula.has(time)]
             features[Feature.TIME_VARYING_RATES] = tuple(p.name for p in varying)
         if self.pulses:

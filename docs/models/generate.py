@@ -36,8 +36,7 @@ def equations(model: Model) -> str:
 def r0(model: Model) -> str:
     found = model.r0()
     rows = [
-        (", ".join(route.populations), route.arrows, number(route.value), _share(route.share))
-        for route in found.routes
+        (", ".join(route.populations), route.arrows, number(route.value), _share(route.share)) for route in found.routes
     ]
     return f"```math\n{found.latex()}\n```\n\n{table(('Route', 'Path', 'Once round', 'Share'), rows)}"
 

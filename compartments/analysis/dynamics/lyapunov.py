@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from compartments.algebra.digraph import adjacency, reachable
 from compartments.algebra.generic_values import has_values, log_uniform, with_generic_values
 from compartments.algebra.signs import SignProver
 from compartments.algebra.simplify import leaf_count
@@ -18,7 +19,7 @@ from compartments.analysis.equilibria.disease_free import disease_free_equilibri
 from compartments.analysis.equilibria.equilibrium import Equilibrium
 from compartments.analysis.equilibria.jacobian_entries import entries_at, is_manageable
 from compartments.analysis.r0.next_generation import NextGeneration, meets_conditions, next_generation
-from compartments.analysis.r0.perron import left_perron_vector
+from compartments.analysis.r0.perron import edges_of, left_perron_vector
 from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, Paragraph
 from compartments.display.formulas import latex, number, text, unused_symbol
 from compartments.equations.evaluation import Evaluator
@@ -113,6 +114,10 @@ def lyapunov(system: System, at: State | None = None) -> Lyapunov:
     infected = [structure.symbols[str(c)] for c in generation.infected]
     K = np.linalg.solve(V.T, F.T).T
     r0, weights = left_perron_vector(K)
+    # Round-off can give a weight to a class that never becomes infectious. V's column j says where class j leads.
+    infectious = reachable(np.flatnonzero(F.any(axis=0)).tolist(), adjacency(edges_of(V)))
+    if infectious:
+        weights[np.setdiff1d(np.arange(len(infected)), infectious)] = 0
     symbol = unused_symbol("R_0", structure.symbols)
     receiving = weights * F.any(axis=1) if r0 > 0 else weights
     first = int(np.argmax(receiving > 1e-3 * receiving.max()))  # not one that hardly takes part in the leading cycle

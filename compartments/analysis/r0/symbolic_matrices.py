@@ -64,6 +64,8 @@ class _Slopes:
         other = substitute.meaning(node) if node.is_Symbol else substitute.branch(node)
         if other is not None:
             return [(ONE, self(other))]
+        if isinstance(node, sympy.floor | sympy.ceiling):
+            return []
         if node.is_Add:
             return [(ONE, self(term)) for term in node.args]
         if node.is_Mul:

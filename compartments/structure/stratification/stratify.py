@@ -11,7 +11,7 @@ import sympy
 from compartments.errors import ModelError, UnknownNameError, listed, suggest, warn
 from compartments.structure import checks
 from compartments.structure.assembly import assemble, check_size
-from compartments.structure.flows import Flow, Infection, Movement, Pulse
+from compartments.structure.flows import Flow, Infection, Movement, Pulse, names_of
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.rewriting import (
     as_source,
@@ -198,8 +198,7 @@ class _FlowSplitter:
             shares,
         )
         self.structure, self.indices = rates.structure, rates.scaling.levels.indices
-        names = [flow.name, *flow._aliases] if flow.name else []
-        self.names = [[f"{name}_{tag}" for name in names] for tag in rates.scaling.levels.tags]
+        self.names = [[f"{name}_{tag}" for name in names_of(flow)] for tag in rates.scaling.levels.tags]
 
     def at_level(self, i: int, source: Any, **fields: Any) -> Movement:
         target = (
