@@ -32,6 +32,7 @@ from compartments.fitting.posterior import Posterior as Posterior
 from compartments.fitting.prediction import Prediction as Prediction
 from compartments.fitting.profile import Profile as Profile
 from compartments.io.cases.read import read_cases as read_cases
+from compartments.io.declarations import to_python as to_python
 from compartments.io.loading import load as load
 from compartments.io.loading import load_cases as load_cases
 from compartments.io.sbml import to_sbml as to_sbml

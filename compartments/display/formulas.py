@@ -71,7 +71,7 @@ def _factor_order(factor: sympy.Expr) -> tuple[int, int, bool, bool, str]:
     return group, shape, late, name[0].isupper(), name
 
 
-def _fraction(product: sympy.Expr) -> tuple[bool, list[sympy.Expr], list[sympy.Expr]]:
+def as_fraction(product: sympy.Expr) -> tuple[bool, list[sympy.Expr], list[sympy.Expr]]:
     """Whether a product is negative, and its factors above and below the line."""
     negative, above, below = False, [], []
     for factor in sympy.Mul.make_args(product):
@@ -149,7 +149,7 @@ class _Text(StrPrinter):
         return " ".join(joined([(minus, self._factor(t) if t.is_Add else self._print(t)) for minus, t in terms]))
 
     def _print_Mul(self, product: sympy.Expr) -> str:
-        negative, above, below = _fraction(product)
+        negative, above, below = as_fraction(product)
         top, bottom = ("·".join(map(self._factor, side)) for side in (above, below))
         if below:
             line = "/" if len(below) == 1 and not below[0].is_Add else " / "
@@ -216,7 +216,7 @@ class _Latex(LatexPrinter):
         return written or "1"
 
     def _print_Mul(self, product: sympy.Expr) -> str:
-        negative, above, below = _fraction(product)
+        negative, above, below = as_fraction(product)
         if not below:
             return _signed(negative, self._side(above, False))
         # A factor that is tall itself reads better beside the fraction than inside it.

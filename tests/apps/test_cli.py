@@ -129,3 +129,10 @@ def test_r0_needs_no_heavy_library_and_survives_a_windows_code_page():
     assert b"beta_3*K_2" in done.stdout
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.decode().splitlines()}
     assert not imported & {"pandas", "scipy", "matplotlib", "numba", "networkx"}
+
+
+def test_convert_writes_a_model_file_and_keeps_an_existing_one():
+    run("convert sir --set beta=0.5 -o mine.py")
+    assert "--force" in run("convert sir -o mine.py", status=1)
+    assert "= 5" in run("r0 mine.py")
+    assert 'model = Model("sir"' in run("convert sir")

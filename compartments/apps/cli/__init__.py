@@ -43,7 +43,7 @@ def main() -> None:
 
 
 for _command in (
-    *(deriving.list_models, deriving.equations, deriving.r0, deriving.diagram),
+    *(deriving.list_models, deriving.equations, deriving.r0, deriving.diagram, deriving.convert),
     *(running.simulate, fitting.fit, running.sensitivity, running.report),
 ):
     main.add_command(_command)

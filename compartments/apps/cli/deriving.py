@@ -1,10 +1,10 @@
-"""The subcommands that need only the declaration: list, equations, r0 and diagram."""
+"""The subcommands that need only the declaration: list, equations, r0, diagram and convert."""
 
 from pathlib import Path
 
 import click
 
-from compartments.apps.cli.arguments import FILE, as_number, pairs, say, takes_model
+from compartments.apps.cli.arguments import FILE, as_number, pairs, say, takes_model, writable
 from compartments.display.printing import table
 from compartments.io.loading import load, shipped
 from compartments.model import Model
@@ -52,4 +52,23 @@ def diagram(model: Model, output: Path | None, labels: bool, demography: bool) -
     """Draw the flow diagram."""
     output = output or Path(f"{as_name(model.name)}.svg")
     model.diagram(labels=labels, demography=demography).save(output)
+    say(f"Wrote {output}", err=True)
+
+
+@click.command()
+@takes_model
+@click.option("-o", "--output", type=FILE, callback=writable(".py", ".xml"), help="A .py file, or .xml for SBML.")
+@click.option("--force", is_flag=True, help="Replace the file if it exists.")
+def convert(model: Model, output: Path | None, force: bool) -> None:
+    """Write the model as declarations to edit, or as SBML. Without -o, print the declarations."""
+    from compartments.io.declarations import to_python
+    from compartments.io.sbml import to_sbml
+
+    if output is None:
+        say(to_python(model))
+        return
+    if output.exists() and not force:
+        raise click.ClickException(f"{output} exists, and may hold your edits. Give another name, or add --force.")
+    write = to_python if output.suffix.lower() == ".py" else to_sbml
+    write(model, output)
     say(f"Wrote {output}", err=True)
