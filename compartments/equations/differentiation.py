@@ -40,6 +40,10 @@ def partial_derivative(graph: ExpressionGraph, node: int, argument: int) -> int:
             return node
         case "log":
             return graph.op("recip", x)
+        case "log1p":
+            return graph.op("recip", graph.add(graph.one, x))
+        case "erfc":
+            return graph.scale(-2 / math.sqrt(math.pi), graph.op("exp", graph.scale(-1, graph.mul(x, x))))
         case "cos":
             return graph.scale(-1, graph.op("sin", x))
         case "tan":

@@ -20,6 +20,7 @@ STATE, TIME, CLOCK, VALUE, CURVED = 1, 2, 4, 8, 16
 _BANKS = {"state": STATE, "time": TIME, "clock": CLOCK, "before": CLOCK, "value": VALUE}
 JUMPS = ("lt", "le", "eq", "floor")
 LIBRARY = tuple(function.__name__ for function in function_classes(Smoothness.SMOOTH))  # named as in C's math library
+SPECIAL = ("log1p", "erfc")  # also in that library, and for probability densities alone
 
 
 class Node(NamedTuple):
@@ -27,7 +28,7 @@ class Node(NamedTuple):
 
     const, input     `data` is the number, or (bank, position)
     linear           the sum of the arguments, each times its entry in `data`
-    mul, div, pow, min, max, abs, sqrt, floor, and those in LIBRARY
+    mul, div, pow, min, max, abs, sqrt, floor, and those in LIBRARY and SPECIAL
     recip            1 / (x + TINY)
     lt, le, eq       1 or 0
     select           the second argument where the first is not 0, else the third

@@ -13,20 +13,22 @@ from typing import Any
 
 import numpy as np
 
-from compartments.equations.expression_graph import HUGE, LARGEST, LIBRARY, TINY, ExpressionGraph, Node
+from compartments.equations.expression_graph import HUGE, LARGEST, LIBRARY, SPECIAL, TINY, ExpressionGraph, Node
 
 _DEEPEST = 12
 _LONGEST_SUM = 24
 _FORMS = {"mul": "({} * {})", "div": "({} / {})", "recip": f"(1.0 / ({{}} + {TINY}))"}
 _FORMS |= {op: f"(1.0 * ({{}} {sign} {{}}))" for op, sign in (("lt", "<"), ("le", "<="), ("eq", "=="))}
 _COMMON = {"inf": math.inf, "nan": math.nan, "dot": lambda weights, terms: sum(map(operator.mul, weights, terms))}
-_SCALARS = {name: getattr(math, name) for name in (*LIBRARY, "sqrt", "pow", "floor")} | {
+_SCALARS = {name: getattr(math, name) for name in (*LIBRARY, *SPECIAL, "sqrt", "pow", "floor")} | {
     "select": lambda condition, yes, no: yes if condition else no,
     "search": bisect.bisect_right,
     "table": lambda entries, position: entries[position],
 }
 _ARRAYS = {name: getattr(np, name) for name in (*LIBRARY, "sqrt", "pow", "floor", "abs")} | {
     "log": lambda x: np.maximum(np.log(x), -HUGE),
+    "log1p": np.log1p,
+    "erfc": np.vectorize(math.erfc, otypes=[float]),
     "min": np.minimum,
     "max": np.maximum,
     "select": np.where,

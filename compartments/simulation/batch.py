@@ -4,7 +4,7 @@ A run goes to each solver in turn that supports the model and the outputs, until
 Gradients come from the forward sensitivity equations, or by finite differences where those cannot serve.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -15,11 +15,12 @@ from numpy.typing import ArrayLike
 from compartments.equations.finite_differences import finite_differences
 from compartments.errors import ModelError
 from compartments.simulation.native.abi import LANES
+from compartments.simulation.native.bound_call import BoundRun
 from compartments.simulation.outputs import output_of, several
 from compartments.simulation.parallel import run_chunks
 from compartments.simulation.settings import checked_rtol, output_times, require_memory_for_runs
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
-from compartments.simulation.solvers.protocol import Capability, Solver
+from compartments.simulation.solvers.protocol import Capability, NativeSolver, Solver
 from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
 from compartments.structure.argument_types import Quantities, Times
 from compartments.structure.quantities import Extreme, Output
@@ -95,6 +96,20 @@ class Batch:
             return self._run(values, True, executor, progress)
         result = self.run(values, executor=executor, progress=progress)
         return replace(result, gradients=[np.empty((*array.shape, 0)) for array in result.outputs])
+
+    def bind(self, rows: int, gradients: bool) -> Iterator[BoundRun]:
+        """The solvers that machine code can call, in the order to try them. Each is compiled when it is reached."""
+        for solver in self._sensitivity_solvers if gradients else self._solvers:
+            if isinstance(solver, NativeSolver):
+                yield solver.bind(self._problem, rows, gradients)
+
+    @property
+    def bound_positions(self) -> list[int] | None:
+        """Where each output is among those of a `BoundRun`. None if some take more work, as peaks do."""
+        observed = self._problem.observed
+        if not all(output in observed for output in self.spec.outputs):
+            return None
+        return [observed.index(output) for output in self.spec.outputs]
 
     def _solvers_with(self, needs: Capability) -> list[Solver]:
         """The solvers that support this model and these outputs, and have `needs` besides."""

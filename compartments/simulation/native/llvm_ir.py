@@ -6,7 +6,7 @@ Every function is `void name(work, state, out)`. Each argument points at rows of
 import struct
 from collections.abc import Mapping, Sequence
 
-from compartments.equations.expression_graph import HUGE, LIBRARY, TINY, ExpressionGraph
+from compartments.equations.expression_graph import HUGE, LIBRARY, SPECIAL, TINY, ExpressionGraph
 
 Place = tuple[str, int]  # "work", "state" or "out", and a row
 # LLVM's time grows faster than the length of a function, so long ones are cut up and long sums become loops.
@@ -147,7 +147,7 @@ class Emitter:
             self._parts[op] = _SUM.format(V=vector, lanes=self.lanes)
             return "@sum"
         vectors = ["%a", "%b"] if op == "pow" else ["%a"]
-        extra = [] if op in (*LIBRARY, "pow") else ["ptr %entries", "i64 %count"]
+        extra = [] if op in (*LIBRARY, *SPECIAL, "pow") else ["ptr %entries", "i64 %count"]
         library = f"declare double @{op}({', '.join(['double'] * len(vectors))}) nounwind"
         lines = [{"search": _SEARCH, "table": _TABLE}.get(op, library)]
         arguments = ", ".join([*(f"{vector} {v}" for v in vectors), *extra])

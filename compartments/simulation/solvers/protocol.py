@@ -1,10 +1,11 @@
 """What every solver provides, and how it states what it supports."""
 
 from enum import Flag, auto
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from compartments.simulation.native.bound_call import BoundRun
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
 from compartments.simulation.solvers.solution import Solution
 from compartments.structure.features import Feature
@@ -28,6 +29,14 @@ class Solver(Protocol):
 
     def solve(self, problem: BatchProblem, values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
         """Run each row of `values`, and return early once `halt[0]` is set. Failed rows go to the next solver."""
+
+
+@runtime_checkable
+class NativeSolver(Solver, Protocol):
+    """A solver that machine code can call, as a compiled log density does."""
+
+    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun:
+        """The solver on new arrays, for this many rows of values at a time."""
 
 
 class DenseSolver(Solver, Protocol):

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from compartments.simulation.native import abi
+from compartments.simulation.native.bound_call import BoundCall, BoundRun
 from compartments.simulation.native.compiled_program import CompiledProgram
 from compartments.simulation.native.kernel_cache import compile_once
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
@@ -39,6 +40,17 @@ class Tsit5:
         if gradients:
             return problem.read_with_gradients(observed, peaks, failed)
         return problem.read(values, observed, peaks, failed, halt)
+
+    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun:
+        """See `NativeSolver.bind`."""
+        code, fixed = problem.cached((Tsit5, gradients), lambda: _prepare(problem, gradients))
+        runs, copies = (rows * problem.spec.directions, 2) if gradients else (rows, 1)
+        values = np.zeros((rows, len(problem.columns)))
+        observed = np.zeros((copies * len(problem.observed), runs, len(problem.spec.times)))
+        peaks, done = np.zeros((copies * len(problem.peaked), runs, 2)), np.zeros(runs, dtype=bool)
+        halt, memory = np.zeros(1, dtype=bool), np.zeros(code.workspace_size)
+        solve = BoundCall(compiled_kernel(), *fixed, values, observed, peaks, done, halt, memory)
+        return BoundRun(values, observed, done, solve)
 
 
 def _prepare(problem: BatchProblem, gradients: bool) -> tuple[CompiledProgram, tuple[np.ndarray, ...]]:
