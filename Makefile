@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN = .venv/bin
+# Where test-oldest and test-windows keep their environments, and what they pass on to pytest.
+ENVS ?= .envs
+ARGS ?= -n auto
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-oldest test-windows lint docs
 
 demo: .venv/installed
 	mkdir -p output
@@ -31,3 +34,45 @@ $(BIN)/python:
 .venv/installed-test: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[test]"
 	touch $@ .venv/installed
+
+UV = $(ENVS)/uv/bin/uv
+EXTRAS = --extra nuts --extra notebook --extra sbml --extra cluster
+TEST_TOOLS = arviz nbclient pytest pytest-xdist setuptools
+
+$(UV):
+	$(PYTHON) -m venv $(ENVS)/uv
+	$(ENVS)/uv/bin/python -m pip install --quiet uv
+
+# The lowest version of each dependency that pyproject.toml allows.
+OLDEST = $(ENVS)/oldest
+
+test-oldest: $(OLDEST)/installed
+	$(UV) pip install --quiet --python $(OLDEST) --no-deps --editable .
+	$(OLDEST)/bin/python -m pytest -q $(ARGS)
+
+$(OLDEST)/installed: pyproject.toml | $(UV)
+	$(UV) venv --quiet --allow-existing --python $(PYTHON) $(OLDEST)
+	$(UV) pip compile --quiet --python $(OLDEST) --resolution lowest-direct $(EXTRAS) pyproject.toml > $(OLDEST)/pins.txt
+	$(UV) pip install --quiet --python $(OLDEST) --compile-bytecode -r $(OLDEST)/pins.txt $(TEST_TOOLS)
+	touch $@
+
+# Windows' own Python and wheels, under Wine. Needs wine and micromamba.
+WINDOWS = $(abspath $(ENVS))/windows
+# Wine's ucrtbase lacks functions that NumPy calls, so Microsoft's, which comes with this Python, goes first.
+WINE = WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" wine
+WINDOWS_INSTALL = $(UV) pip install --quiet --python-platform x86_64-pc-windows-msvc --python-version 3.11 \
+	--target $(WINDOWS)/python/Lib/site-packages
+
+test-windows: $(WINDOWS)/installed
+	$(WINDOWS_INSTALL) --no-deps --editable .
+	MPLBACKEND=Agg $(WINE) $(WINDOWS)/python/python.exe -m pytest -q $(ARGS) </dev/null
+
+$(WINDOWS)/python/python.exe:
+	micromamba create --quiet --yes --prefix $(WINDOWS)/python --platform win-64 --channel conda-forge python=3.11
+	rm -rf $(WINDOWS)/python/lib  # Wine would confuse it with Lib
+
+# nutpie is left out: it needs bcryptprimitives.dll, which Wine 8 lacks.
+$(WINDOWS)/installed: pyproject.toml | $(UV) $(WINDOWS)/python/python.exe
+	$(WINDOWS_INSTALL) --only-binary :all: --extra notebook --extra sbml --extra cluster -r pyproject.toml $(TEST_TOOLS)
+	-$(WINE) $(WINDOWS)/python/python.exe -m compileall -qq $(WINDOWS)/python/Lib </dev/null
+	touch $@
