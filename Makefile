@@ -1,3 +1,4 @@
+SHELL = bash
 PYTHON ?= python3
 BIN = .venv/bin
 # Where test-oldest and test-windows keep their environments, and what they pass on to pytest.
@@ -60,12 +61,14 @@ $(OLDEST)/installed: pyproject.toml | $(UV)
 WINDOWS = $(abspath $(ENVS))/windows
 # Wine's ucrtbase lacks functions that NumPy calls, so Microsoft's, which comes with this Python, goes first.
 WINE = WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" wine
+# This Python cannot start if its output is a file, so that goes through a pipe.
+windows_python = set -o pipefail; $(WINE) $(WINDOWS)/python/python.exe $(1) </dev/null 2>&1 | cat
 WINDOWS_INSTALL = $(UV) pip install --quiet --python-platform x86_64-pc-windows-msvc --python-version 3.11 \
 	--target $(WINDOWS)/python/Lib/site-packages
 
 test-windows: $(WINDOWS)/installed
 	$(WINDOWS_INSTALL) --no-deps --editable .
-	MPLBACKEND=Agg $(WINE) $(WINDOWS)/python/python.exe -m pytest -q $(ARGS) </dev/null
+	$(call windows_python,-m pytest -q $(ARGS))
 
 $(WINDOWS)/python/python.exe:
 	micromamba create --quiet --yes --prefix $(WINDOWS)/python --platform win-64 --channel conda-forge python=3.11
@@ -74,5 +77,5 @@ $(WINDOWS)/python/python.exe:
 # nutpie is left out: it needs bcryptprimitives.dll, which Wine 8 lacks.
 $(WINDOWS)/installed: pyproject.toml | $(UV) $(WINDOWS)/python/python.exe
 	$(WINDOWS_INSTALL) --only-binary :all: --extra notebook --extra sbml --extra cluster -r pyproject.toml $(TEST_TOOLS)
-	-$(WINE) $(WINDOWS)/python/python.exe -m compileall -qq $(WINDOWS)/python/Lib </dev/null
+	$(call windows_python,-m compileall -qq $(WINDOWS)/python/Lib) || true  # some packages ship files that do not compile
 	touch $@

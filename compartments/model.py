@@ -755,6 +755,9 @@ class Model:
         >>> load("sir").simulate_stochastic([0, 50, 100], runs=20, seed=1)["I"].shape
         (20, 3)
         """
+        from compartments.simulation.native.availability import require_numba
+
+        require_numba()
         from compartments.simulation.stochastic.simulate import simulate_stochastic
 
         return simulate_stochastic(

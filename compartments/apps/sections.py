@@ -22,7 +22,7 @@ from compartments.display.document import (
     Table,
 )
 from compartments.display.notebook import MOST_EQUATIONS
-from compartments.display.plots.style import figure_of
+from compartments.display.plots.style import figure_of, off_screen
 from compartments.errors import AnalysisError, CompartmentsError, listed
 from compartments.fitting.best_fit import BestFit
 from compartments.fitting.posterior import Posterior
@@ -177,12 +177,9 @@ def _index(value: float | None, title: str) -> str | Math:
 
 def _svg(draw: Callable[[], object]) -> str:
     """What a result's plot method draws, leaving no figure open for a notebook to show."""
-    import matplotlib.pyplot as plt
-
-    with plt.ioff():
+    with off_screen():
         figure = figure_of(draw())
     text = io.StringIO()
     with matplotlib.rc_context({"svg.fonttype": "path", "svg.hashsalt": "compartments"}):
         figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
-    plt.close(figure)
     return text.getvalue()

@@ -5,6 +5,7 @@ cannot disagree, and their cost is linear in a model's terms. A node is a positi
 arguments (a Wengert list: Griewank and Walther 2008, Evaluating Derivatives, chapter 2).
 """
 
+import threading
 from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ _BANKS = {"state": STATE, "time": TIME, "clock": CLOCK, "before": CLOCK, "value"
 JUMPS = ("lt", "le", "eq", "floor")
 LIBRARY = tuple(function.__name__ for function in function_classes(Smoothness.SMOOTH))  # named as in C's math library
 SPECIAL = ("log1p", "erfc")  # also in that library, and for probability densities alone
+_GROWING = threading.Lock()  # threads that share a model may add to its graph at once
 
 
 class Node(NamedTuple):
@@ -55,9 +57,12 @@ class ExpressionGraph:
         node = Node(op, args, data)
         position = self._known.get(node)
         if position is None:
-            position = self._known[node] = len(self.nodes)
-            self.nodes.append(node)
-            self.flags.append(self._flags(node))
+            with _GROWING:
+                position = self._known.get(node, len(self.nodes))
+                if position == len(self.nodes):
+                    self.nodes.append(node)
+                    self.flags.append(self._flags(node))
+                    self._known[node] = position
         return position
 
     def _flags(self, node: Node) -> int:

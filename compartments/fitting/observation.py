@@ -15,6 +15,7 @@ from compartments.fitting.noise import Noise, Poisson
 from compartments.fitting.observation_times import TimeOrDate, format_time
 from compartments.fitting.problem import ObservationRecord, synthetic_data
 from compartments.model import Model
+from compartments.simulation.settings import require_memory_to_list
 from compartments.structure.argument_types import Formula, Quantity, Seed
 from compartments.structure.expressions import is_number
 from compartments.structure.symbols import as_expression
@@ -120,6 +121,7 @@ class Observation:
         """
         if isinstance(times, str) or not np.iterable(times):
             raise DataError(f"times must list the times of the data, such as range(1, 31), not {times!r}.")
+        require_memory_to_list(times, "times")
         blank = pd.Series(np.nan, index=times if isinstance(times, pd.Index) else list(times))
         template = cls(quantity, blank, noise=Poisson() if noise is None else noise, reporting=reporting)
         data = synthetic_data(model, template._record(), start, seed)

@@ -15,10 +15,12 @@ from numpy.typing import ArrayLike
 from compartments.equations.finite_differences import finite_differences
 from compartments.errors import ModelError
 from compartments.simulation.native.abi import LANES
+from compartments.simulation.native.availability import CompilationError, warn_of_fallback
 from compartments.simulation.native.bound_call import BoundRun
 from compartments.simulation.outputs import output_of, several
 from compartments.simulation.parallel import run_chunks
 from compartments.simulation.settings import checked_rtol, output_times, require_memory_for_runs
+from compartments.simulation.solvers.lsoda import Lsoda
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
 from compartments.simulation.solvers.protocol import Capability, NativeSolver, Solver
 from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
@@ -176,12 +178,27 @@ class Batch:
         return result
 
     def _solve(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
-        return self._try_in_turn(self._solvers, values, False, halt)
+        try:
+            return self._try_in_turn(self._solvers, values, False, halt)
+        except CompilationError as error:
+            self._fall_back_to_scipy(error)
+            return self._try_in_turn(self._solvers, values, False, halt)
+
+    def _fall_back_to_scipy(self, error: CompilationError) -> None:
+        """From now on, use no machine code."""
+        if not self.spec.system.structure.features.keys() <= Lsoda.features:
+            raise error
+        warn_of_fallback(str(error))
+        self._solvers, self._sensitivity_solvers = [Lsoda()], []
 
     def _solve_with_gradients(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
         if not self._sensitivity_solvers:
             return self._by_differences(values, halt)
-        result = self._try_in_turn(self._sensitivity_solvers, values, True, halt)
+        try:
+            result = self._try_in_turn(self._sensitivity_solvers, values, True, halt)
+        except CompilationError as error:
+            self._fall_back_to_scipy(error)
+            return self._by_differences(values, halt)
         if not result.failed or self.spec.budget:
             return result
         rows = sorted(result.failed)

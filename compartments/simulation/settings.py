@@ -10,12 +10,15 @@ from compartments.errors import ModelError, SimulationError
 from compartments.structure.argument_types import Times
 from compartments.structure.expressions import is_number
 
+_NUMBERS_PER_LISTED_ENTRY = 8  # a Python integer, its place in a list, and the arrays made from that
+
 
 def output_times(times: Times, start: float = 0) -> np.ndarray:
     """The times at which a run is reported. An end time means each whole time unit from the start until then."""
     if not is_number(start) or not math.isfinite(start):
         raise ModelError(f"start must be a number in the model's time unit, not {start!r}.")
     wanted = "times must be an end time, such as 365, or a list of times in the model's time unit"
+    require_memory_to_list(times, "times")
     try:
         given = np.asarray(times if is_number(times) or hasattr(times, "__array__") else list(times))  # type: ignore[arg-type]
         if given.dtype.kind not in "iufO":
@@ -68,6 +71,13 @@ def require_memory(numbers: float, what: str, fix: str) -> None:
         raise SimulationError(
             f"{what} would take {size / 1e9:,.1f} GB, and this computer has {memory / 1e9:,.1f} GB of memory. {fix}"
         )
+
+
+def require_memory_to_list(entries: object, what: str) -> None:
+    """Refuse a range, which takes no memory itself, if its entries would not fit."""
+    if isinstance(entries, range):
+        count = (entries.stop - entries.start) // entries.step
+        require_memory(_NUMBERS_PER_LISTED_ENTRY * count, f"A list of {count:,} {what}", f"Give fewer {what}.")
 
 
 def require_memory_for_runs(runs: int, times: int, numbers_per_run: int) -> None:

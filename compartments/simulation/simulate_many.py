@@ -12,6 +12,7 @@ from compartments.errors import ModelError, warn
 from compartments.simulation.batch import prepare
 from compartments.simulation.ensemble import Ensemble, describe_failures
 from compartments.simulation.outputs import requested, several
+from compartments.simulation.settings import require_memory_to_list
 from compartments.simulation.solvers.problem import BatchSpecification
 from compartments.structure.argument_types import Quantities, SymbolOrName, Times
 from compartments.structure.lazy_imports import pd
@@ -75,6 +76,8 @@ def _as_frame(values: object) -> pd.DataFrame:
     records = isinstance(values, list | tuple) and all(isinstance(row, Mapping) for row in values)
     if not (records or isinstance(values, pd.DataFrame | Mapping)):
         raise ModelError(f"{wanted}, not {type(values).__name__}. Its columns name parameters or compartments.")
+    for column in values.values() if isinstance(values, Mapping) else ():
+        require_memory_to_list(column, "values")
     try:
         frame = values.copy() if isinstance(values, pd.DataFrame) else pd.DataFrame(values)
     except (ValueError, TypeError):

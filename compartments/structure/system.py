@@ -81,7 +81,8 @@ class Structure:
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """`make()`, worked out once for this structure. It is freed with it, and is never pickled."""
         if key not in self._cache:
-            self._cache[key] = make()
+            # If two threads make it, both get the first, since a replaced entry would free machine code in use.
+            self._cache.setdefault(key, make())
         return self._cache[key]
 
     @cached_property

@@ -106,12 +106,9 @@ def writable(*suffixes: str) -> Callable[[click.Context, click.Parameter, Path |
 
 def save_plot(draw: Callable[[], object], path: Path) -> None:
     """Save what a result's plot method draws, with no need of a screen."""
-    import matplotlib.pyplot as plt
+    from compartments.display.plots.style import figure_of, off_screen
 
-    from compartments.display.plots.style import figure_of
-
-    plt.switch_backend("Agg")
-    figure = figure_of(draw())
+    with off_screen():
+        figure = figure_of(draw())
     figure.savefig(path, dpi=150)
-    plt.close(figure)
     say(f"Wrote {path}", err=True)

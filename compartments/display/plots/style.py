@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,27 @@ from compartments.structure.names import NAME, latex_name
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
 GREY = "#555555"
+_OFF_SCREEN = ContextVar("off_screen", default=False)
+
+
+@contextmanager
+def off_screen() -> Iterator[None]:
+    """Within this, new figures are made without pyplot, which would start the desktop's window toolkit."""
+    token = _OFF_SCREEN.set(True)
+    try:
+        yield
+    finally:
+        _OFF_SCREEN.reset(token)
+
+
+def _new_figure(width: float, height: float) -> mpl.figure.Figure:
+    if _OFF_SCREEN.get():
+        from matplotlib.figure import Figure
+
+        return Figure(figsize=(width, height), layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=(width, height), layout="constrained")
 
 
 def panels(
@@ -32,12 +55,10 @@ def panels(
         if len(axes) < count:
             raise ModelError(f"This plot has {count} panels, but ax= holds {len(axes)}. Pass {count} axes, or none.")
         return axes[:count]
-    import matplotlib.pyplot as plt
-
     columns = min(count, columns)
     rows = math.ceil(count / columns)
     width, height = (max(size[0], 6.0), max(size[1], 3.8)) if count == 1 else (size[0] * columns, size[1] * rows)
-    figure = plt.figure(figsize=(width, height), layout="constrained")
+    figure = _new_figure(width, height)
     axes = [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
     for axis in axes:
         axis.spines[["top", "right"]].set_visible(False)

@@ -1,9 +1,12 @@
 """From LLVM IR to machine code for this processor. The code lives as long as its JitModule."""
 
 import hashlib
+import threading
 import weakref
 from functools import cache
 from typing import TYPE_CHECKING
+
+from compartments.simulation.native.availability import compiling, require_numba
 
 if TYPE_CHECKING:
     from llvmlite.binding import ContextRef, ExecutionEngine
@@ -11,12 +14,16 @@ if TYPE_CHECKING:
 
 # llvmlite is imported where it is used, as a single run and the analyses do without it.
 _ALIVE: "weakref.WeakValueDictionary[bytes, JitModule]" = weakref.WeakValueDictionary()
+_LOCK = threading.Lock()
 
 
 @cache
 def _processor() -> dict[str, str]:
     import llvmlite.binding as llvm
+    from numba.core.registry import cpu_target
 
+    # This binds exp, log and the rest. Otherwise, on Windows, the first model would get another C library's.
+    _ = cpu_target.target_context
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
@@ -54,7 +61,9 @@ def _free(engine: "ExecutionEngine", context: "ContextRef") -> None:
 def compile_module(source: str) -> JitModule:
     """The compiled module. Models with the same equations share one."""
     key = hashlib.sha256(source.encode()).digest()
-    module = _ALIVE.get(key)
-    if module is None:
-        module = _ALIVE[key] = JitModule(source)
+    require_numba()
+    with _LOCK, compiling():
+        module = _ALIVE.get(key)
+        if module is None:
+            module = _ALIVE[key] = JitModule(source)
     return module

@@ -9,17 +9,27 @@ from pathlib import Path
 from typing import Any
 
 from compartments.display.progress import status_stream
+from compartments.simulation.native.availability import CompilationError, compiling, require_numba
 
 Kernel = Callable[..., Any]
 _LOCK = threading.Lock()
 _COMPILED: dict[Kernel, Kernel] = {}
+_FAILED: dict[Kernel, str] = {}  # with the reason, since trying again would take as long
 
 
 def compile_once(function: Kernel, signature: tuple[object, ...], what: str, **numba_options: bool) -> Kernel:
     """`function` as machine code that releases the GIL. `what` names it in the note to the user."""
     with _LOCK:
+        if function in _FAILED:
+            raise CompilationError(_FAILED[function])
         if function not in _COMPILED:
-            _COMPILED[function] = _compile(function, signature, what, numba_options)
+            require_numba()
+            try:
+                with compiling():
+                    _COMPILED[function] = _compile(function, signature, what, numba_options)
+            except CompilationError as error:
+                _FAILED[function] = str(error)
+                raise
         return _COMPILED[function]
 
 
@@ -70,7 +80,12 @@ def _compile(function: Kernel, signature: tuple[object, ...], what: str, numba_o
         again = "each time Python starts, as no folder could keep it: set NUMBA_CACHE_DIR to one that can"
     with event.install_listener("numba:compile", Note()):
         try:
-            dispatcher.compile(signature)
+            try:
+                dispatcher.compile(signature)
+            except Exception:  # unpickling a damaged cache can raise nearly anything
+                if not dispatcher.signatures:
+                    dispatcher.recompile()  # which empties the cache
+                    dispatcher.compile(signature)
         except OSError:  # a full disk, or a cache that cannot be read
             if not dispatcher.signatures:
                 dispatcher = numba.njit(**options)(function)

@@ -103,7 +103,7 @@ class BatchProblem:
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What a solver prepares once for all its calls."""
         if key not in self._cache:
-            self._cache[key] = make()
+            self._cache.setdefault(key, make())  # so that all threads get the same one
         return cast(T, self._cache[key])
 
     def compiled(self, sensitivities: bool) -> CompiledProgram:

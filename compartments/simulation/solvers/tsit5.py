@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 
 from compartments.simulation.native import abi
+from compartments.simulation.native.availability import compiling
 from compartments.simulation.native.bound_call import BoundCall, BoundRun
 from compartments.simulation.native.compiled_program import CompiledProgram
 from compartments.simulation.native.kernel_cache import compile_once
@@ -67,6 +68,7 @@ def _prepare(problem: BatchProblem, gradients: bool) -> tuple[CompiledProgram, t
 
 
 @cache
+@compiling()
 def compiled_kernel() -> Callable[..., int]:
     """`tsit5_kernel.integrate` as machine code."""
     from numba import types

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -27,10 +28,10 @@ class Levels:
     def __init__(self, structure: Structure, name: str, levels: Any) -> None:
         self.structure, self.name = structure, checked_label(name, "stratification")
         if isinstance(levels, Integral) and not isinstance(levels, bool):
-            levels = range(1, min(int(levels), _MOST_LEVELS) + 1)
+            levels = range(1, int(levels) + 1)
         if not isinstance(levels, Iterable) or isinstance(levels, str | bytes | set | frozenset):
             raise ModelError(f'The levels of {name!r} must be a list, such as ["young", "old"], not {levels!r}.')
-        self.labels = tuple(map(str, levels))
+        self.labels = tuple(map(str, islice(levels, _MOST_LEVELS)))
         if not self.labels:
             raise ModelError(f'{name!r} has no levels. List them, as in ["young", "old"].')
         self.tags = tuple(map(_tag, self.labels))

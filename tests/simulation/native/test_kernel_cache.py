@@ -26,6 +26,18 @@ def test_it_says_what_it_is_doing_only_the_first_time(tmp_path, capsys, monkeypa
         assert ("Compiling the doubler" in capsys.readouterr().err) == said
 
 
+@pytest.mark.parametrize("ending", ["nbc", "nbi"])
+def test_a_damaged_cache_is_replaced(ending, tmp_path, capsys, monkeypatch):
+    for attempt, compiles in enumerate((True, True, False)):
+        module = fresh(tmp_path)
+        monkeypatch.setitem(sys.modules, "doubling", module)
+        assert compile_once(module.double, (numba.int64,), "the doubler")(4) == 8
+        assert ("Compiling the doubler" in capsys.readouterr().err) == compiles
+        if attempt == 0:
+            (file,) = tmp_path.rglob(f"*.{ending}")
+            file.write_bytes(file.read_bytes()[:60])
+
+
 def test_it_works_where_nothing_can_be_written(tmp_path, capsys, monkeypatch):
     def refuse(self):
         raise PermissionError
