@@ -3,6 +3,7 @@
 from compartments.analysis.differential_equations import Equations as Equations
 from compartments.analysis.dynamics.bifurcation import Bifurcation as Bifurcation
 from compartments.analysis.dynamics.final_size import FinalSize as FinalSize
+from compartments.analysis.dynamics.hopf import HopfPoint as HopfPoint
 from compartments.analysis.dynamics.invariant_region import Invariants as Invariants
 from compartments.analysis.dynamics.lyapunov import Lyapunov as Lyapunov
 from compartments.analysis.dynamics.phase_plane import PhasePlane as PhasePlane

@@ -543,7 +543,7 @@ class Model:
     def bifurcation(
         self, parameter: Parameter | str, *, span: tuple[float, float] | None = None, at: State | None = None
     ) -> cm.Bifurcation:
-        """How the equilibria change as a parameter takes R0 through 1.
+        """How the equilibria change with a parameter: at R0 = 1, at folds and at Hopf points.
 
         Parameters
         ----------
@@ -551,14 +551,14 @@ class Model:
             The parameter to vary, or its name.
         span
             The least and the greatest value over which to follow the equilibria. By default a range around the
-            threshold.
+            threshold, or around the present value if there is no threshold.
         at
             Compartments or totals to fix in the disease-free state, such as {"R": 400} for 400 who are immune.
 
         Returns
         -------
         Bifurcation
-            The threshold, whether the bifurcation is forward or backward, and the branches.
+            The threshold, its direction (forward or backward), the branches, and their folds and Hopf points.
         """
         from compartments.analysis.dynamics.bifurcation import bifurcation
 

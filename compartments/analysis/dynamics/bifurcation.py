@@ -1,4 +1,4 @@
-"""How the equilibria change as one parameter takes R0 through 1."""
+"""How the equilibria change with one parameter: at R0 = 1, at folds and at Hopf points."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import sympy
 
 from compartments.analysis.dynamics.centre_manifold import bifurcation_coefficients
 from compartments.analysis.dynamics.continuation import Branch, continue_branches
+from compartments.analysis.dynamics.hopf import HopfPoint, with_hopf_points
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.persistence import persistent
 from compartments.analysis.equilibria.stability import linear_stability
@@ -38,39 +39,44 @@ from compartments.structure.system import System
 
 _PURPOSE = "A bifurcation"
 _MAX_COMPARTMENTS = 80  # for branches to be followed, which solves dense systems at every point
+_MAX_PRINTED = 20  # compartments, for printing a forward bifurcation to follow its branches
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bifurcation(Displayable):
-    """The bifurcation at R0 = 1 as one parameter changes: the result of `Model.bifurcation`.
+    """The equilibria as one parameter changes: the result of `Model.bifurcation`.
 
     The branches of equilibria are followed when they are first asked for.
 
     Attributes
     ----------
-    threshold : float
-        The parameter's value at which R0 = 1.
-    a, b : float
+    threshold : float or None
+        The parameter's value at which R0 = 1. It is None, as are `a` and `b`, if there is no such value.
+    a, b : float or None
         The coefficients of Castillo-Chavez and Song (2004, theorem 4.1). The sign of `a` gives the direction.
     """
 
-    threshold: float
-    a: float
-    b: float
+    threshold: float | None
+    a: float | None
+    b: float | None
     _system: System
     _parameter: Parameter
     _span: tuple[float, float] | None
     _at: State | None
+    _why_no_threshold: str = ""
+    _has_r0: bool = True
 
     @property
-    def direction(self) -> str:
+    def direction(self) -> str | None:
         """The direction of the bifurcation.
 
         Returns
         -------
-        str
-            "forward", or "backward" if endemic states branch off on the side where R0 < 1.
+        str or None
+            "forward", or "backward" if endemic states branch off on the side where R0 < 1. None if R0 never passes 1.
         """
+        if self.a is None:
+            return None
         return "backward" if self.a > 0 else "forward"
 
     @property
@@ -93,8 +99,19 @@ class Bifurcation(Displayable):
         pandas.DataFrame
             Those rows of `branches`, without the column `stable`.
         """
-        table, rows = self._table
+        table, rows, _ = self._table
         return table.iloc[rows].drop(columns=self._column("stable")).reset_index(drop=True)
+
+    @property
+    def hopf(self) -> list[HopfPoint]:
+        """The Hopf points on the endemic branches, at which oscillations are born.
+
+        Returns
+        -------
+        list of HopfPoint
+            Each with `value`, `period`, `kind` and `state`, in the order of their values.
+        """
+        return list(self._endemic[2])
 
     def _column(self, name: str) -> str:
         """A column's name, with underscores added if the model has that name already."""
@@ -103,13 +120,20 @@ class Bifurcation(Displayable):
         return name
 
     @property
-    def _table(self) -> tuple[pd.DataFrame, list[int]]:
-        """The branches, and the rows that are folds."""
+    def _endemic(self) -> tuple[tuple[float, float], list[Branch], list[HopfPoint]]:
+        """The span, its endemic branches and their Hopf points."""
+        if "_cached_endemic" not in self.__dict__:
+            self.__dict__["_cached_endemic"] = self._follow()
+        return self.__dict__["_cached_endemic"]
+
+    @property
+    def _table(self) -> tuple[pd.DataFrame, list[int], list[int]]:
+        """The branches, the rows that are folds, and those that are Hopf points."""
         if "_cached_table" not in self.__dict__:  # a cached_property would make warnings point at functools
             self.__dict__["_cached_table"] = self._tabulate()
         return self.__dict__["_cached_table"]
 
-    def _tabulate(self) -> tuple[pd.DataFrame, list[int]]:
+    def _follow(self) -> tuple[tuple[float, float], list[Branch], list[HopfPoint]]:
         rhs, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
         if rhs.size > _MAX_COMPARTMENTS:
             raise AnalysisError(
@@ -122,10 +146,22 @@ class Bifurcation(Displayable):
                 f"A branch of equilibria stops short as {name} changes, as it does at a kink of min, max or Piecewise. "
                 f"The points given are right. Read model.endemic_equilibria() at values of {name} in the gap."
             )
+        searched = [with_hopf_points(rhs, name, branch) for branch in endemic]
+        points = sorted((point for _, found in searched for point in found), key=lambda point: point.value)
+        return span, [branch for branch, _ in searched], points
+
+    def _tabulate(self) -> tuple[pd.DataFrame, list[int], list[int]]:
+        rhs, name = RightHandSide(self._system, _PURPOSE), self._parameter.name
+        span, endemic, _ = self._endemic
+        branches = dict(enumerate(endemic, 1))
+        if self._has_r0:
+            branches = {0: self._disease_free_branch(span), **branches}
         frames: list[pd.DataFrame] = []
         folds: list[int] = []
-        for label, branch in enumerate([self._disease_free_branch(span), *endemic]):
+        hopf: list[int] = []
+        for label, branch in branches.items():
             folds += [sum(map(len, frames)) + position for position in branch.folds]
+            hopf += [sum(map(len, frames)) + position for position in branch.hopf]
             frame = pd.DataFrame(branch.states[:, rhs.active], columns=rhs.names(rhs.active))
             frame.insert(0, name, branch.values)
             points = zip(branch.values, branch.states, strict=True)
@@ -135,14 +171,18 @@ class Bifurcation(Displayable):
             frame[self._column("branch")] = label
             frames.append(frame)
         table = pd.concat(frames, ignore_index=True)
-        r0 = basic_reproduction_number(self._system, self._at)
-        table.insert(1, self._column("R0"), r0.values_over({name: table[name].to_numpy()}))
-        table.loc[folds, self._column("stable")] = False
-        return table, folds
+        table.insert(1, self._column("R0"), math.nan)
+        if self._has_r0:
+            r0 = basic_reproduction_number(self._system, self._at)
+            table[self._column("R0")] = r0.values_over({name: table[name].to_numpy()})
+        table.loc[folds + hopf, self._column("stable")] = False
+        return table, folds, hopf
 
     def _endemic_branches(self, rhs: RightHandSide) -> tuple[tuple[float, float], list[Branch]]:
         """The span and its endemic branches. Unless it was given, it widens to hold a backward branch's fold."""
-        current, size = self._system.values[self._parameter.name], abs(self.threshold) or 1.0
+        current = self._system.values[self._parameter.name]
+        centre = current if self.threshold is None else self.threshold
+        size = abs(centre) or 1.0
 
         def branches_over(low: float, high: float) -> tuple[tuple[float, float], list[Branch]]:
             lowest, highest = self._parameter.bounds
@@ -150,29 +190,32 @@ class Bifurcation(Displayable):
             inset = 1e-6 * (high - low)  # at 0 or at a bound a flow may vanish, and with it a whole branch
             low = low + inset if low in (0, lowest) else low
             high = high - inset if high in (0, highest) else high
-            seeds = {*np.linspace(low, high, 4), current, *(self.threshold + size * k for k in (-0.01, 0.01))}
+            seeds = {*np.linspace(low, high, 4), current, *(centre + size * k for k in (-0.01, 0.01))}
             inside = [seed for seed in seeds if low <= seed <= high]
             return (low, high), continue_branches(rhs, self._parameter.name, (low, high), inside)
 
         if self._span:
             return branches_over(*self._span)
-        low = min(self.threshold - 0.75 * size, current - 0.1 * abs(current))
-        high = max(self.threshold + size, current + 0.1 * abs(current))
+        if self.a is None or self.b is None:
+            return branches_over(centre - 0.9 * size, centre + 2 * size)
+        low = min(centre - 0.75 * size, current - 0.1 * abs(current))
+        high = max(centre + size, current + 0.1 * abs(current))
         span, branches = branches_over(low, high)
         if self.a < 0 or any(branch.folds for branch in branches):
             return span, branches
         if self.b > 0:
-            return branches_over(min(low, self.threshold - size), high)
+            return branches_over(min(low, centre - size), high)
         far = branches_over(low, 100 * high)[1]
         folds = [branch.values[position] for branch in far for position in branch.folds]
         return branches_over(low, 1.25 * max(folds)) if folds else (span, branches)
 
     def _disease_free_branch(self, span: tuple[float, float]) -> Branch:
         """The disease-free states across the span, with a point on each side of the threshold."""
-        beside = self.threshold + 1e-6 * (span[1] - span[0]) * np.array([-1, 1])
-        grid = np.linspace(*span, 25)
+        values = np.linspace(*span, 25)
+        if self.threshold is not None:
+            beside = self.threshold + 1e-6 * (span[1] - span[0]) * np.array([-1, 1])
+            values = np.concatenate([values[values < beside[0]], beside, values[values > beside[1]]])
         points = {}
-        values = [*grid[grid < beside[0]], *beside, *grid[grid > beside[1]]]
         for value in (v for v in values if span[0] <= v <= span[1]):
             try:
                 points[value] = _disease_free_at(self._system, self._parameter, value, self._at)[1]
@@ -205,10 +248,12 @@ class Bifurcation(Displayable):
         """
         from compartments.display.plots.bifurcation import plot_branches
 
-        structure, (table, folds) = self._system.structure, self._table
+        structure, (table, folds, hopf) = self._system.structure, self._table
         name = self._parameter.name
         if (axis := getattr(against, "name", against)) not in (None, name, "R0"):
             raise ModelError(f'against= must be "R0" or the parameter {name}, not {against!r}.')
+        if axis == "R0" and self.threshold is None and name != "R0" and table[self._column("R0")].nunique() < 2:
+            raise ModelError(f"R0 does not change with {name} here, so it cannot be an axis. Leave out against=.")
         if quantity is None:
             population = structure.population_of[structure.infected[0]]
             members = [c for c in population if c.infected and c.name in table]
@@ -233,14 +278,23 @@ class Bifurcation(Displayable):
             table[self._column("stable")].to_numpy(),
             table[self._column("branch")].to_numpy(),
             folds,
+            hopf,
             threshold=1.0 if by_r0 else self.threshold,
             x_name="R_0" if by_r0 else name,
             y_label=label,
-            title=f"{self.direction.capitalize()} bifurcation",
+            title=f"{self.direction.capitalize()} bifurcation" if self.direction else "Branches of equilibria",
             ax=ax,
         )
 
     def document(self) -> Document:
+        if self.threshold is None or self.a is None or self.b is None or self.direction is None:
+            low, high = map(number, self._endemic[0])
+            return Document(
+                Heading(f"Branches of equilibria for {text(self._parameter)} from {low} to {high}"),
+                Paragraph(f"No bifurcation at R0 = 1 is given. {self._why_no_threshold}"),
+                Display("", self.latex()),
+                map(Paragraph, [*self._remarks_on_folds(), *self._remarks_on_hopf_points()]),
+            )
         where = f"{text(self._parameter)} = {number(self.threshold)}"
         coefficients = f"  Castillo-Chavez and Song's coefficients: a = {number(self.a)}, b = {number(self.b)}"
         return Document(
@@ -250,22 +304,40 @@ class Bifurcation(Displayable):
         )
 
     def _remarks(self) -> list[str]:
-        if self.a < 0:
+        if self.direction == "forward":
             remarks = ["A stable endemic state grows from nothing as R0 rises above 1."]
         else:
             remarks = [
                 "An unstable endemic state exists just below R0 = 1, so bringing R0 under 1 may not end the infection."
             ]
-        if self.a > 0 and len(self._system.structure.compartments) <= _MAX_COMPARTMENTS:
-            for _, fold in self.folds.iterrows():
-                where = f"{text(self._parameter)} = {number(fold[self._parameter.name])}"
-                remarks.append(
-                    f"Two endemic states meet in a fold at {where}, where R0 = {number(fold[self._column('R0')])}."
-                )
+        if self._prints_branches:
+            remarks += self._remarks_on_folds() if self.direction == "backward" else []
+            remarks += self._remarks_on_hopf_points()
         return remarks
 
+    @property
+    def _prints_branches(self) -> bool:
+        most = _MAX_PRINTED if self.direction == "forward" else _MAX_COMPARTMENTS
+        return len(self._system.structure.compartments) <= most
+
+    def _remarks_on_folds(self) -> list[str]:
+        remarks = []
+        for _, fold in self.folds.iterrows():
+            where = f"{text(self._parameter)} = {number(fold[self._parameter.name])}"
+            if self._has_r0:
+                where += f", where R0 = {number(fold[self._column('R0')])}"
+            remarks.append(f"Two endemic states meet in a fold at {where}.")
+        return remarks
+
+    def _remarks_on_hopf_points(self) -> list[str]:
+        return [
+            f"Oscillations are born in a {point.kind} Hopf bifurcation at {text(self._parameter)} = "
+            f"{number(point.value)}, with period {number(point.period)} (time unit: {self._system.time_unit})."
+            for point in self.hopf
+        ]
+
     def latex(self) -> str:
-        """Write the threshold and the coefficients for a paper.
+        """Write the threshold, the coefficients and any Hopf points for a paper.
 
         Returns
         -------
@@ -273,26 +345,39 @@ class Bifurcation(Displayable):
             An aligned block for mathematics mode.
         """
         rows = {f"{{{latex(self._parameter)}}}^*": self.threshold, r"\mathbf{a}": self.a, r"\mathbf{b}": self.b}
-        return aligned_latex([Equation(Notation("", left), value) for left, value in rows.items()])
+        if self.threshold is None:
+            for count, value in enumerate(self.folds[self._parameter.name], 1):
+                rows[rf"{{{latex(self._parameter)}}}^{{\mathrm{{F}}_{{{count}}}}}"] = value
+        for count, point in enumerate(self.hopf if self._prints_branches else [], 1):
+            rows[rf"{{{latex(self._parameter)}}}^{{\mathrm{{H}}_{{{count}}}}}"] = point.value
+        given = {left: value for left, value in rows.items() if value is not None}
+        return aligned_latex([Equation(Notation("", left), value) for left, value in given.items()])
 
 
 def bifurcation(
     system: System, parameter: str | Parameter, *, span: tuple[float, float] | None = None, at: State | None = None
 ) -> Bifurcation:
-    """The bifurcation at which `parameter` alone brings R0 to 1."""
+    """The bifurcation at which `parameter` alone brings R0 to 1, or the endemic branches where there is none."""
     symbol = system.structure.find(parameter, Parameter, "parameter")
     system.require_support(_PURPOSE, Feature.PULSES)
     rhs = RightHandSide(system, _PURPOSE)
     if symbol not in system.structure.inputs:
         system = assembly.with_values(system, [(symbol, system.number(symbol, _PURPOSE))])
     span = None if span is None else _checked_span(symbol, span)
-    r0 = basic_reproduction_number(system, at)
     if not (persistent(rhs) & rhs.infected).any():
         raise AnalysisError(
             f"Model {system.name!r} has no endemic equilibria to branch off, since those who can be infected are not "
             "replaced. See model.final_size(), or add births or loss of immunity."
         )
-    threshold = float(r0.threshold(symbol))
+    r0 = None
+    try:
+        r0 = basic_reproduction_number(system, at)
+        threshold = float(r0.threshold(symbol))
+    except AnalysisError as error:
+        result = Bifurcation(None, None, None, system, symbol, span, at, str(error), r0 is not None)
+        if rhs.size > _MAX_COMPARTMENTS or symbol not in rhs.terms.symbols or not result._endemic[1]:
+            raise
+        return result
     step = 1e-5 * (abs(threshold) or 1)  # of the difference that gives b
     a, b = bifurcation_coefficients(
         lambda value: _disease_free_at(system, symbol, value, at), threshold, step, symbol.bounds

@@ -3,7 +3,7 @@
 A point is the logarithms of the occupied compartments, followed by the parameter's position in its span.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +28,9 @@ class Branch:
     states: np.ndarray  # points by compartments
     folds: list[int]
     complete: bool  # False if it could not be followed to an end
+    hopf: tuple[int, ...] = ()  # the rows that are Hopf points
+    # From the values and states of two nearby points, those of the point between them, if it can be found.
+    midpoint: Callable[[float, np.ndarray, float, np.ndarray], tuple[float, np.ndarray] | None] | None = None
 
 
 class _Curve:
@@ -44,6 +47,21 @@ class _Curve:
 
     def value(self, position: float) -> float:
         return self.span[0] + (self.span[1] - self.span[0]) * position / _SPAN_LENGTH
+
+    def point(self, value: float, state: np.ndarray) -> np.ndarray:
+        position = _SPAN_LENGTH * (value - self.span[0]) / (self.span[1] - self.span[0])
+        return np.append(np.log(state[self.face]), position)
+
+    def midpoint(
+        self, value: float, state: np.ndarray, next_value: float, next_state: np.ndarray
+    ) -> tuple[float, np.ndarray] | None:
+        before, after = self.point(value, state), self.point(next_value, next_state)
+        length = np.linalg.norm(after - before)
+        if not length or (found := self.correct((before + after) / 2, (after - before) / length)) is None:
+            return None
+        middle = np.zeros(len(state))
+        middle[self.face] = np.exp(found[0][:-1])
+        return self.value(found[0][-1]), middle
 
     def _equations_afresh(self, position: float) -> LogBalance:
         rhs = self.rhs.with_values({self.name: self.value(position)})
@@ -157,15 +175,16 @@ def continue_branches(rhs: RightHandSide, name: str, span: tuple[float, float], 
         (v, r.state) for v in seeds for r in find_endemic_states(rhs.with_values({name: v}), starts=20)[0] if r.isolated
     ]
     found.sort(key=lambda seed: -seed[1][rhs.infected].sum())
-    paths: dict[bytes, list[np.ndarray]] = {}
+    paths: dict[bytes, tuple[_Curve, list[np.ndarray]]] = {}
     branches = []
     for value, state in found:
         face = state > 0
-        start = np.append(np.log(state[face]), _SPAN_LENGTH * (value - span[0]) / (span[1] - span[0]))
-        known = paths.setdefault(face.tobytes(), [])
+        if face.tobytes() not in paths:
+            paths[face.tobytes()] = _Curve(rhs, name, span, face), []
+        curve, known = paths[face.tobytes()]
+        start = curve.point(value, state)
         if any(_distance_to_path(start, path) < 0.03 for path in known):
             continue
-        curve = _Curve(rhs, name, span, face)
         if (linear := curve.linearised(start)) is None:
             continue
         tangent = _tangent(linear[1])
@@ -180,5 +199,5 @@ def continue_branches(rhs: RightHandSide, name: str, span: tuple[float, float], 
         folds = sorted([len(back) - 1 - k for k in back_folds] + [len(back) - 1 + k for k in ahead_folds])
         states = curve.equations(start[-1]).states(path[:, :-1].T).T
         values = np.array([curve.value(position) for position in path[:, -1]])
-        branches.append(Branch(values, states, folds, complete and back_complete))
+        branches.append(Branch(values, states, folds, complete and back_complete, midpoint=curve.midpoint))
     return branches
