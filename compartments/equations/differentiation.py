@@ -8,6 +8,7 @@ such as I/(E + I), depends on how they approach zero, so there it has no derivat
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from compartments.equations.expression_graph import HUGE, STATE, ExpressionGraph
@@ -82,6 +83,53 @@ def _tangent(graph: ExpressionGraph, node: int, changes: list[int]) -> int:
         return graph.select(_takes_second(graph, op, series), slopes[1], slopes[0])
     changing = [position for position, change in enumerate(changes) if change != graph.zero]
     return graph.add(*(graph.mul(partial_derivative(graph, node, k), changes[k]) for k in changing))
+
+
+def dependents(graph: ExpressionGraph, outputs: Iterable[int], inputs: Collection[int]) -> set[int]:
+    """`inputs`, and the nodes between them and `outputs` that have a derivative by them."""
+    found = set(inputs)
+    for node in graph.needed(outputs, found):
+        if graph.nodes[node].op not in FLAT and not found.isdisjoint(graph.nodes[node].args):
+            found.add(node)
+    return found
+
+
+def cotangents(
+    graph: ExpressionGraph, weighted: Sequence[tuple[int, int]], inputs: Sequence[int], rising: Iterable[int]
+) -> list[int]:
+    """The derivatives by `inputs` of a sum of outputs times weights, in reverse mode. `weighted` holds those pairs.
+
+    An input may be any node. On a kink, the side is that which is met as the inputs `rising` rise together.
+    """
+    active = dependents(graph, (output for output, _ in weighted), inputs)
+    order = sorted(active.difference(inputs), reverse=True)
+    in_kinks = [arg for node in order if graph.nodes[node].op in _KINKS for arg in graph.nodes[node].args]
+    slopes = dict(zip(in_kinks, tangents(graph, in_kinks, dict.fromkeys(rising, graph.one)), strict=True))
+    terms: dict[int, list[tuple[float, int]]] = defaultdict(list)
+    for output, weight in weighted:
+        terms[output].append((1, weight))
+    in_branch: set[int] = set()  # where a branch is not taken its weight is 0, but its slopes may be NaN
+    for node in order:
+        op, args, data = graph.nodes[node]
+        weight = graph.linear(terms[node])
+        if op == "select" or node in in_branch:
+            in_branch.update(args)
+        if op == "linear":
+            for factor, arg in zip(data, args, strict=True):
+                terms[arg].append((factor, weight))
+        elif op == "select":
+            terms[args[1]].append((1, graph.select(args[0], weight, graph.zero)))
+            terms[args[2]].append((1, graph.select(args[0], graph.zero, weight)))
+        elif op in _KINKS:
+            series = [_pieces(graph, op, args), _pieces(graph, op, [slopes[arg] for arg in args])]
+            second = _takes_second(graph, op, series[:1] if node in graph.clamps else series)
+            terms[args[0]].append((1, graph.select(second, graph.zero, weight)))
+            terms[args[-1]].append((-1 if op == "abs" else 1, graph.select(second, weight, graph.zero)))
+        else:
+            for position in (position for position, arg in enumerate(args) if arg in active):
+                term = graph.mul(partial_derivative(graph, node, position), weight)
+                terms[args[position]].append((1, graph.select(weight, term, graph.zero) if node in in_branch else term))
+    return [graph.linear(terms[node]) for node in inputs]
 
 
 def _pieces(graph: ExpressionGraph, op: str, args: Sequence[int]) -> tuple[int, int]:

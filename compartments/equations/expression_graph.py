@@ -139,6 +139,12 @@ class ExpressionGraph:
                     waiting.extend(self.nodes[node].args)
         return sorted(seen)
 
+    def frontier(self, outputs: Iterable[int], changing: int) -> list[int]:
+        """The nodes with none of the flags `changing` that are outputs, or are read by a node that has one."""
+        outputs = list(outputs)
+        read = {arg for node in self.needed(outputs) if self.flags[node] & changing for arg in self.nodes[node].args}
+        return sorted(node for node in read.union(outputs) if not self.flags[node] & changing)
+
     def varies(self, node: int) -> bool:
         """Whether a node changes between one stop and the next."""
         return bool(self.flags[node] & (STATE | TIME))

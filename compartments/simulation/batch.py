@@ -1,7 +1,8 @@
 """Many runs of one model that differ in some of its values.
 
 A run goes to each solver in turn that supports the model and the outputs, until one finishes it.
-Gradients come from the forward sensitivity equations, or by finite differences where those cannot serve.
+Gradients come from the forward sensitivity equations or the adjoint, whichever costs less, or by finite differences
+where those cannot serve.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,6 +21,13 @@ from compartments.simulation.native.bound_call import BoundRun
 from compartments.simulation.outputs import output_of, several
 from compartments.simulation.parallel import run_chunks
 from compartments.simulation.settings import checked_rtol, output_times, require_memory_for_runs
+from compartments.simulation.solvers.adjoint import (
+    Adjoint,
+    OutputWeights,
+    adjoint_is_quicker,
+    supports_adjoint,
+    weighted_gradients,
+)
 from compartments.simulation.solvers.lsoda import Lsoda
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
 from compartments.simulation.solvers.protocol import Capability, NativeSolver, Solver
@@ -113,6 +121,43 @@ class Batch:
             return None
         return [observed.index(output) for output in self.spec.outputs]
 
+    def run_with_weighted_gradient(self, values: ArrayLike, weigh: OutputWeights) -> tuple[BatchResult, np.ndarray]:
+        """The outputs, and the gradient of one number for each run, such as a likelihood or a cost, as runs by inputs.
+
+        `weigh(rows, outputs)` is given the outputs of some rows, which are NaN if a run failed, and gives that
+        number's derivative by each. It may be asked about a row twice.
+        """
+        table = self._table(values)
+        if self._has_adjoint and adjoint_is_quicker(self.spec.directions, 1):
+            result, gradient = weighted_gradients(self._problem, table, weigh, _NEVER_HALT)
+            rows = sorted(result.failed)
+        else:
+            result = self._problem.empty_result(len(table), False)
+            gradient, rows = np.empty((len(table), self.spec.directions)), list(range(len(table)))
+        if not rows:
+            return result, gradient
+        found = self.run_with_gradients(table[rows])
+        gradient[rows] = 0
+        for weight, derivatives in zip(weigh(rows, found.outputs), found.gradients or (), strict=True):
+            terms = np.asarray(weight)[..., None] * derivatives
+            gradient[rows] += terms.sum(axis=1) if terms.ndim == 3 else terms
+        return _merged(result, rows, replace(found, gradients=None)), gradient
+
+    def _table(self, given: ArrayLike) -> np.ndarray:
+        values, inputs = np.ascontiguousarray(given, dtype=float), len(self.spec.inputs)
+        if values.ndim != 2 or values.shape[1] != inputs:
+            raise ModelError(f"The values must be runs by {inputs} inputs, not of shape {values.shape}.")
+        return values
+
+    @cached_property
+    def _has_adjoint(self) -> bool:
+        return supports_adjoint(self._problem)
+
+    @cached_property
+    def _prefers_adjoint(self) -> bool:
+        """Whether it is the quicker way to every derivative of every output."""
+        return adjoint_is_quicker(self.spec.directions, self._numbers_per_run) and self._has_adjoint
+
     def _solvers_with(self, needs: Capability) -> list[Solver]:
         """The solvers that support this model and these outputs, and have `needs` besides."""
         if self._problem.peaked:
@@ -133,7 +178,8 @@ class Batch:
             or problem.program.has_moving_jump(spec.inputs[: spec.directions])
         ):
             return []
-        return self._solvers_with(Capability.FORWARD_SENSITIVITIES)
+        forward = self._solvers_with(Capability.FORWARD_SENSITIVITIES)
+        return [Adjoint(), *forward] if self._prefers_adjoint else forward
 
     @cached_property
     def _precise(self) -> "Batch":
@@ -142,13 +188,12 @@ class Batch:
         return Batch(replace(self.spec, rtol=_PRECISE_RTOL, directions=0, budget=budget))
 
     def _run(self, given: ArrayLike, gradients: bool, executor: Executor | None, progress: bool | None) -> BatchResult:
-        spec, values = self.spec, np.ascontiguousarray(given, dtype=float)
-        if values.ndim != 2 or values.shape[1] != len(spec.inputs):
-            raise ModelError(f"The values must be runs by {len(spec.inputs)} inputs, not of shape {values.shape}.")
+        spec, values = self.spec, self._table(given)
         solve = self._solve_with_gradients if gradients else self._solve
         rows, copies = len(values), 1 + spec.directions if gradients else 1
         width = self._numbers_per_run * copies + 1
-        cost = rows * (copies * self._operations + width // _NUMBERS_PER_OPERATION)
+        passes = 1 + self._numbers_per_run if gradients and self._prefers_adjoint else copies
+        cost = rows * (passes * self._operations + width // _NUMBERS_PER_OPERATION)
         if executor is None and not progress and cost < _SMALL_CALL:
             return solve(values, _NEVER_HALT)
 
@@ -162,7 +207,7 @@ class Batch:
 
         if executor is None:
             solve(values[:0], _NEVER_HALT)  # which compiles, so that no two threads do
-        least = 1 if gradients else LANES
+        least = 1 if gradients and not self._prefers_adjoint else LANES
         most = (_LOCAL_CHUNK if executor is None else _REMOTE_CHUNK) // width
         run_chunks(solve, values, store, executor=executor, progress=progress, least=least, most=most)
         return replace(result, failed=dict(sorted(result.failed.items())))

@@ -12,7 +12,7 @@ START, CROSS, RATES, OBSERVE, PEAK = range(5)
 WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, LISTS = range(5, 14)
 
 # The entries of the settings, and how many there are.
-FIRST_TIME, LAST_TIME, INSTANT, RTOL, MARGIN, DIRECTIONS, MAX_STEPS, STIFF_STEPS, SETTINGS = range(9)
+FIRST_TIME, LAST_TIME, INSTANT, RTOL, MARGIN, DIRECTIONS, MAX_STEPS, STIFF_STEPS, TAPE_ROW, SETTINGS = range(10)
 
 # The integrator's workspace has this many blocks as long as the state, and this many single rows.
 STATE_BLOCKS, SINGLE_ROWS = 19, 4

@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from compartments.equations.program import write_program
+from compartments.equations.program import Program, write_program
 from compartments.errors import CompartmentsError
 from compartments.simulation.native.compiled_program import CompiledProgram, compile_program
 from compartments.simulation.outputs import compartment_levels
@@ -79,7 +79,7 @@ class BatchProblem:
         observed += [c for c in curves if isinstance(c, Count) or (isinstance(c, Level) and c in spec.outputs)]
         self.observed = tuple(dict.fromkeys(observed))
         self.peaked = tuple(dict.fromkeys(peak for peak in peaks if isinstance(peak, Level)))
-        self._places = [self._place(output) for output in spec.outputs]
+        self.places = [self._place(output) for output in spec.outputs]
 
         self._key = self.freed, self.observed, self.peaked
         self.program = structure.cached(("program", self._key), lambda: write_program(structure, *self._key))
@@ -106,16 +106,23 @@ class BatchProblem:
             self._cache.setdefault(key, make())  # so that all threads get the same one
         return cast(T, self._cache[key])
 
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What is prepared once for every problem with this model and these outputs, whatever its numbers."""
+        return self.spec.system.structure.cached((key, self._key), make)
+
+    def new_program(self) -> Program:
+        """The program on a graph of its own, which derivatives may add to while other threads read the first."""
+        return write_program(self.spec.system.structure, *self._key)
+
     def compiled(self, sensitivities: bool) -> CompiledProgram:
         """The program as machine code, with or without its forward sensitivity equations."""
         structure = self.spec.system.structure
 
         def make() -> CompiledProgram:
-            # Sensitivities add to the graph, so they get their own: other threads may be reading this one.
-            program = write_program(structure, *self._key) if sensitivities else self.program
+            program = self.new_program() if sensitivities else self.program
             return compile_program(structure, program, sensitivities=sensitivities)
 
-        return structure.cached(("machine code", self._key, sensitivities), make)
+        return self.shared(("machine code", sensitivities), make)
 
     def changes(self, row: np.ndarray) -> dict[str, float]:
         """A run's values by name."""
@@ -142,14 +149,14 @@ class BatchProblem:
             self._reproduction_numbers(output, values, observed, failed, halt)
             if isinstance(output, Reproduction)
             else self._read_output(output, place, observed, peaks)
-            for output, place in zip(self.spec.outputs, self._places, strict=True)
+            for output, place in zip(self.spec.outputs, self.places, strict=True)
         ]
         return BatchResult(outputs, failed).with_failures_blank()
 
     def read_with_gradients(self, observed: np.ndarray, peaks: np.ndarray, failed: dict[int, str]) -> BatchResult:
         """The same with a run for each row and direction, in which the sensitivities follow the outputs."""
         directions, outputs, gradients = self.spec.directions, [], []
-        for output, place in zip(self.spec.outputs, self._places, strict=True):
+        for output, place in zip(self.spec.outputs, self.places, strict=True):
             outputs.append(self._read_output(output, place, observed[:, ::directions], peaks[:, ::directions]))
             if is_level_peak(output):
                 gradients.append(peaks[len(self.peaked) + place, :, 0].reshape(-1, directions))

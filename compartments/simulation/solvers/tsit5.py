@@ -29,7 +29,7 @@ class Tsit5:
 
     def solve(self, problem: BatchProblem, values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
         """See `Solver.solve`."""
-        code, fixed = problem.cached((Tsit5, gradients), lambda: _prepare(problem, gradients))
+        code, fixed = problem.cached((Tsit5, gradients), lambda: kernel_arguments(problem, gradients))
         directions, copies = (problem.spec.directions, 2) if gradients else (1, 1)
         runs = len(values) * directions
         observed = np.empty((copies * len(problem.observed), runs, len(problem.spec.times)))
@@ -54,10 +54,10 @@ class Tsit5:
         return BoundRun(values, observed, done, solve)
 
 
-def _prepare(problem: BatchProblem, gradients: bool) -> tuple[CompiledProgram, tuple[np.ndarray, ...]]:
+def kernel_arguments(problem: BatchProblem, gradients: bool) -> tuple[CompiledProgram, tuple[np.ndarray, ...]]:
     """The machine code, and the kernel's arguments that are the same in every call."""
     spec, code = problem.spec, problem.compiled(gradients)
-    settings = np.empty(abi.SETTINGS)
+    settings = np.zeros(abi.SETTINGS)
     settings[[abi.FIRST_TIME, abi.LAST_TIME]] = spec.start, spec.times[-1]
     settings[abi.INSTANT] = instant(spec.start, spec.times[-1])
     settings[[abi.RTOL, abi.MARGIN]] = spec.rtol, zero_margin(spec.rtol)

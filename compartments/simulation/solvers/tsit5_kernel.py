@@ -34,6 +34,7 @@ from compartments.simulation.native.simd import (
 )
 from compartments.simulation.solvers import tsit5_tableau as tableau
 from compartments.simulation.solvers.dense_output import fit_interpolant, track_peaks, write_outputs
+from compartments.simulation.solvers.tape import record_crossing, record_step
 from compartments.simulation.solvers.tsit5_workspace import Workspace
 from compartments.simulation.tolerances import FLOOR, ONSET_ATOL, RETURNED, is_clear_of_floor, is_lost, is_negative
 
@@ -191,6 +192,8 @@ def _solve(
             store(w.work, abi.TIME, time)
             for row in range(size):
                 store(w.trial, row, load(w.state, row))
+            if w.tape:
+                record_crossing(w, primal, taken)
             call(header[abi.CROSS], w.work, w.trial, w.state)
             call(rates, w.work, w.state, w.stages)
             stop = where(load(w.work, abi.NEXT_STOP) < end - instant, load(w.work, abi.NEXT_STOP), end)
@@ -221,6 +224,8 @@ def _solve(
             if header[abi.PEAKED]:
                 track_peaks(w, header, passed, time, step)
             write_outputs(w, header, due, time, step, until, times, out, group)
+        if w.tape:
+            record_step(w, size, primal, taken, arrived, passed, time, step)
         if taken % _PACE_WINDOW == 0:
             stiff = _stiffness(w, size) * step * step > 1.0
             allowed = where(stiff, stiff_steps, _HOPELESS_STEPS)
@@ -261,15 +266,17 @@ def integrate(
 
     With forward sensitivities there is a run for each row and direction. `out` is outputs by runs by times, and
     `peaks` is outputs by runs by height and time. `times` ends in infinity. `memory` is zeros, as many as
-    `abi.workspace_size` gives.
+    `abi.workspace_size` gives. With a tape, it is longer, there are at most eight rows, and any direction is among
+    the values.
     """
     no_unroll()
     size, observed, peaked = header[abi.SIZE], header[abi.OBSERVED], header[abi.PEAKED]
-    sensitivities = size > header[abi.PRIMAL]
+    sensitivities = size > header[abi.PRIMAL] and not settings[abi.TAPE_ROW]
     directions = int(settings[abi.DIRECTIONS]) if sensitivities else 1
     work = (int(np.int64(memory.ctypes.data)) + ROW - 1) // ROW * ROW  # aligned to a whole row
     state, block = work + header[abi.WORK] * ROW, size * ROW
     singles = state + abi.STATE_BLOCKS * block
+    tape = work + int(settings[abi.TAPE_ROW]) * ROW if settings[abi.TAPE_ROW] else 0
     w = Workspace(
         work=work,
         state=state,
@@ -285,6 +292,8 @@ def integrate(
         peaks=singles + (abi.SINGLE_ROWS + observed + peaked) * ROW,
         next_time=singles,
         written=singles + ROW,
+        tape=tape,
+        tape_end=int(np.int64(memory.ctypes.data)) + 8 * len(memory),
     )
     for row in range(len(defaults)):
         store(work, abi.VALUES + row, defaults[row])

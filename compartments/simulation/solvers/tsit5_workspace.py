@@ -20,3 +20,5 @@ class Workspace(NamedTuple):
     peaks: int  # the height and the time of each
     next_time: int  # each lane's next output time
     written: int  # how many times each lane has written
+    tape: int  # where steps are recorded for the adjoint, or 0
+    tape_end: int
