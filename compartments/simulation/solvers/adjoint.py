@@ -11,6 +11,7 @@ import numpy as np
 from compartments.equations.expression_graph import LARGEST
 from compartments.simulation.native import abi, adjoint_abi
 from compartments.simulation.native.abi import LANES
+from compartments.simulation.native.bound_call import BoundCall, BoundRun, ReversePass
 from compartments.simulation.native.compiled_adjoint import CompiledAdjoint, compile_adjoint
 from compartments.simulation.native.compiled_program import CompiledProgram
 from compartments.simulation.native.kernel_cache import compile_once
@@ -26,6 +27,7 @@ OutputWeights = Callable[[Sequence[int], list[np.ndarray]], Sequence[np.ndarray]
 # A backward sweep costs about this many runs with forward sensitivities (benchmarks/solver.py measures both).
 _SWEEP_COST = 1.25
 _FIRST_TAPE, _LONGEST_TAPE = 2**20, 2**26  # numbers
+_BOUND_STEPS = 4000  # on a tape that cannot grow
 _NO_GRADIENT = "The run has no gradient in reverse mode."
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -53,6 +55,16 @@ class Adjoint:
                 failed.update({first + row: _NO_GRADIENT for row in range(len(done)) if not done[row]})
         outputs = [observed[place] for place in problem.places]
         return BatchResult(outputs, failed, [derivatives[place] for place in problem.places]).with_failures_blank()
+
+    def bind(self, problem: BatchProblem) -> BoundRun:
+        """One run and its sweep, for native code. The sweep fails if the run is too long for the tape."""
+        code = prepare_adjoint(problem, probe=False)
+        values, done = np.zeros((1, len(problem.columns))), np.zeros(1, dtype=bool)
+        observed, gradient = np.zeros((len(problem.observed), 1, len(code.times))), np.zeros((1, code.directions))
+        memory, weights, halt = code.new_memory(_BOUND_STEPS), np.zeros(observed.shape), np.zeros(1, dtype=bool)
+        run = BoundCall(compiled_kernel(), *code.arguments, values, observed, np.empty((0, 1, 2)), done, halt, memory)
+        sweep = BoundCall(compiled_sweep(), code.backward.header, code.times, weights, gradient, memory)
+        return BoundRun(values, observed, done, run, ReversePass(weights, gradient, sweep))
 
 
 def supports_adjoint(problem: BatchProblem) -> bool:
