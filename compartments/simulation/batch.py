@@ -109,6 +109,8 @@ class Batch:
 
     def bind(self, rows: int, gradients: bool) -> Iterator[BoundRun]:
         """The solvers that machine code can call, in the order to try them. Each is compiled when it is reached."""
+        if gradients and rows == 1 and self._has_adjoint and adjoint_is_quicker(self.spec.directions, 1):
+            yield Adjoint().bind_one(self._problem)
         for solver in self._sensitivity_solvers if gradients else self._solvers:
             if isinstance(solver, NativeSolver):
                 yield solver.bind(self._problem, rows, gradients)

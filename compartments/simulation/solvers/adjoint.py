@@ -56,7 +56,7 @@ class Adjoint:
         outputs = [observed[place] for place in problem.places]
         return BatchResult(outputs, failed, [derivatives[place] for place in problem.places]).with_failures_blank()
 
-    def bind(self, problem: BatchProblem) -> BoundRun:
+    def bind_one(self, problem: BatchProblem) -> BoundRun:
         """One run and its sweep, for native code. The sweep fails if the run is too long for the tape."""
         code = prepare_adjoint(problem, probe=False)
         values, done = np.zeros((1, len(problem.columns))), np.zeros(1, dtype=bool)

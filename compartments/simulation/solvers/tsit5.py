@@ -44,7 +44,7 @@ class Tsit5:
 
     def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun:
         """See `NativeSolver.bind`."""
-        code, fixed = problem.cached((Tsit5, gradients), lambda: _prepare(problem, gradients))
+        code, fixed = problem.cached((Tsit5, gradients), lambda: kernel_arguments(problem, gradients))
         runs, copies = (rows * problem.spec.directions, 2) if gradients else (rows, 1)
         values = np.zeros((rows, len(problem.columns)))
         observed = np.zeros((copies * len(problem.observed), runs, len(problem.spec.times)))

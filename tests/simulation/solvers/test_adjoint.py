@@ -93,10 +93,8 @@ def test_many_values_take_the_adjoint_and_a_run_does_not_depend_on_its_neighbour
     found = batch.run_with_gradients(values)
     assert list(found.failed) == [4] and "b0" in found.failed[4]
     np.testing.assert_array_equal(batch.run_with_gradients(values[2:3]).gradients[0][0], found.gradients[0][2])
-    shifted = [
-        model.with_values(**{b.name: v for b, v in zip(levels, values[0])}).with_values(b7=values[0, 7] + d)
-        for d in (1e-4, -1e-4)
-    ]
+    centre = model.with_values(**{level.name: value for level, value in zip(levels, values[0], strict=True)})
+    shifted = [centre.with_values(b7=values[0, 7] + shift) for shift in (1e-4, -1e-4)]
     up, down = (np.asarray(m.simulate([130])[Cumulative("cases")])[-1] for m in shifted)
     assert found.gradients[0][0, 0, 7] == pytest.approx((up - down) / 2e-4, rel=1e-5)
 
@@ -117,3 +115,16 @@ def test_a_weighted_gradient_is_the_same_by_either_mode(output):
 def test_a_tape_that_is_too_short_grows(monkeypatch):
     monkeypatch.setattr(adjoint, "_FIRST_TAPE", 1000)
     assert_matches_forward(load("sir"), {"beta": 0.3, "gamma": 0.1}, ["I"], [50, 100])
+
+
+def test_native_code_gets_the_same_gradient_call_after_call():
+    model, levels = stepped(30)
+    batch = prepare(model._system, levels, [Incidence("cases")], np.arange(1.0, 100))
+    bound = next(batch.bind(1, True))
+    for values in np.random.default_rng(1).uniform(0.1, 0.4, (2, 1, 30)):
+        bound.values[:] = values
+        assert bound.solve() == 0
+        bound.reverse.weights[:] = bound.outputs
+        assert bound.reverse.call() == 0
+        wanted = batch.run_with_weighted_gradient(values, lambda _, outputs: outputs)[1]
+        np.testing.assert_allclose(bound.reverse.gradient, wanted, atol=1e-6 * np.abs(wanted).max())
