@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterable
-from itertools import islice
+from functools import cached_property
+from itertools import islice, pairwise
 from numbers import Integral
 from typing import Any
 
 import sympy
 
-from compartments.errors import ModelError, UnknownNameError, listed, suggest
+from compartments.errors import ModelError, UnknownNameError, listed, suggest, warn
 from compartments.structure.expressions import is_number, symbols_of
 from compartments.structure.names import checked_label
 from compartments.structure.symbols import Compartment, Reference, as_expression, time
@@ -65,11 +66,7 @@ class Levels:
         labels = list(labels)
         if labels == list(range(len(labels))) and not all(label in self for label in labels):
             return None
-        found = []
-        for label in labels:  # "contacts_0_19" names the level "0_19"
-            words = _tag(str(label)).split("_")
-            ends = ("_".join(words[start:]) for start in range(len(words)))
-            found.append(next((self.position[end] for end in ends if end in self.position), None))
+        found = [self._level_named(str(label)) for label in labels]
         if all(i is None for i in found):
             return None
         if None in found or len(set(found)) < len(found):
@@ -79,6 +76,37 @@ class Levels:
             )
         return [i for i in found if i is not None]
 
+    def _level_named(self, label: str) -> int | None:
+        """The level that a label ends in, in any letter case. "contacts_0_19" and R's "X0.19" both name "0_19"."""
+        words = _tag(label).split("_")
+        ends = ["_".join(words[start:]) for start in range(len(words))]
+        if re.match(r"X\d", label):  # R also writes the + of "65+" as a dot
+            ends[1:1] = [_tag(label[1:]), _tag(re.sub(r"\.$", "+", label[1:]))]
+        for end in ends:
+            if end in self.position:
+                return self.position[end]
+            if len(alike := self._caseless.get(end.casefold(), [])) == 1:
+                return alike[0]
+        return None
+
+    @cached_property
+    def _caseless(self) -> dict[str, list[int]]:
+        positions: dict[str, list[int]] = {}
+        for i, tag in enumerate(self.tags):
+            positions.setdefault(tag.casefold(), []).append(i)
+        return positions
+
+    def _warn_if_alphabetical(self, axis: Iterable[object], what: str) -> None:
+        """Labels that name no level are taken in order, which is suspect if pivot or groupby has sorted them."""
+        labels = [str(label) for label in axis]
+        numbers = [[int(digits) for digits in re.findall(r"\d+", label)] for label in labels]
+        are_counted = all(first < second for first, second in pairwise(numbers))
+        if labels == sorted(labels) and list(self.labels) != sorted(self.labels) and not are_counted:
+            warn(
+                f"{what} is labelled {listed(labels)}, which name no levels, so these were taken for "
+                f"{listed(self.labels)} in that order. Label it with the levels, or pass .to_numpy() if that is right."
+            )
+
     def entries(self, given: Any, what: str) -> dict[int, Any]:
         """A list, an array, a Series or a dict, by position. A dict or a Series may leave levels out."""
         if hasattr(given, "columns") and 1 in given.shape:
@@ -86,6 +114,7 @@ class Levels:
         if hasattr(given, "iloc") and given.ndim == 1:
             if (order := self._order(given.index, what)) is not None:
                 return dict(zip(order, given.tolist(), strict=True))
+            self._warn_if_alphabetical(given.index, what)
         elif hasattr(given, "items"):
             return {self.index(key, what): value for key, value in given.items()}
         if not is_list(given):
@@ -162,6 +191,10 @@ class Levels:
             row_order = column_order = None
             if hasattr(given, "columns"):
                 row_order, column_order = self._order(given.index, what), self._order(given.columns, what)
+                # A square table has one order, so an axis without the levels' names follows the other.
+                row_order, column_order = row_order or column_order, column_order or row_order
+                if row_order is None:
+                    self._warn_if_alphabetical(given.columns, what)
             cells = {
                 (i, j): value
                 for i, row in zip(row_order or self.indices, rows, strict=True)
