@@ -47,6 +47,8 @@ _READING = {
     "year": click.option("--year", type=int, help="The year of the first row, if the times have none."),
     "time_as": click.option("--time-as", metavar="KIND", help="numbers, dates, weeks, months or years."),
     "encoding": click.option("--encoding", help="The code page of a text file, such as cp1256."),
+    "sum_to": click.option("--sum-to", type=click.Choice(["months", "quarters", "years"]), help="Add the counts up."),
+    "count": click.option("--count", is_flag=True, help="Count the rows of a line list."),
 }
 fit_options = with_options(
     click.option(
@@ -100,7 +102,7 @@ def fit(
     output: Path | None,
     **options: Any,
 ) -> None:
-    """Fit a model to a CSV, TSV or xlsx file, and write the summary and plots.
+    """Fit a model to a file of cases, and write the summary and plots.
 
     \b
     compartments fit sir boarding_school --set S=762 --start 1978-01-21

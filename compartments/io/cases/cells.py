@@ -1,9 +1,10 @@
 """Rows of cleaned cells, to which every file is reduced, and the numbers in them under either decimal mark."""
 
+import datetime as dt
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,6 +12,10 @@ from compartments.errors import DataError
 from compartments.io.cases.options import either
 
 Cell = tuple[int, str]  # a line and the text on it
+RowFilter = Callable[[list[str]], bool]  # whether to keep a row, from its cells as they stand in the file
+
+# Day 0 in each of Excel's two date systems. The first is right from March 1900 on.
+EPOCH_1900, EPOCH_1904 = dt.date(1899, 12, 30), dt.date(1904, 1, 1)
 
 
 class Row(NamedTuple):
@@ -24,11 +29,20 @@ class Row(NamedTuple):
 
 
 class Sheet(NamedTuple):
-    """The rows that are not empty. A text file has a separator and no name."""
+    """The rows that are not empty. A text file has a separator and no name.
+
+    Of a long text, `rows` are only the first, and `scan` reads it again from the top.
+    """
 
     name: str
     rows: list[Row]
     separator: str = ""
+    scan: Callable[[RowFilter | None], Iterator[Row]] | None = None
+    epoch: dt.date = EPOCH_1900
+    is_code_page_guessed: bool = False
+
+    def all_rows(self) -> Iterable[Row]:
+        return self.rows if self.scan is None else self.scan(None)
 
 
 class TypedCell(str):
@@ -54,9 +68,10 @@ def clean(cell: str) -> str:
 
 
 def strip_footnote(cell: str) -> str:
-    """A cell without the mark that refers to a footnote."""
+    """A cell without the mark that refers to a footnote, and a year without R's "X" or the World Bank's "[YR2019]"."""
     if re.fullmatch("10[¹²³⁰⁴-⁹]+", cell):  # may be a power of ten
         return cell
+    cell = re.sub(r"^X(?=(19|20)\d\d$)| ?\[YR\d{4}\]$", "", cell)
     return re.sub(r"(?<=\w) ?([*†‡§¹²³⁰⁴-⁹]+|\[\w{1,2}\]|\([a-z]\)|\((?i:provisional|preliminary)\))$", "", cell)
 
 
@@ -73,13 +88,15 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_INTERVAL = re.compile(r"(?<=\d) ?[\[(]\d[\d .,]*(?:[-–]|to) ?\d[\d .,]*[\])]$")  # as in 6300 [4900-8000]
 
 
 @lru_cache(maxsize=65536)
 def _parse_text(text: str) -> dict[str, float]:
     found = {}
+    text = _INTERVAL.sub("", strip_footnote(text))
     for mark, pattern in _NUMBER_PATTERNS.items():
-        match = pattern.fullmatch(strip_footnote(text))
+        match = pattern.fullmatch(text)
         if match and (match[2] or match[3]):
             whole = re.sub(r"\D", "", match[2])
             number = float(f"{match[1]}{whole}.{match[3] or ''}{match[4] or ''}")

@@ -1,6 +1,7 @@
 """Which columns hold the times and the counts."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 
 from compartments.errors import DataError
@@ -8,7 +9,20 @@ from compartments.io.cases.cells import parse_number, strip_footnote
 from compartments.io.cases.dates import parse_time
 from compartments.io.cases.options import Options, either
 from compartments.io.cases.table import Table
-from compartments.io.cases.vocabulary import ATTRIBUTES, COUNTS, DASHES, ENDS, RATES, STARTS, is_missing, unit_of, words
+from compartments.io.cases.times import is_number_for_date
+from compartments.io.cases.vocabulary import (
+    ATTRIBUTES,
+    COUNTS,
+    DASHES,
+    ENDS,
+    RATES,
+    STARTS,
+    WEEK_ABBREVIATIONS,
+    heading_key,
+    is_missing,
+    unit_of,
+    words,
+)
 
 _SAMPLE_ROWS = 2000
 
@@ -39,7 +53,7 @@ def time_option(table: Table, columns: tuple[int, ...]) -> str:
 
 def time_choices(table: Table) -> list[tuple[int, ...]]:
     """The columns that may hold the times. Dates are preferred to years, and years to counters."""
-    kinds = {column: kind for column in range(len(table.names)) if (kind := _column_kind(table, column))}
+    kinds = {column: kind for column in range(len(table.names)) if (kind := column_kind(table, column))}
     dated = [column for column, kind in kinds.items() if kind == "calendar"]
     if len(dated) == 2 and _end_column(table, dated[0]) == dated[1]:
         return [tuple(dated)]
@@ -50,7 +64,8 @@ def time_choices(table: Table) -> list[tuple[int, ...]]:
         for unit in ("year", "quarter", "month", "week", "day")
     }
     if by_unit["year"]:
-        finer: list[tuple[int, ...]] = [(month, day) for month in by_unit["month"] for day in by_unit["day"]]
+        days = by_unit["day"] or [column for column, kind in kinds.items() if kind == "date"]
+        finer: list[tuple[int, ...]] = [(month, day) for month in by_unit["month"] for day in days]
         finer = finer or [(column,) for column in by_unit["week"] or by_unit["month"] or by_unit["quarter"]]
         return [(year, *rest) for year in by_unit["year"] for rest in finer or [()]]
     counters: list[tuple[int, ...]] = [(column,) for column, kind in kinds.items() if kind != "number"]
@@ -85,24 +100,24 @@ def row_time_column(table: Table) -> int | None:
         wanted = ("year",)
     else:
         return None
-    return next((column for column in range(table.wide[0]) if _column_kind(table, column) in wanted), None)
+    return next((column for column in range(table.wide[0]) if column_kind(table, column) in wanted), None)
 
 
-def value_column(table: Table, times: tuple[int, ...], options: Options) -> int:
-    """The named column, or else the only one that could hold counts."""
+def value_column(table: Table, times: tuple[int, ...], options: Options, personal: Sequence[int]) -> int:
+    """The named column, or else the only one that could hold counts. `personal` are columns of ages and IDs."""
     if options.value is not None:
         column = table.column(options.value, "value")
         if column in times:
             raise DataError(f"{options.value!r} cannot hold both the times and the counts. Name two columns.")
         return column
     picked = [column for name, _ in options.where if name for column in table.matches(name)]
-    free = [column for column in range(len(table.names)) if column not in (*times, *picked)]
+    free = [column for column in range(len(table.names)) if column not in (*times, *picked, *personal)]
     heads = {column: set(words(table.names[column])) for column in free}
     # A column headed "cases" is a candidate even when blank, so that its neighbour is not read in its place.
     figures = [
         column
         for column in free
-        if _column_kind(table, column) == "number"
+        if column_kind(table, column) == "number"
         or _has_counts(table, column)
         or (heads[column] and heads[column] <= COUNTS)
     ]
@@ -115,7 +130,7 @@ def value_column(table: Table, times: tuple[int, ...], options: Options) -> int:
     plain = [column for column in counts if not _is_rate(table.names[column])]
     if len(plain) == 1 and "cases" in heads[plain[0]]:
         counts = plain
-    named = [column for column in free if table.heading.cells[column] and not _column_kind(table, column)]
+    named = [column for column in free if table.heading.cells[column] and not column_kind(table, column)]
     choices = counts or figures or named
     if len(choices) == 1:
         return choices[0]
@@ -130,7 +145,7 @@ def _is_rate(heading: str) -> bool:
     return bool(RATES.intersection(words(heading))) and not any(map(unit_of, words(heading)))
 
 
-def _sample(table: Table, column: int) -> list[str]:
+def first_cells(table: Table, column: int) -> list[str]:
     """A column's first cells, without missing values and footnotes (rows that fill only the first column)."""
     top = table.rows[:_SAMPLE_ROWS]
     cells = (row.cell(column) for row in [row for row in top if any(row.cells[1:])] or top)
@@ -139,13 +154,13 @@ def _sample(table: Table, column: int) -> list[str]:
 
 def _has_counts(table: Table, column: int) -> bool:
     """Whether a column holds counts although most of its cells are formulas or censored, like "<5"."""
-    cells = _sample(table, column)
-    return not _column_kind(table, column) and any(parse_number(cell) or re.match(r"=|<=? ?\d", cell) for cell in cells)
+    cells = first_cells(table, column)
+    return not column_kind(table, column) and any(parse_number(cell) or re.match(r"=|<=? ?\d", cell) for cell in cells)
 
 
-def _column_kind(table: Table, column: int) -> str | None:
+def column_kind(table: Table, column: int) -> str | None:
     """One of "calendar", a unit of time, "number", or None for a column of labels."""
-    cells = _sample(table, column)
+    cells = first_cells(table, column)
     parsed_times = [parsed for cell in cells if (parsed := parse_time(cell))]
     if not parsed_times or 2 * len(parsed_times) < len(cells):
         return None
@@ -155,13 +170,29 @@ def _column_kind(table: Table, column: int) -> str | None:
         first = spelled[0]
         if first.kind == "counter":
             return "day"
+        if first.kind == "month" and first.year is None and unit is None and len(cells) > 1:
+            months = {cell for cell in cells if parse_time(cell)}
+            if len(months) == 1 or 2 * len(months) <= len(set(cells)):
+                return None  # a label such as the county of Mayo
         return first.kind if first.year is None and first.kind in ("week", "month", "quarter") else "calendar"
-    packed = unit in ("date", "week", "month") and all(len(cell) > 4 for cell in cells if cell.isdecimal())
-    return "calendar" if packed and any(map(str.isdecimal, cells)) else unit or "number"
+    whole = [cell for cell in cells if cell.isdecimal()]
+    if heading_key(table.names[column]) in WEEK_ABBREVIATIONS and not _run_like_weeks(whole):
+        return "number"
+    if unit in ("date", "week", "month") and whole and all(len(cell) > 4 for cell in whole):
+        return "calendar" if any(map(is_number_for_date, whole)) else "number"
+    return unit or "number"
+
+
+def _run_like_weeks(cells: list[str]) -> bool:
+    """Whether whole numbers could be weeks, as 13 or as 202413, and mostly follow each other."""
+    weeks = {int(cell[-2:]) if len(cell) in (1, 2, 6) else 0 for cell in cells}
+    steps = [abs(int(second[-2:]) - int(first[-2:])) for first, second in pairwise(cells) if first != second]
+    in_order = 2 * steps.count(1) > len(steps) or (len(weeks) > 20 and max(weeks) in (52, 53))
+    return bool(weeks) and min(weeks) >= 1 and max(weeks) <= 53 and in_order
 
 
 def _is_index(table: Table, column: int) -> bool:
     """Whether a column looks like an index: rising if it is the first, and otherwise rising by 1."""
-    numbers = [min(found.values()) for found in map(parse_number, _sample(table, column)) if found]
+    numbers = [min(found.values()) for found in map(parse_number, first_cells(table, column)) if found]
     steps = [second - first for first, second in pairwise(numbers)]
     return all(step > 0 for step in steps) and (column == 0 or set(steps) == {1})

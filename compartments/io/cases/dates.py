@@ -12,13 +12,22 @@ import pandas as pd
 from compartments.errors import DataError
 from compartments.io.cases.cells import TypedCell, parse_number, quoted, strip_footnote
 from compartments.io.cases.options import Options, either
-from compartments.io.cases.vocabulary import DASHES, MONTHS, UNITS, WEEKDAYS, is_missing, normalise, words
+from compartments.io.cases.vocabulary import (
+    DASHES,
+    MONTHS,
+    UNITS,
+    WEEK_ABBREVIATIONS,
+    WEEKDAYS,
+    is_missing,
+    normalise,
+    words,
+)
 
 WEEK_FREQUENCIES = {"iso": "W-SUN", "cdc": "W-SAT"}
 _WEEK_SYSTEM_NAMES = {
     "iso": re.compile(r"\b(iso(week|year)?|kw|kalenderwoche|meldewoche)\b"),
     # The "semana epidemiológica" of the Americas follows the CDC. "Epi week" is used for both kinds.
-    "cdc": re.compile(r"\b(cdc|mmwr\w*|semanas? epi\w*)\b"),
+    "cdc": re.compile(r"\b(cdc|mmwr\w*|semanas? epi\w*|sun w)\b"),
 }
 
 
@@ -34,6 +43,7 @@ class ParsedTime(NamedTuple):
     numeric    the three numbers of 01/02/2024, in the order written
     pair       the 5 of 2024-05: a month or a week
     named      month and the 4 of "Jan-04": a day or a year
+    range      none: `split_range` gives its first and last days
     month, quarter, week    its number
     """
 
@@ -42,6 +52,10 @@ class ParsedTime(NamedTuple):
     parts: tuple[int, ...] = ()
     seconds: float = 0
 
+    @property
+    def is_full_date(self) -> bool:
+        return self.kind == "date" and self.year is not None
+
 
 _TIME_OF_DAY = re.compile(
     r"(?:t|,? )(\d{1,2}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?(?:([ap])\.? ?m\.?)?"
@@ -49,7 +63,7 @@ _TIME_OF_DAY = re.compile(
 )
 _FILLERS = WEEKDAYS | {"de", "del", "of", "the", "st", "nd", "rd", "th", "er", "o", "epi", "iso", "mmwr", "cdc"}
 _LETTERS = {
-    **dict.fromkeys(UNITS["week"] | {"w", "s", "se", "sem", "ew", "cw"}, "w"),
+    **dict.fromkeys(UNITS["week"] | WEEK_ABBREVIATIONS | {"w", "s", "sunw"}, "w"),
     **dict.fromkeys(UNITS["quarter"] | {"q"}, "q"),
     **dict.fromkeys(UNITS["month"] | {"m"}, "m"),
     **dict.fromkeys(UNITS["day"], "d"),
@@ -70,10 +84,29 @@ def parse_time(cell: str) -> ParsedTime | None:
         return ParsedTime("number")
     if len(cell) > 60:
         return None
+    return _parse_single_time(cell) or (ParsedTime("range") if split_range(cell) else None)
+
+
+def split_range(cell: str) -> tuple[str, str] | None:
+    """The first and last days in 2024-01-01/2024-01-07, or in "Week 1 2024-01-01 - 2024-01-07"."""
+    cell = re.sub(r"^[^\W\d_]+ ?\d\d?:? \(?(?=\d+[-/.])|\)$", "", cell)
+    for mark in re.finditer(r" ?[/–~-] ?| [^\W\d_]{1,3} ", cell):
+        halves = cell[: mark.start()], cell[mark.end() :]
+        if all((day := _parse_single_time(half)) and (day.kind == "numeric" or day.is_full_date) for half in halves):
+            return halves
+    return None
+
+
+def _parse_single_time(cell: str) -> ParsedTime | None:
     text, seconds = _split_time_of_day(normalise(strip_footnote(cell)))
-    text = re.sub(r"^x(?=\d{4}\.)", "", text)  # R's prefix on a heading that starts with a digit
+    text = re.sub(r"^x(?=\d{4}\.|\d+\.\d+\.\d+$)", "", text)  # R's prefix on a heading that starts with a digit
     text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     text = re.sub(r"^(\d{4})[年년] ?(\d+)[月월] ?(?:(\d+)[日일])?$", r"\1-\2-\3", text)
+    text = re.sub(r"^(?:(\d{4})[年년])? ?第? ?(\d+) ?[周週주]$", r"\1 w\2", text)
+    text = re.sub(r"^(\d+)月$", r"m\1", text)
+    text = re.sub("(كانون|تشرين) ", r"\1", text)  # months whose names have two words
+    if day := re.fullmatch(r"(\d\d?)月 ?(\d\d?)日", text):
+        return ParsedTime("date", None, (int(day[1]), int(day[2])), seconds)
     if re.search(r"[^\w ./,'\-–]|^-", text):
         return None
     tokens = [token for token in re.findall(r"[^\W\d_]+|\d+", text) if token not in _FILLERS]
@@ -137,6 +170,7 @@ def read_dates(times: Sequence[TimeCell], options: Options, others: Iterable[str
             given = f' with date_order="{order}"' if options.date_order and time in numeric else ""
             raise time.error(f"is not a date{given}. Correct the cell.")
         dates.append(date)
+    _check_year_first(times, dates, order, options.year)
     _check_half_converted(times, dates)
     return dates
 
@@ -149,11 +183,11 @@ def full_year(year: int, near: int | None) -> int:
     return latest - (latest - year) % 100
 
 
-def from_excel_serial(time: TimeCell, serial: float) -> TimeCell:
-    """The date of an Excel serial number: days from 30 December 1899, which is right from March 1900 on."""
+def from_excel_serial(time: TimeCell, serial: float, epoch: dt.date) -> TimeCell:
+    """The date of an Excel serial number, which counts days from the workbook's epoch."""
     if not 61 <= serial < 200_000:
         raise time.error('is not a date. Give time_as="numbers" if the times are numbers.')
-    date = dt.date(1899, 12, 30) + dt.timedelta(int(serial))
+    date = epoch + dt.timedelta(int(serial))
     return time._replace(parsed=ParsedTime("date", date.year, (date.month, date.day), round(serial % 1 * 86400)))
 
 
@@ -212,9 +246,29 @@ def _order_despite_bad_date(times: list[TimeCell], read: dict[str, list[dt.datet
     return "mdy" if month_first else "dmy"
 
 
+def _check_year_first(times: Sequence[TimeCell], dates: list[dt.datetime], order: str, near: int | None) -> None:
+    """Excel, set for the year first, turns 2/1/20 into 2002/1/20 and leaves 2/13/20 as it is."""
+    converted = [i for i, time in enumerate(times) if time.parsed.kind == "date"]
+    if len(converted) in (0, len(times)):
+        return
+    restored = list(dates)
+    for i in converted:
+        typed = ParsedTime("numeric", None, (dates[i].year % 100, dates[i].month, dates[i].day))
+        if (date := _to_datetime(typed, order, near)) is None:
+            return
+        restored[i] = date
+    if 2 * (max(restored) - min(restored)) < max(dates) - min(dates):
+        raise times[converted[0]].error(
+            f"has the year first, unlike other dates, so a spreadsheet has probably misread it for "
+            f"{restored[converted[0]]:%d %B %Y}. Read the file as it was published, or correct the dates."
+        )
+
+
 def _check_half_converted(times: Sequence[TimeCell], dates: list[dt.datetime]) -> None:
     """Excel, set for the other order, swaps day and month where it can and leaves the rest as text."""
     typed = [isinstance(time.text, TypedCell) for time in times]
+    if not any(typed):  # saved as text again, the converted dates keep another spelling
+        typed = [time.parsed.kind == "date" for time in times]
     if (
         all(typed)
         or not any(typed)
@@ -227,7 +281,7 @@ def _check_half_converted(times: Sequence[TimeCell], dates: list[dt.datetime]) -
     ]
     if _total_gap(swapped) < _total_gap(dates):
         raise times[typed.index(True)].error(
-            "is stored as a date while days after the 12th are text, so Excel has probably swapped its day "
+            "is not written like the days after the 12th, so Excel has probably swapped its day "
             "and month. Read the file that the workbook was made from, or correct the column."
         )
 

@@ -34,12 +34,17 @@ class Options:
     year: int | None
     time_as: str | None
     encoding: str | None
+    count: bool
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
             given = getattr(self, name)
             if given is not None and given not in choices:
                 raise DataError(f"{name}={given!r} is not understood. Give {either(name, *choices)}.")
+        if self.count not in (True, False):
+            raise DataError(f"count={self.count!r} is not understood. Give count=True, or name a column with value=.")
+        if self.count and (self.value is not None or self.repeated is not None):
+            raise DataError("count=True counts the rows of each time. Leave out value= and repeated=, or count=.")
         if self.year is not None and not (isinstance(self.year, Integral) and 1000 <= self.year <= 9000):
             raise DataError(f"year={self.year!r} is not a year. Give four digits, such as year=2023.")
         if self.encoding is not None:

@@ -5,18 +5,28 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from compartments.errors import DataError, warn
 from compartments.io.cases.cells import Sheet
 from compartments.io.cases.columns import row_time_column, time_choices, time_columns, value_column
 from compartments.io.cases.files import read_sheets
+from compartments.io.cases.line_lists import check_not_line_list, count_rows, personal_columns
+from compartments.io.cases.long_files import with_rows_for, with_rows_of_one_time
 from compartments.io.cases.options import Options, either
-from compartments.io.cases.rows import Report, long_entries, wide_entries
-from compartments.io.cases.series import read_counts, resolve_repeats, sum_to_periods
+from compartments.io.cases.rows import Entry, Report, case_entries, long_entries, wide_entries
+from compartments.io.cases.series import RepeatedTimeError, read_counts, resolve_repeats, sum_to_periods
 from compartments.io.cases.table import Table, find_table
 from compartments.io.cases.time_index import time_index
+from compartments.io.cases.vocabulary import STARTS, unit_of, words
 from compartments.structure.argument_types import FilePath
+
+_GREGORIAN_YEARS = range(1500, 2300)  # Persian and Hijri years come before these, and Thai years after
+_CODE_PAGE_HINT = (
+    ' If the text looks garbled, give the code page: encoding="gbk" (Chinese), "cp932" (Japanese), "cp949" (Korean), '
+    '"cp1251" (Cyrillic) or "cp1256" (Arabic).'
+)
 
 
 def read_cases(
@@ -36,8 +46,9 @@ def read_cases(
     time_as: str | None = None,
     encoding: str | None = None,
     sum_to: str | None = None,
+    count: bool = False,
 ) -> pd.Series:
-    r"""Read counts from a CSV, TSV or xlsx file into a sorted Series of floats, with NaN for missing.
+    r"""Read counts from a text file or a workbook into a sorted Series of floats, with NaN for missing.
 
     No option is needed where the file is unambiguous. Titles, footnotes and rows of totals are skipped, and the times
     may run down a column or along the headings.
@@ -45,7 +56,7 @@ def read_cases(
     Parameters
     ----------
     path : str or path
-        The file.
+        A CSV, TSV, xlsx, xls or ods file. It may be compressed with gzip, or be the one table in a zip archive.
     time : str or list of str, optional
         The column of times, or several, such as ``["year", "week"]``.
     value : str, optional
@@ -74,6 +85,8 @@ def read_cases(
         The code page of a text file, such as "cp1256".
     sum_to : {"months", "quarters", "years"}, optional
         Add the counts up into these periods. A period with a missing count is missing.
+    count : bool, default False
+        Count the rows of a line list, which has a row for each case. A day without a row has 0.
 
     Returns
     -------
@@ -119,17 +132,21 @@ def read_cases(
         year=year,
         time_as=_lower(time_as),
         encoding=encoding,
+        count=count,
     )
     source = os.fspath(path)
     remarks: list[str] = []
+    sheets: list[Sheet] = []
     try:
-        table = _choose_table(read_sheets(Path(os.path.expanduser(path)), options), options)  # noqa: PTH111
+        sheets = read_sheets(Path(os.path.expanduser(path)), options)  # noqa: PTH111
+        table = _choose_table(sheets, options)
         source += f", sheet {table.sheet.name!r}" if table.sheet.name else ""
         series = _read_series(table, options, remarks.append)
         if sum_to is not None:
-            series = sum_to_periods(series, _lower(sum_to), remarks.append)
+            series = sum_to_periods(series, _lower(sum_to), 0 if count else np.nan, remarks.append)
     except DataError as error:
-        raise DataError(f"{source}: {error}") from None
+        may_be_garbled = any(sheet.is_code_page_guessed for sheet in sheets) and not str(error).isascii()
+        raise DataError(f"{source}: {error}{_CODE_PAGE_HINT if may_be_garbled else ''}") from None
     for remark in remarks:
         warn(f"{source}: {remark}")
     return series
@@ -169,19 +186,85 @@ def _read_series(table: Table, options: Options, report: Report) -> pd.Series:
     row_times = row_time_column(table) if table.wide else None
     if row_times is not None and options.value is not None and table.matches(options.value):
         table = replace(table, wide=())  # one column of a table of years against weeks
+    if options.count:
+        return _count_cases(table, options, report)
     if table.wide:
-        times: tuple[int, ...] = () if row_times is None else (row_times,)
-        used = (*times, *table.wide)
-        entries, name = wide_entries(table, row_times, options, report)
-    else:
-        times = time_columns(table, options)
-        value = value_column(table, times, options)
-        used = (*times, value)
-        entries, name = long_entries(table, times, value, options, report), table.names[value]
+        return _read_wide(table, row_times, options, report)
+    times = time_columns(table, options)
+    personal = personal_columns(table, times)
+    if options.value is None:
+        check_not_line_list(table, times, personal, options)
+    value = value_column(table, times, options, personal)
+    if table.sheet.scan and not (options.where or options.repeated or options.year):
+        _refuse_repeats_early(table, times, value, options)
+    return _read_long(with_rows_for(table, options.where), times, value, options, report)
+
+
+def _refuse_repeats_early(table: Table, times: tuple[int, ...], value: int, options: Options) -> None:
+    """A long file nearly always repeats its times, and a few of its rows are enough to say so."""
+    try:
+        _read_long(with_rows_of_one_time(table, times), times, value, options, lambda remark: None)
+    except RepeatedTimeError:
+        raise
+    except DataError:
+        return  # the other rows may resolve it
+
+
+def _count_cases(table: Table, options: Options, report: Report) -> pd.Series:
+    if table.wide:
+        raise DataError(f"the times are the headings on line {table.heading.line}. Leave out count=True.")
+    times = time_columns(table, options)
+    table = with_rows_for(table, options.where)
+    index = _index(table, case_entries(table, times, options, report), times, options, report)
+    return count_rows(table, index, personal_columns(table, times), report)
+
+
+def _read_long(table: Table, times: tuple[int, ...], value: int, options: Options, report: Report) -> pd.Series:
+    entries = long_entries(table, times, value, options, report)
+    series = _series(table, entries, times, options, report).rename(table.names[value])
+    series = resolve_repeats(series, table, entries, (*times, value), options, report)
+    if len(times) == 1:
+        _record_heading(series, table.names[times[0]], options, report)
+    return series
+
+
+def _read_wide(table: Table, row_times: int | None, options: Options, report: Report) -> pd.Series:
+    times = () if row_times is None else (row_times,)
+    table = with_rows_for(table, options.where)
+    entries, name = wide_entries(table, row_times, options, report)
+    series = _series(table, entries, times, options, report).rename(name)
+    return resolve_repeats(series, table, entries, (*times, *table.wide), options, report)
+
+
+def _series(table: Table, entries: list[Entry], times: tuple[int, ...], options: Options, report: Report) -> pd.Series:
+    index = _index(table, entries, times, options, report)
+    # A time of 0.5 shows the decimal mark, but one of 03.2024 does not.
+    return pd.Series(read_counts(table, entries, () if index.dtype == float else times, options, report), index=index)
+
+
+def _index(table: Table, entries: list[Entry], times: tuple[int, ...], options: Options, report: Report) -> pd.Index:
     if not entries:
         raise DataError(f"there are no rows under the heading on line {table.heading.line}.")
     index = time_index(table, entries, times, options)
     index.name = table.names[times[0]] if len(times) == 1 and not table.wide else "time"
-    # A time of 0.5 shows the decimal mark, but one of 03.2024 does not.
-    values = read_counts(table, entries, () if index.dtype == float else times, options, report)
-    return resolve_repeats(pd.Series(values, index=index, name=name), table, entries, used, options)
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        for i in np.flatnonzero(~index.year.isin(_GREGORIAN_YEARS))[:1]:
+            report(
+                f"line {entries[i].time_line}: the year {index[i].year} was read as Gregorian. If it is mistyped, or "
+                "of another calendar such as the Thai or the Persian, correct or convert the dates."
+            )
+    return index
+
+
+def _record_heading(series: pd.Series, heading: str, options: Options, report: Report) -> None:
+    """Keep what the heading says of the times and the index cannot hold, for a fit to use."""
+    unit = unit_of(heading)
+    if series.index.dtype.kind in "if" and unit in ("day", "week", "month", "quarter", "year"):
+        series.attrs["time_unit"] = unit
+    elif isinstance(series.index, pd.DatetimeIndex) and STARTS.intersection(words(heading)) and not options.time_as:
+        series.attrs["dates_are"] = "starts"
+        if "week" in map(unit_of, words(heading)):
+            report(
+                f"the dates under {heading!r} do not all fall on one day of the week, so they were kept as dates "
+                "and not read as weeks."
+            )

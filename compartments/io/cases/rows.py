@@ -24,14 +24,14 @@ class Entry(NamedTuple):
     value: str
 
 
-def _select_rows(table: Table, rows: list[Row], where: Conditions, report: Report) -> list[Row]:
+def select_rows(table: Table, rows: list[Row], where: Conditions, report: Report) -> list[Row]:
     """The rows that meet every condition. A condition with no column may be met in any one."""
     for name, labels in where:
-        column = _column_holding(table, labels[0]) if name is None else _where_column(table, name)
+        column = _column_holding(table, labels[0]) if name is None else where_column(table, name)
         held = list(dict.fromkeys(row.cell(column) for row in rows if any(row.cells[1:])))
         wanted = set()
         for label in labels:
-            found = _matching_cells(label, held)
+            found = matching_cells(label, held)
             if not found:
                 raise DataError(
                     f"no row has {label!r} under {table.names[column]!r}, as where= asks. "
@@ -53,7 +53,7 @@ def _select_rows(table: Table, rows: list[Row], where: Conditions, report: Repor
     return rows
 
 
-def _matching_cells(label: str, held: list[str]) -> list[str]:
+def matching_cells(label: str, held: list[str]) -> list[str]:
     """The cells that a label means, in any letter case: "Xaxim" also means "421970 XAXIM"."""
     label = clean(label)
     found = [cell for cell in held if strip_footnote(cell).casefold() == strip_footnote(label).casefold()]
@@ -65,7 +65,7 @@ def _matching_cells(label: str, held: list[str]) -> list[str]:
     return found or (coded if len(coded) == 1 else [])
 
 
-def _where_column(table: Table, name: str) -> int:
+def where_column(table: Table, name: str) -> int:
     """The column of that name, or the only one whose name begins with those words."""
     typed = words(name)
     begun = [column for column, heading in enumerate(table.names) if typed and words(heading)[: len(typed)] == typed]
@@ -78,7 +78,7 @@ def _column_holding(table: Table, label: str) -> int:
         for column in range(len(table.names))
         if column not in table.wide
     }
-    found = [column for column, cells in held.items() if _matching_cells(label, cells)]
+    found = [column for column, cells in held.items() if matching_cells(label, cells)]
     if len(found) > 1:
         offers = " or ".join(where_option(table, column, label) for column in found)
         raise DataError(f"more than one column holds {label!r}. Give {offers}.")
@@ -101,7 +101,7 @@ def long_entries(table: Table, times: tuple[int, ...], value: int, options: Opti
                 f"line {row.line} looks like data, but stands above the heading on line {table.heading.line}. "
                 "Keep one table to a file or a sheet."
             )
-    rows = _select_rows(table, _years_filled_down(table, times), options.where, report)
+    rows = select_rows(table, _years_filled_down(table, times), options.where, report)
     usual = usual_width(table.rows)
     entries: list[Entry] = []
     others: list[Row] = []
@@ -117,6 +117,29 @@ def long_entries(table: Table, times: tuple[int, ...], value: int, options: Opti
         raise _not_a_time(row, times)
     _check_rows_without_time(others, entries, table, times, value, report)
     _report_short_rows(table, [entry.row for entry in entries], report)
+    return entries
+
+
+def case_entries(table: Table, times: tuple[int, ...], options: Options, report: Report) -> list[Entry]:
+    """The cases of a line list, each of which counts 1."""
+    usual = usual_width(table.rows)
+    entries, undated = [], []
+    for row in select_rows(table, _years_filled_down(table, times), options.where, report):
+        cells = tuple([row.cell(column) for column in times])
+        if all(map(parse_time, cells)):
+            table.check_width(row, usual, len(table.names))
+            entries.append(Entry(row, row.line, cells, "1"))
+        elif any(isinstance(cell, UncalculatedFormula) for cell in cells):
+            raise _not_a_time(row, times)
+        elif (any(row.cells[1:]) or len(table.names) == 1) and not is_total(next(filter(None, row.cells))):
+            if any(_is_mistyped_time(cell) and not parse_time(cell) and cell not in options.missing for cell in cells):
+                raise _not_a_time(row, times)
+            undated.append(row)
+    if undated and not entries:
+        raise _not_a_time(undated[0], times)
+    if undated:
+        lines = listed((row.line for row in undated), 5)
+        report(f"rows with no time were not counted: {len(undated)} of {len(undated) + len(entries)} (line {lines}).")
     return entries
 
 
@@ -222,7 +245,7 @@ def uncalculated_error(line: int, formula: str) -> DataError:
 
 
 def wide_entries(table: Table, row_times: int | None, options: Options, report: Report) -> tuple[list[Entry], str]:
-    """The observations, row by row, and a name for them. `crossing` holds the rest of each time, if a column does."""
+    """The observations, row by row, and a name for them. `row_times` holds the rest of each time, if a column does."""
     rows = _wide_rows(table, row_times, options, report)
     _report_columns_without_time(table, rows, report)
     if row_times is not None:
@@ -233,7 +256,8 @@ def wide_entries(table: Table, row_times: int | None, options: Options, report: 
         for column in table.wide
     ]
     labels = [cell for cell in rows[0].cells[: table.wide[0]] if cell and not parse_number(cell)] if rows else []
-    return entries, options.value or (labels[0] if len(rows) == 1 and labels else "cases")
+    asked = [cell for _, wanted in options.where for label in wanted for cell in matching_cells(label, labels)]
+    return entries, options.value or ((asked or labels)[0] if len(rows) == 1 and labels else "cases")
 
 
 def _wide_rows(table: Table, row_times: int | None, options: Options, report: Report) -> list[Row]:
@@ -244,7 +268,7 @@ def _wide_rows(table: Table, row_times: int | None, options: Options, report: Re
     where = options.where
     if options.value is not None and not where and len(rows) > 1:
         where = ((None, (options.value,)),)
-    rows = _select_rows(table, rows, where, report)
+    rows = select_rows(table, rows, where, report)
     # A row with no figures may be a footnote, so it counts only if `where` asks for nothing else.
     columns = table.wide if row_times is None else (row_times, *table.wide)
     rows = [row for row in rows if any(_is_figure(row.cell(column)) for column in columns)] or rows

@@ -16,14 +16,19 @@ from compartments.io.cases.cells import (
     quoted,
     read_numbers,
 )
-from compartments.io.cases.options import CHOICES, Options, either
-from compartments.io.cases.rows import Entry, Report, uncalculated_error, where_option
+from compartments.io.cases.options import Options, either
+from compartments.io.cases.rows import Entry, Report, matching_cells, uncalculated_error, where_option
 from compartments.io.cases.table import Table
 from compartments.io.cases.time_index import year_hint
-from compartments.io.cases.vocabulary import DASHES, is_missing, is_total, normalise
+from compartments.io.cases.totals import Total, find_total
+from compartments.io.cases.vocabulary import COUNTS, DASHES, is_missing, is_total, normalise, words
 
 _PERIODS = {"months": "M", "quarters": "Q", "years": "Y"}
 _NESTED = "DMQY"  # each fits wholly into the next
+
+
+class RepeatedTimeError(DataError):
+    """Several rows have one time, and no option says what to do with them."""
 
 
 def read_counts(
@@ -89,7 +94,7 @@ def _thousands_by_comma(table: Table, cells: list[Cell], columns: tuple[int, ...
 
 
 def resolve_repeats(
-    series: pd.Series, table: Table, entries: list[Entry], used: tuple[int, ...], options: Options
+    series: pd.Series, table: Table, entries: list[Entry], used: tuple[int, ...], options: Options, report: Report
 ) -> pd.Series:
     """Sort the series and resolve repeated times. `used` are the columns of times and counts."""
     repeats = series.index.duplicated()
@@ -98,47 +103,60 @@ def resolve_repeats(
     if options.repeated in ("first", "last"):
         return series[~series.index.duplicated(options.repeated)].sort_index()
     labels = [column for column in range(len(table.names)) if column not in used]
+    total = find_total(series, entries, labels)
     if options.repeated == "sum":
-        _check_no_totals(table, [entries[i] for i in np.flatnonzero(series.index.duplicated(False))], labels)
+        if total is not None:
+            _check_total(table, total, options, report)
         incomplete = series.isna().groupby(level=0).any()
         return series.groupby(level=0).sum().mask(incomplete)
     second = int(np.argmax(repeats))
     group = [entries[i] for i in np.flatnonzero(series.index == series.index[second])]
-    raise _repeated_time_error(table, group, labels, year_hint(table, used[:-1]) if not table.wide else "")
+    hint = "" if table.wide else year_hint(table, used[:-1])
+    may_be_cases = not table.wide and not COUNTS.intersection(words(table.names[used[-1]]))
+    raise _repeated_time_error(table, group, labels, hint, total, may_be_cases)
 
 
-def _check_no_totals(table: Table, entries: list[Entry], labels: Sequence[int]) -> None:
-    for column in labels:
-        rows = {entry.row.cell(column): entry.row for entry in reversed(entries)}
-        totals = [label for label in rows if is_total(label)]
-        if totals and len(totals) < len(rows):
-            raise DataError(
-                f'line {rows[totals[0]].line}: repeated="sum" would add {quoted(totals[0])} to its own parts. '
-                f"Give {where_option(table, column, totals[0])}, or list the parts in where=."
-            )
+def _check_total(table: Table, total: Total, options: Options, report: Report) -> None:
+    """Refuse to add a total to its parts. Warn if it may be a coincidence, or if the user listed it as a part."""
+    fix = f"{where_option(table, total.column, total.label)}, or list the parts in where="
+    is_listed = any(matching_cells(label, [total.label]) for _, labels in options.where for label in labels)
+    if is_total(total.label) or (total.is_certain and not is_listed):
+        raise DataError(
+            f'line {total.line}: repeated="sum" would add {quoted(total.label)} to its own parts. Give {fix}.'
+        )
+    report(
+        f"line {total.line}: {quoted(total.label)} has about the sum of other rows' counts, and was added to them. "
+        f"If it is their total, give {fix}."
+    )
 
 
-def _repeated_time_error(table: Table, group: list[Entry], labels: Sequence[int], hint: str) -> DataError:
+def _repeated_time_error(
+    table: Table, group: list[Entry], labels: Sequence[int], hint: str, total: Total | None, may_be_cases: bool
+) -> DataError:
     first, second = group[:2]
     offers = [hint] if hint else []
     differing = [column for column in labels if first.row.cell(column) != second.row.cell(column)]
     worded = [column for column in differing if not parse_number(first.row.cell(column))]
-    for column in (worded or ([] if hint else differing))[:1]:
-        held = list(dict.fromkeys(entry.row.cell(column) for entry in group))
-        example = next(filter(is_total, held), held[0])
+    for column in [total.column] if total else (worded or ([] if hint else differing))[:1]:
+        held = sorted(dict.fromkeys(entry.row.cell(column) for entry in group), key=bool)  # a blank may be the whole
+        example = total.label if total else held[0]
         offers.append(f"{where_option(table, column, example)} to pick from {listed(map(quoted, held), 4)}")
-    offers.append(either("repeated", *CHOICES["repeated"]))
+    if not hint and not (total and total.is_certain):
+        offers.append('repeated="sum" if the rows are parts of one count')
+        offers.append(f"{either('repeated', 'first', 'last')} if they are versions of it")
+        if may_be_cases:
+            offers.append("count=True if it is a line list, with a row for each case")
     where = "twice" if first.row is second.row else f"on line {first.row.line} too"
-    return DataError(
+    return RepeatedTimeError(
         f"line {second.row.line}: {quoted(' '.join(second.time))} is {where}, with the counts "
         f"{quoted(first.value)} and {quoted(second.value)}. Give {', or '.join(offers)}."
     )
 
 
-def sum_to_periods(series: pd.Series, unit: object, report: Report) -> pd.Series:
+def sum_to_periods(series: pd.Series, unit: object, absent: float, report: Report) -> pd.Series:
     """The total for each month, quarter or year, which is NaN unless every part of it has a count.
 
-    pandas' own sum would take a missing count for zero.
+    `absent` is the count of a part that has no row. pandas' own sum would take a missing count for zero.
     """
     if not isinstance(unit, str) or unit not in _PERIODS:
         raise DataError(f'sum_to={unit!r} is not known. Give "months", "quarters" or "years".')
@@ -150,7 +168,7 @@ def sum_to_periods(series: pd.Series, unit: object, report: Report) -> pd.Series
         raise DataError(f"the rows are not whole days or periods that fit into {unit}. Leave out sum_to=.")
     first, last = parts[0].asfreq(long).asfreq(parts.freq, "start"), parts[-1].asfreq(long).asfreq(parts.freq, "end")
     every = pd.period_range(first, last, name=index.name)
-    counts, periods = series.set_axis(parts).reindex(every), every.asfreq(long)
+    counts, periods = series.set_axis(parts).reindex(every, fill_value=absent), every.asfreq(long)
     totals = counts.groupby(periods).sum().mask(counts.isna().groupby(periods).any())
     if totals.isna().all():
         raise DataError(

@@ -4,10 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 from compartments.errors import DataError, listed, suggest
-from compartments.io.cases.cells import Row, Sheet, clean, quoted
+from compartments.io.cases.cells import Row, Sheet, clean, quoted, strip_footnote
 from compartments.io.cases.dates import is_data, parse_time
 from compartments.io.cases.options import Options
 from compartments.io.cases.vocabulary import heading_key, unit_of
@@ -25,7 +26,7 @@ class Table:
     rows: list[Row]
     wide: tuple[int, ...]
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [cell or f"column {number}" for number, cell in enumerate(self.heading.cells, start=1)]
 
@@ -43,11 +44,7 @@ class Table:
         found = self.matches(name)
         if not found:
             known = [heading for column, heading in enumerate(self.names) if column not in self.wide]
-            garbled = not (name.isascii() or "".join(known).isascii()) and self.sheet.separator
-            hint = ' If the headings look garbled, give the code page, such as encoding="cp1256".'
-            raise DataError(
-                f"there is no column {name!r} for {option}=. {suggest(name, known)}{hint if garbled else ''}"
-            )
+            raise DataError(f"there is no column {name!r} for {option}=. {suggest(name, known)}")
         if len(found) > 1:
             places = " or ".join(f'{option}="column {column + 1}"' for column in found)
             raise DataError(f"line {self.heading.line}: {len(found)} columns are named {name!r}. Give {places}.")
@@ -55,8 +52,9 @@ class Table:
 
     def other_cells(self, skipped: tuple[int, ...]) -> Iterator[str]:
         """Every cell outside some columns, as evidence of how the file writes numbers."""
-        for row in self.rows:
-            yield from (cell for column, cell in enumerate(row.cells) if column not in skipped)
+        for row in self.rows if self.sheet.scan is None else self.sheet.all_rows():
+            if row.line >= self.heading.line:
+                yield from (cell for column, cell in enumerate(row.cells) if column not in skipped)
 
     def check_width(self, row: Row, usual: int, value: int) -> None:
         """Refuse a row whose cells may have slid out of their columns."""
@@ -74,17 +72,23 @@ class Table:
 
 def find_table(sheet: Sheet, options: Options) -> Table:
     """Split a sheet into its titles, its heading and the rows below."""
+    sheet = _join_two_headings(sheet)
     top = sheet.rows[:_HEADING_SEARCH_ROWS]
     found = _named_heading(top, options)
     wide: tuple[int, ...] = ()
     if found is None:
         found, wide = _likely_heading(top)
+    if found is None and options.count:  # a line list may be a single column of dates
+        found = next((index - 1 for index, row in enumerate(top) if _count_data(row)), -1)
+        found = found if found >= 0 else None
     if found is None:
-        first = next((index for index, row in enumerate(top) if _count_data(row) >= 2), None)
+        needed = 1 if options.count else 2
+        first = next((index for index, row in enumerate(top) if _count_data(row) >= needed), None)
         if first is None:
             raise DataError(
                 f"no rows of figures were found; line {top[0].line} reads {quoted(' '.join(top[0].cells))}. "
-                "The file needs a column of times and a column of counts, with a row for each time."
+                "The file needs a column of times and a column of counts, with a row for each time. "
+                "For a line list, with a row for each case, give count=True."
             )
         width = usual_width(sheet.rows[first:])
         return Table(sheet, top[:first], Row(top[first].line, [""] * width), sheet.rows[first:], ())
@@ -97,6 +101,26 @@ def find_table(sheet: Sheet, options: Options) -> Table:
         heading = Row(heading.line, ["", *heading.cells])
         wide = tuple(column + 1 for column in wide)
     return Table(sheet, top[:found], heading, rows, wide)
+
+
+def _join_two_headings(sheet: Sheet) -> Sheet:
+    """Join headings such as North and South to the Cases and Deaths that are repeated under each."""
+    top = sheet.rows[:_HEADING_SEARCH_ROWS]
+    for index, (upper, lower, below) in enumerate(zip(top, top[1:], top[2:], strict=False)):
+        if _count_data(lower) >= 2:
+            break
+        repeated = [column for column, cell in enumerate(lower.cells) if cell and lower.cells.count(cell) > 1]
+        if not repeated or _count_data(below) < 2:
+            continue
+        groups = [upper.cell(column) for column in range(max(len(upper.cells), len(lower.cells)))]
+        for column in range(1, len(groups)):
+            if not groups[column] and lower.cell(column) and lower.cell(column - 1):
+                groups[column] = groups[column - 1]  # a merged cell
+        names = [f"{group} {lower.cell(column)}".strip() for column, group in enumerate(groups)]
+        spanning = [groups[column] for column in repeated]
+        if all(spanning) and len(set(spanning)) < len(repeated) == len({names[column] for column in repeated}):
+            return sheet._replace(rows=[*top[:index], Row(lower.line, names), *sheet.rows[index + 2 :]])
+    return sheet
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -144,7 +168,7 @@ def _likely_heading(top: list[Row]) -> tuple[int | None, tuple[int, ...]]:
         )
         if not under_heading and (wide := _time_headings(row, top[index + 1 : index + 6])):
             return index, wide
-        if _is_labels(row, below):
+        if _is_labels(row, below) or (not under_heading and _heads_figures(row, below)):
             if current is None or not _continues_heading(top[current], row, runs[current]):
                 current, runs[index] = index, 0
         elif current is not None and _count_data(row) and len(row.cells) > 1:
@@ -162,6 +186,22 @@ def _is_labels(row: Row, below: Row) -> bool:
     return unit_of(first) is not None and not is_data(first) and _count_filled(row) > 2 and is_data(below.cell(0))
 
 
+def _heads_figures(row: Row, below: Row) -> bool:
+    """Whether a row has words over figures, and no figure itself, though "Unknown" or "May" could pass for one."""
+    kinds = {parsed.kind for parsed in map(parse_time, row.cells) if parsed}
+    over_figures = (cell for column, cell in enumerate(row.cells) if parse_time(below.cell(column)))
+    return (
+        _count_filled(row) >= max(2, _count_filled(below) - 1)
+        and not kinds & {"number", "date", "numeric", "range"}
+        and any(cell and not is_data(cell) for cell in over_figures)
+    )
+
+
+def _is_season(cell: str) -> bool:
+    years = re.fullmatch(r"(\d{4})[-–/](\d\d)", cell)
+    return years is not None and (int(years[1]) + 1) % 100 == int(years[2])
+
+
 def _continues_heading(heading: Row, row: Row, run: int) -> bool:
     """Whether a row of labels repeats a heading, or gives the units or a translation of it."""
     names_time = any(len(cell) < 30 and not cell.endswith(":") and unit_of(cell) for cell in heading.cells)
@@ -174,8 +214,14 @@ def _time_headings(row: Row, below: list[Row]) -> tuple[int, ...]:
     kinds = {parsed.kind for parsed in parsed_times.values()}
     if len(parsed_times) < 2 or ("number" in kinds and len(kinds) > 1):
         return ()
+    if all(_is_season(row.cells[column]) for column in parsed_times) and {"week", "month"} & {*map(unit_of, row.cells)}:
+        return ()  # each season is a series of its own
+    if kinds == {"month"} and not any(parsed.year for parsed in parsed_times.values()):
+        dates = (parsed for other in below for parsed in map(parse_time, other.cells) if parsed)
+        if "date" in map(unit_of, row.cells) and any(parsed.kind in ("date", "numeric") for parsed in dates):
+            return ()  # "Out" and "Set" are months in Portuguese, but these rows have dates of their own
     if "number" in kinds:
-        texts = [re.sub(r"\*+$", "", row.cells[column]) for column in parsed_times]
+        texts = [strip_footnote(row.cells[column]) for column in parsed_times]
         if 0 in parsed_times or not all(text.isdecimal() and len(text) < 9 for text in texts):
             return ()
         numbers = list(map(int, texts))

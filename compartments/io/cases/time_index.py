@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from itertools import groupby
+from itertools import chain, groupby
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,26 @@ from compartments.io.cases.table import Table
 from compartments.io.cases.times import TimeHints, join_year, periods_between, read_times
 from compartments.io.cases.vocabulary import CODES, ENDS, STARTS, UNITS, normalise, unit_of, words
 
+# The days in each kind of period, counted with or without the day that ends it.
+_LENGTHS = {"day": (0, 1), "week": (6, 7), "month": (27, 31), "quarter": (89, 92), "year": (363, 371)}
+
 
 def time_index(table: Table, entries: list[Entry], columns: tuple[int, ...], options: Options) -> pd.Index:
     """One label for each entry. `columns` are those that hold times; a wide table has more in its headings."""
+    first = parse_time(entries[0].time[0])
+    if table.wide or options.year or first is None or not (len(columns) > 1 or first.year or first.kind == "numeric"):
+        return _read_index(table, entries, columns, options)
+    # A time that has its year means the same on any row, so each is read once.
+    pair = interval_columns(table, columns[0])
+    keys = [(*entry.time, *map(entry.row.cell, pair)) if pair else entry.time for entry in entries]
+    distinct: dict[tuple[str, ...], Entry] = {}
+    for key, entry in zip(keys, entries, strict=True):
+        distinct.setdefault(key, entry)
+    places = {key: place for place, key in enumerate(distinct)}
+    return _read_index(table, list(distinct.values()), columns, options)[np.array([places[key] for key in keys])]
+
+
+def _read_index(table: Table, entries: list[Entry], columns: tuple[int, ...], options: Options) -> pd.Index:
     names = [table.names[column] for column in columns]
     units = [*map(unit_of, names), *([_unit_of_headings(table)] if table.wide else [])]
     titles = [cell for row in table.above for cell in row.cells if unit_of(cell) == "week" or len(cell) > 30]
@@ -27,8 +44,9 @@ def time_index(table: Table, entries: list[Entry], columns: tuple[int, ...], opt
         unit=units[0],
         # A title that names the CDC as its source does not show that the weeks are the CDC's.
         context=" ".join([*names, *(cell for cell in titles if "cdc" not in normalise(cell))]),
-        others=lambda: (cell for row in (table.heading, *table.rows) for cell in row.cells),
+        others=lambda: chain(table.heading.cells, table.other_cells(())),
         year_hint=year_hint(table, columns),
+        epoch=table.sheet.epoch,
     )
     if not columns:  # every row has the same times
         headings = _time_cells((table.heading.line, table.names[column]) for column in table.wide)
@@ -36,11 +54,11 @@ def time_index(table: Table, entries: list[Entry], columns: tuple[int, ...], opt
         return index[np.arange(len(entries)) % len(index)]
     parts = [_time_cells((entry.time_line, entry.time[i]) for entry in entries) for i in range(len(units))]
     if len(parts) > 1:
-        return _index_from_columns(table, columns, parts, units, hints, options)
+        return _index_from_columns(table, entries, columns, parts, units, hints, options)
     index = read_times(parts[0], hints, options)
     if options.year is not None:
         _check_given_year(table, entries, columns[0], index, options.year)
-    if options.time_as or not isinstance(index, pd.DatetimeIndex):
+    if options.time_as or options.count or not isinstance(index, pd.DatetimeIndex):
         return index
     return _periods_if_stated(table, entries, columns[0], index, hints, options)
 
@@ -67,6 +85,7 @@ def _unit_of_headings(table: Table) -> str | None:
 
 def _index_from_columns(
     table: Table,
+    entries: list[Entry],
     columns: tuple[int, ...],
     parts: list[list[TimeCell]],
     units: list[str | None],
@@ -84,7 +103,7 @@ def _index_from_columns(
         return read_times(joined, hints, options)
     if table.wide:
         raise parts[0][0].error("is not a year of four digits. Correct the cell.")
-    periods = periods_between(*(read_times(part, hints, options) for part in parts)) if len(parts) == 2 else None
+    periods = _periods_of_rows(table, entries, parts, hints, options) if len(parts) == 2 else None
     if periods is None:
         names = listed(repr(table.names[column]) for column in columns)
         raise DataError(
@@ -92,6 +111,35 @@ def _index_from_columns(
             f"months or years. Give one of them, such as {time_option(table, columns[-1:])}."
         )
     return periods
+
+
+def _periods_of_rows(
+    table: Table, entries: list[Entry], bounds: list[list[TimeCell]], hints: TimeHints, options: Options
+) -> pd.Index | None:
+    """The periods from first days to last days, if they are of one kind. Refuses a mix, such as weeks and years."""
+    starts, ends = (read_times(bound, hints, options) for bound in bounds)
+    periods = periods_between(starts, ends)
+    if periods is not None or not (isinstance(starts, pd.DatetimeIndex) and isinstance(ends, pd.DatetimeIndex)):
+        return periods
+    days = abs((ends - starts).days)
+    kinds = np.select([(days >= low) & (days <= high) for low, high in _LENGTHS.values()], list(_LENGTHS), "")
+    # A single day may be a week that was cut short.
+    found = [kind for kind in _LENGTHS if np.count_nonzero(kinds == kind) > (2 if kind == "day" else 0)]
+    if len(found) < 2 or np.mean(kinds == "") > 0.2:
+        return None
+    short, long = (entries[int(np.argmax(kinds == kind))].row for kind in (found[0], found[-1]))
+    fix = "Keep rows of one length in the file"
+    telling = []
+    for column in range(len(table.names)):
+        pairs = {(entry.row.cell(column), kind) for entry, kind in zip(entries, kinds, strict=True) if kind}
+        if len(pairs) == len(dict(pairs)) == len(set(kinds) - {""}):
+            telling.append(column)
+    for column in [column for column in telling if not any(map(str.isdecimal, short.cell(column)))][-1:]:
+        fix = "Give " + " or ".join(where_option(table, column, row.cell(column)) for row in (short, long))
+    raise DataError(
+        f"the rows differ in length: line {short.line} covers a {found[0]} and line {long.line} a {found[-1]}, "
+        f"so their counts are not one series. {fix}."
+    )
 
 
 def _periods_if_stated(
@@ -102,8 +150,8 @@ def _periods_if_stated(
     if pair and all(
         (parsed := parse_time(entry.row.cell(i))) and parsed.kind != "number" for entry in entries for i in pair
     ):
-        bounds = (_time_cells((entry.row.line, entry.row.cell(i)) for entry in entries) for i in pair)
-        periods = periods_between(*(read_times(bound, hints, options) for bound in bounds))
+        bounds = [_time_cells((entry.row.line, entry.row.cell(i)) for entry in entries) for i in pair]
+        periods = _periods_of_rows(table, entries, bounds, hints, options)
         return periods if isinstance(periods, pd.PeriodIndex) else dates
     heading = set(words(table.names[column]))
     if heading & UNITS["week"] and heading & (STARTS | ENDS) and dates.day_of_week.nunique() == 1:

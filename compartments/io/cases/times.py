@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from compartments.errors import DataError
-from compartments.io.cases.cells import quoted, read_numbers, strip_footnote
+from compartments.io.cases.cells import EPOCH_1900, quoted, read_numbers, strip_footnote
 from compartments.io.cases.dates import (
     WEEK_FREQUENCIES,
     ParsedTime,
@@ -18,14 +18,18 @@ from compartments.io.cases.dates import (
     from_excel_serial,
     full_year,
     named_week_system,
+    parse_time,
     read_dates,
     read_weeks,
+    split_range,
 )
 from compartments.io.cases.options import Options, either
 
 _PER_YEAR = {"week": 53, "month": 12, "quarter": 4}
 # Excel's serial numbers for 1971 to 2064. Smaller ones may be days from 1960 or 1970, as Stata, SAS and R count.
 _FIRST_SERIAL, _LAST_SERIAL = 26_000, 60_000
+# Seconds and milliseconds since 1970: the units in a day, and the range that they take from 1980 to 2065.
+_UNIX_TIMES = ((86_400, 3e8, 3e9), (86_400_000, 3e11, 3e12))
 _COMPACT_DATE = re.compile(r"((?:1[6-9]|20)\d\d)(\d\d)(\d\d)?")
 
 
@@ -37,6 +41,7 @@ class TimeHints:
     context: str  # the headings and titles
     others: Callable[[], Iterable[str]]  # the file's other cells
     year_hint: str = ""  # a setting that would bring in a year column
+    epoch: dt.date = EPOCH_1900  # the day from which a workbook counts
 
 
 def read_times(times: Sequence[TimeCell], hints: TimeHints, options: Options) -> pd.Index:
@@ -48,7 +53,7 @@ def read_times(times: Sequence[TimeCell], hints: TimeHints, options: Options) ->
         return _from_numbers(times, unit, hints, options)
     if options.time_as == "numbers" and any(time.parsed.year or len(time.parsed.parts) > 1 for time in times):
         raise times[0].error('is not a plain number. Leave out time_as="numbers".')
-    times = _resolve_month_names(_resolve_pairs(_resolve_stray_numbers(times), unit), unit, options)
+    times = _resolve_month_names(_resolve_pairs(_resolve_stray_numbers(times, hints.epoch), unit), unit, options)
     kinds = ["date" if time.parsed.kind == "numeric" else time.parsed.kind for time in times]
     kind = max(dict.fromkeys(kinds), key=kinds.count)
     for time, its_kind in zip(times, kinds, strict=True):
@@ -57,9 +62,34 @@ def read_times(times: Sequence[TimeCell], hints: TimeHints, options: Options) ->
             raise time.error(
                 f"is not the same kind of time as {quoted(usual.text)} on line {usual.line}. Correct or remove it."
             )
+    if kind == "range":
+        return _from_ranges(times, hints, options)
     if kind == "date":
-        return _from_dates(_add_years(times, hints, options), unit, hints, options)
+        times = _add_years(times, hints, options)
+        if times[0].parsed.kind == "date" and times[0].parsed.year is None:
+            raise times[0].error("has no year. Give the year of the first row, such as year=2023.")
+        return _from_dates(times, unit, hints, options)
     return _from_periods(times, kind, hints, options)
+
+
+def is_number_for_date(cell: str) -> bool:
+    """Whether digits may be a date: 20240331, 202413, Excel's serial number, or a time since 1970."""
+    ranges = [(10_000, _LAST_SERIAL), *((low, high) for _, low, high in _UNIX_TIMES)]
+    return _COMPACT_DATE.fullmatch(cell) is not None or any(low <= float(cell) < high for low, high in ranges)
+
+
+def _from_ranges(times: Sequence[TimeCell], hints: TimeHints, options: Options) -> pd.Index:
+    """The periods of cells that each give a first and a last day."""
+    halves = [(time.line, half) for time in times for half in split_range(time.text) or ()]
+    bounds = [TimeCell(line, half, parsed) for line, half in halves if (parsed := parse_time(half))]
+    days = pd.DatetimeIndex(read_dates(bounds, options, hints.others(), monthly=False))
+    periods = periods_between(days[::2], days[1::2])
+    if periods is None:
+        raise times[0].error(
+            "and the other ranges are not all whole weeks, or all whole months or years. Keep rows of one length "
+            "with where=, or write only the last day of each."
+        )
+    return periods
 
 
 def join_year(year: TimeCell, rest: Sequence[TimeCell], units: Sequence[str | None]) -> TimeCell:
@@ -67,6 +97,9 @@ def join_year(year: TimeCell, rest: Sequence[TimeCell], units: Sequence[str | No
     text = " ".join(time.text for time in (year, *rest))
     if not re.fullmatch(r"\d{4}(\.0)?", strip_footnote(year.text)):
         raise year.error("is not a year of four digits. Correct the cell, or name other columns with time=.")
+    if len(rest) == 2 and "week" not in units:  # three columns are a year, a month and a day
+        units = ["day", "month"] if units[0] == "day" or units[1] == "month" else ["month", "day"]
+    year_number = int(strip_footnote(year.text)[:4])
     parts = {}
     for time, unit in zip(rest, units, strict=True):
         if time.parsed.kind in _PER_YEAR and time.parsed.year is None:
@@ -78,11 +111,11 @@ def join_year(year: TimeCell, rest: Sequence[TimeCell], units: Sequence[str | No
         else:
             raise time.error(f"may be a week or a month. Give {either('time_as', 'weeks', 'months')}.")
     if set(parts) == {"month", "day"}:
-        return TimeCell(year.line, text, ParsedTime("date", int(year.text[:4]), (parts["month"], parts["day"])))
+        return TimeCell(year.line, text, ParsedTime("date", year_number, (parts["month"], parts["day"])))
     if len(rest) > 1 or "day" in parts:
         raise DataError("time= takes a year with a week, a month or a quarter, or a year, a month and a day.")
     ((kind, number),) = parts.items()
-    return TimeCell(year.line, text, ParsedTime(kind, int(year.text[:4]), (number,)))
+    return TimeCell(year.line, text, ParsedTime(kind, year_number, (number,)))
 
 
 def periods_between(starts: pd.Index, ends: pd.Index) -> pd.Index | None:
@@ -133,9 +166,21 @@ def _from_numbers(times: Sequence[TimeCell], unit: str | None, hints: TimeHints,
             if not 1000 <= number <= 2999:
                 raise time.error('is not a year of four digits. Correct it, or give time_as="numbers".')
         return pd.PeriodIndex([dt.date(int(number), 1, 1) for number in numbers], freq="Y")
+    for per_day, first, last in _UNIX_TIMES if unit == "date" or (unit == "time" and low > _UNIX_TIMES[1][1]) else ():
+        if first <= low and high < last:
+            if not options.time_as and any(number % per_day for number in numbers):
+                raise times[0].error(
+                    "may count seconds or milliseconds since 1970, in an unknown time zone. "
+                    'Give time_as="dates" for the dates in UTC, or write the dates out.'
+                )
+            epoch = dt.date(1970, 1, 1)
+            days = [from_excel_serial(time, n / per_day, epoch) for time, n in zip(times, numbers, strict=True)]
+            return read_times(days, hints, options)
     serial = low >= _FIRST_SERIAL and high < _LAST_SERIAL
     if options.time_as == "dates" or (serial and unit in ("date", "month", "week")):
-        return read_times([from_excel_serial(*pair) for pair in zip(times, numbers, strict=True)], hints, options)
+        return read_times(
+            [from_excel_serial(*pair, hints.epoch) for pair in zip(times, numbers, strict=True)], hints, options
+        )
     if (serial and unit in (None, "time")) or (unit == "date" and low > 10000):
         raise times[0].error(f"may be Excel's number for a date. Give {either('time_as', 'dates', 'numbers')}.")
     if whole and low >= 1500 and high <= 2100 and unit in (None, "time", "date"):
@@ -168,7 +213,7 @@ def _split_compact_dates(
     return unpacked
 
 
-def _resolve_stray_numbers(times: Sequence[TimeCell]) -> Sequence[TimeCell]:
+def _resolve_stray_numbers(times: Sequence[TimeCell], epoch: dt.date) -> Sequence[TimeCell]:
     """Among dates, a number within their range is one that lost its format; "Week 100" follows "Week 99"."""
     if any(time.parsed.kind == "counter" for time in times):
         all_weeks = all(time.parsed.kind in ("week", "counter") for time in times)
@@ -178,7 +223,7 @@ def _resolve_stray_numbers(times: Sequence[TimeCell]) -> Sequence[TimeCell]:
     resolved = []
     for time in times:
         if time.parsed.kind == "number" and re.fullmatch(r"\d{5}", time.text):
-            dated = from_excel_serial(time, int(time.text))
+            dated = from_excel_serial(time, int(time.text), epoch)
             time = dated if first <= (dated.parsed.year or 0) <= last else time
         resolved.append(time)
     return resolved

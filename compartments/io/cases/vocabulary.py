@@ -29,21 +29,23 @@ def _vocabulary(text: str) -> frozenset[str]:
 # Finest first: "week of year" holds weeks.
 UNITS = {
     "date": _vocabulary("date dates fecha data datum dato tarih tanggal дата تاريخ التاريخ 日期 日付"),
-    "day": _vocabulary("day days día días jour jours tag tage dag giorno день يوم اليوم 日"),
+    "day": _vocabulary("day days día días jour jours tag tage dag dd giorno день يوم اليوم 日"),
     "week": _vocabulary(
         "week weeks wk epiweek isoweek mmwrweek yearweek semana semanas semaine woche kalenderwoche "
-        "meldewoche kw settimana uge vecka неделя أسبوع الأسبوع 周"
+        "meldewoche kw settimana uge vecka неделя أسبوع الأسبوع 周 周次 週"
     ),
-    "month": _vocabulary("month months yearmonth mes meses mois monat mese maand måned месяц شهر الشهر 月 月份"),
+    "month": _vocabulary("month months yearmonth mm mes meses mois monat mese maand måned месяц شهر الشهر 月 月份"),
     "quarter": _vocabulary("quarter qtr trimestre quartal kwartaal"),
     "year": _vocabulary(
-        "year years yr epiyear isoyear mmwryear año años anio année annees jahr meldejahr anno jaar år rok "
+        "year years yr yyyy epiyear isoyear mmwryear año años anio année annees jahr meldejahr anno jaar år rok "
         "yıl tahun год سنة السنة عام العام 年 年份"
     ),
     "time": _vocabulary("time times t timestamp datetime period tiempo tempo temps zeit período période hour hours"),
 }
 COUNTS = _vocabulary("cases case casos cas fälle count counts deaths incidence total new per")
 RATES = _vocabulary("per rate pct percent")
+WEEK_ABBREVIATIONS = _vocabulary("se sem ew cw")  # SE may also be a standard error, or the south-east
+AGES = _vocabulary("age edad idade alter età leeftijd wiek yaş umur usia tuổi возраст العمر 年龄 年齢 年齡 나이 อายุ")
 CODES = _vocabulary("id code fips")
 ATTRIBUTES = CODES | _vocabulary("population pop lat latitude lon long longitude")
 STARTS = _vocabulary("start starting from begin beginning commencing inicio desde début von beginn")
@@ -72,9 +74,11 @@ MONTHS = {
     name[:length]: number
     for number, names in enumerate(_MONTH_NAMES, start=1)
     for name in _vocabulary(names)
-    for length in (3, 4, 5, None)
+    for length in (3, 4, None)
     if name[:length] not in ("jui", "يون", "يول")  # June or July
 }
+_LEVANTINE_MONTHS = "كانونالثاني شباط آذار نيسان أيار حزيران تموز آب أيلول تشرينالأول تشرينالثاني كانونالأول"
+MONTHS |= {name: number for number, name in enumerate(normalise(_LEVANTINE_MONTHS).split(), start=1)}
 
 DASHES = frozenset(["-", "--", "---", "–", "—"])
 _MISSING = _vocabulary(
@@ -91,6 +95,7 @@ def is_missing(text: str) -> bool:
     return normalise(text) in _MISSING
 
 
+@lru_cache(maxsize=4096)
 def is_total(text: str) -> bool:
     """Whether a label marks a summary of other rows."""
     return _TOTAL.search(normalise(text)) is not None
@@ -99,6 +104,8 @@ def is_total(text: str) -> bool:
 def unit_of(heading: str) -> str | None:
     """The unit of time that a heading names, if any. "Cases per day" names none."""
     found = set(words(heading))
-    if found & COUNTS and not found & UNITS["date"] - {"data"}:
+    if len(found) == 1 and found <= WEEK_ABBREVIATIONS:
+        return "week"
+    if found & (COUNTS | AGES | {"pop", "population"}) and not found & UNITS["date"] - {"data"}:
         return None
     return next((unit for unit, names in UNITS.items() if found & names), None)

@@ -2,8 +2,10 @@
 
 import datetime as dt
 
+import pandas as pd
 import pytest
 
+from compartments import CompartmentsWarning
 from compartments.errors import DataError
 
 ISO = "2024-01-01/2024-01-07=1 2024-01-08/2024-01-14=2"
@@ -50,6 +52,19 @@ def table(heading, *times):
         (("Week ending", "2024-01-06", "2024-01-13"), {}, CDC),
         (("Week ending", "2024-03-12", "2024-03-13"), {}, DAYS),
         (("week", "1", "2"), {}, "1=1 2=2"),
+        (("period", "2024SunW1", "2024SunW2"), {}, CDC),
+        (("period", "Week 1 2024-01-01 - 2024-01-07", "Week 2 2024-01-08 - 2024-01-14"), {}, ISO),
+        (("period", "01/01/2024 to 07/01/2024", "08/01/2024 to 14/01/2024"), {}, ISO),
+        (("週", "2024年第1週", "2024年第2週"), {"weeks": "iso"}, ISO),
+        (("年份;周次", "2024;1", "2024;2"), {"weeks": "iso"}, ISO),
+        (("SE", "202401", "202402"), {"weeks": "cdc"}, CDC),
+        (("yyyy;mm;dd", "2024;3;12", "2024;3;13"), {}, DAYS),
+        (("year;month;date", "2024;3;12", "2024;3;13"), {}, DAYS),
+        (("a;b;c", "2024;3;12", "2024;3;13"), {"time": ["a", "b", "c"]}, DAYS),
+        (("الشهر", "كانون الأول 2023", "كانون الثاني 2024"), {}, MONTHS),
+        (("date", "12 آذار 2024", "13 آذار 2024"), {}, DAYS),
+        (("date", "1710201600000", "1710288000000"), {}, DAYS),
+        (("year;county", "2020;Mayo", "2021;Mayo"), {}, "2020=1 2021=2"),
     ],
 )
 def test_spellings(shown, cells, options, expected):
@@ -66,6 +81,12 @@ def test_spellings(shown, cells, options, expected):
         (("date", "3 Jan", "4 Jan"), {}, "line 2: .*year=2023"),
         (("year;week", "2024;1", "2024;2"), {}, 'line 2: .*weeks="iso" or weeks="cdc"'),
         (("week", "2014-W52", "2014-W53"), {}, 'line 3: .* not among the ISO weeks of 2014. Give weeks="cdc"'),
+        (("日期", "2月13日", "2月14日"), {}, "has no year"),
+        (("date", "1710198000000", "1710284400000"), {}, "milliseconds since 1970"),
+        (("date", "2024-11-03", "2024-12-03", "13/03/2024"), {}, "swapped its day and month"),
+        (("date", "1/31/20", "2002/1/20"), {}, "misread it for 01 February 2020"),
+        (("period", "2023-01-01/2023-12-31", "2024-01-01/2024-01-07"), {}, "rows of one length"),
+        (("start;end;by", "2023-01-01;2023-12-31;Y", "2024-01-01;2024-01-07;W"), {}, 'length.*where={"by": "W"}'),
         (("week", "52", "1"), {}, "line 3: .* run into another year"),
         (("time", "2019", "2020"), {}, 'time_as="years" or time_as="numbers"'),
         (("time", "45363", "45364"), {}, "may be Excel's number for a date"),
@@ -77,6 +98,19 @@ def test_spellings(shown, cells, options, expected):
 def test_refusals(read, cells, options, message):
     with pytest.raises(DataError, match=message):
         read(table(*cells), **options)
+
+
+@pytest.mark.parametrize("frequency", ["W-SUN", "W-SAT", "W-TUE", "M", "Q"])
+def test_a_saved_series_is_read_back(read, frequency):
+    series = pd.Series([4.0, 0, 7], index=pd.period_range("2023-12-20", periods=3, freq=frequency), name="cases")
+    assert read(series.to_csv()).equals(series)
+
+
+def test_what_a_heading_says_of_its_times_is_kept(read):
+    assert read(table("semana", "1", "2")).attrs == {"time_unit": "week"}
+    with pytest.warns(CompartmentsWarning, match="kept as dates"):
+        cases = read(table("week_start_date", "1990-12-17", "1990-12-24", "1991-01-01"))
+    assert cases.attrs == {"dates_are": "starts"}
 
 
 def test_stacked_regions_are_not_successive_years(read):

@@ -1,43 +1,64 @@
-"""Counts added up into longer periods."""
+"""Totals among the rows that repeated="sum" would add."""
 
-import pandas as pd
+import numpy as np
 import pytest
 
-from compartments import CompartmentsWarning, read_cases
+from compartments import CompartmentsWarning
 from compartments.errors import DataError
-from tests.support import shared_data
-
-MONTHS = "month,cases / 2023-01,1 / 2023-02,2 / 2023-03,4 / 2023-04,8 / 2023-05, / 2023-06,32"
 
 
-def test_xinjiang_by_year():
-    years = read_cases(shared_data("vl_xinjiang_monthly.csv"), value="cases", blank="zero", sum_to="years")
-    assert (len(years), years[:"2016"].sum(), years.sum()) == (17, 2187, 2257)
+def table(places):
+    rows = (f"{day},{place},{count}" for place, counts in places.items() for day, count in enumerate(counts))
+    return " / ".join(["day,place,cases", *rows])
 
 
-def test_whole_periods_are_summed(shown):
-    assert shown(MONTHS, blank="zero", sum_to="quarters") == "2023Q1=7 2023Q2=40"
-    assert shown("year,cases / 2022,5 / 2023,7", sum_to="Years") == "2022=5 2023=7"
-    days = " / ".join(f"{day:%Y-%m-%d},2" for day in pd.date_range("2024-01-01", "2024-02-29"))
-    assert shown(f"date,cases / {days}", sum_to="months") == "2024-01=62 2024-02=58"
+def countries(seed, number=12, days=20):
+    rng = np.random.default_rng(seed)
+    wave = 1 + np.sin(np.linspace(0, 3, days))
+    return {f"Land {chr(65 + i)}": rng.poisson(rng.lognormal(3, 1.5) * wave) for i in range(number)}
 
 
-@pytest.mark.parametrize("content", [MONTHS, MONTHS.replace("2023-05, / ", ""), MONTHS.replace(" / 2023-06,32", "16")])
-def test_a_blank_an_absent_row_or_an_early_end_leaves_no_total(shown, content):
-    with pytest.warns(CompartmentsWarning, match="missing from 2023Q2"):
-        assert shown(content, sum_to="quarters") == "2023Q1=7 2023Q2=nan"
+@pytest.mark.parametrize("seed", range(5))
+def test_nested_levels(read, seed):
+    places = countries(seed)
+    parts = np.array(list(places.values()))
+    places |= {"East": parts[:5].sum(0), "West": parts[5:].sum(0), "Union": parts[3:7].sum(0), "World": parts.sum(0)}
+    with pytest.raises(DataError, match='would add "(World|East|West|Union)" to its own parts'):
+        read(table(places), repeated="sum")
 
 
-@pytest.mark.parametrize(
-    ("content", "unit", "message"),
-    [
-        (MONTHS, "decades", 'Give "months", "quarters" or "years"'),
-        (MONTHS, "years", "none of the years has a count for every part"),
-        ("day,cases / 1,5 / 2,7", "years", "plain numbers"),
-        ("week,cases / 2024-W01,5 / 2024-W02,7", "months", "fit into months"),
-        ("year,cases / 2022,5 / 2023,7", "months", "fit into months"),
-    ],
-)
-def test_what_cannot_be_summed(read, content, unit, message):
-    with pytest.raises(DataError, match=message):
-        read(content, sum_to=unit)
+def test_a_total_with_cases_of_unknown_place(read):
+    places = countries(1)
+    places["Österreich"] = sum(places.values()) + np.arange(20) % 4
+    with pytest.warns(CompartmentsWarning, match='"Österreich" has about the sum'):
+        read(table(places), repeated="sum")
+
+
+def test_two_levels_in_a_column_of_their_own(read):
+    places = countries(2, 4)
+    places |= {"East": places["Land A"] + places["Land B"], "West": places["Land C"] + places["Land D"]}
+    rows = (
+        f"{day},{'city' if 'Land' in place else 'state'},{count}"
+        for place, counts in places.items()
+        for day, count in enumerate(counts)
+    )
+    with pytest.raises(DataError, match='would add "state"'):
+        read(" / ".join(["day,kind,cases", *rows]), repeated="sum")
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_true_parts_are_added_without_a_word(read, seed):
+    places = countries(seed, number=2 + seed % 20, days=5 + seed)
+    assert read(table(places), repeated="sum").tolist() == sum(places.values()).tolist()
+
+
+def test_listed_parts_are_added_with_a_warning(read):
+    places = {"A": [10, 20, 30], "B": [5, 9, 40], "C": [15, 29, 70]}
+    with pytest.warns(CompartmentsWarning, match='"C" has about the sum'):
+        assert read(table(places), repeated="sum", where={"place": list(places)}).tolist() == [30, 58, 140]
+
+
+def test_a_sum_is_not_advised_where_there_is_a_total(read):
+    with pytest.raises(DataError, match='where={"place": "C"}') as caught:
+        read(table({"A": [10, 20, 30], "B": [5, 9, 40], "C": [15, 29, 70]}))
+    assert "repeated=" not in str(caught.value)

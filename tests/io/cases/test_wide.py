@@ -18,6 +18,8 @@ YEARS = "2020-01=1 2020-02=2 2022-01=3 2022-02=4"
         (WEEKS, {"repeated": "sum", "blank": "zero"}, "1=5 2=7"),
         ("Region,Jan,Dec / N,1,2 / S,3,4", {"repeated": "sum", "year": 2023}, "2023-01=4 2023-12=6"),
         ("Country,Lat,1/22/20,1/23/20 / Chad,15.4,0,1 / Peru,-9.1,3,4", {"where": "Peru"}, "2020-01-22=3 2020-01-23=4"),
+        ("Country,2020 [YR2020],2021 [YR2021] / Chad,1,2", {}, "2020=1 2021=2"),
+        ("Country,X2020,X2021 / Chad,1,2", {}, "2020=1 2021=2"),
         ("Country,2021,2020 / Chad,1,2", {}, "2020=2 2021=1"),
         ("Year,Jan,Feb / 2022,3,4 / 2020,1,2", {}, YEARS),
         ("Month,2020,2022 / Jan,1,3 / Feb,2,4 / Total,3,7", {}, YEARS),
@@ -34,6 +36,15 @@ def test_layouts(shown, text, options, expected):
 def test_several_rows_need_a_choice(read, text):
     with pytest.raises(DataError, match='line 3: .*where={"Region": "N"}'):
         read(text, year=2023)
+
+
+def test_the_series_is_named_as_asked(read):
+    assert read("Region,Country,2020,2021 / AFR,Chad,1,2 / AMR,Peru,3,4", where="chad").name == "Chad"
+
+
+def test_a_blank_label_is_offered(read):
+    with pytest.raises(DataError, match='where={"Province": ""}'):
+        read("Province,Country,2020,2021 / Reunion,France,1,2 / ,France,30,40", where={"Country": "France"})
 
 
 def test_figures_under_no_time_are_reported(shown):
