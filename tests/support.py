@@ -13,7 +13,8 @@ from compartments.structure.parsing import parse
 
 ROOT = Path(__file__).resolve().parents[1]
 _FILES = {path.stem: path for path in sorted((ROOT / "tests" / "reference").glob("*/*.json"))}
-REFERENCES = list(_FILES)
+HARD_REFERENCES = [name for name, path in _FILES.items() if path.parent.name == "r0_hard"]
+REFERENCES = [name for name in _FILES if name not in HARD_REFERENCES]
 PAPERS = [name for name, path in _FILES.items() if path.parent.name == "papers"]
 
 

@@ -3,12 +3,19 @@
 import math
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from compartments.algebra.generic_values import uniform
-from compartments.analysis.equilibria.uninfected_block import BlockEquations, ConservedSum, SteadyState, UninfectedBlock
+from compartments.analysis.equilibria.uninfected_block import (
+    BlockEquations,
+    ConservedSum,
+    Search,
+    SteadyState,
+    UninfectedBlock,
+)
 from compartments.analysis.equilibria.uninfected_subsystem import UninfectedSubsystem
 from compartments.display.formulas import number
 from compartments.equations.conservation_laws import is_conserved
@@ -19,44 +26,56 @@ Groups = list[tuple[Compartment, ...]]
 _MATCH = 1e-3  # relative difference within which a level is the one that at= gives
 
 
-def select_steady_state(
-    subsystem: UninfectedSubsystem, equations: BlockEquations
-) -> tuple[UninfectedBlock, SteadyState]:
-    """The block with its conserved sums, and the steady state that at= names, or else its only stable one."""
+class NoStableState(AnalysisError):
+    """No steady state of a block is stable."""
+
+
+class SolvedBlock(NamedTuple):
+    """A block with its conserved sums, its disease-free state, and the other steady states that it has."""
+
+    block: UninfectedBlock
+    state: SteadyState
+    others: tuple[SteadyState, ...] = ()
+
+
+def select_steady_state(subsystem: UninfectedSubsystem, equations: BlockEquations) -> SolvedBlock:
+    """The steady state that at= names, or else the block's only stable one."""
     block = equations.block
     if not block.transfers:
         conserved = block.conserved or (subsystem.conserved_sum(block.members),)
         amount = float(subsystem.at_start(conserved[0].amount))
         if not amount >= 0:
             raise AnalysisError(f"at= leaves {number(amount)} for {block.members[0]}. Give values within the total.")
-        return replace(block, conserved=conserved), SteadyState(np.array([amount]), True)
+        return SolvedBlock(replace(block, conserved=conserved), SteadyState(np.array([amount]), True))
 
     start = np.array([abs(subsystem.initial[c]) for c in block.members])
-    start = start + (start.max() or 1) / 100
+    start = np.where(start > 0, start, (start.max() or 1) / 100)
     closed = _closed_groups(equations, start)
-    block, found = _steady_states(subsystem, equations, closed, start)
-    stable = _with_given_totals(subsystem, block, [each for each in found if each.stable])
+    block, search = _steady_states(subsystem, equations, closed, start)
+    found, stable = search.states, _with_given_totals(subsystem, block, search.stable)
     given = {
         i: float(subsystem.at_start(subsystem.fixed[c])) for i, c in enumerate(block.members) if c in subsystem.fixed
     }
     if not given:
         if len(stable) != 1:
             raise _no_single_state(block, found)
-        return block, stable[0]
+        if search.escapes or any(each.oscillates for each in found):
+            raise _not_reached(block, stable[0], search.escapes)
+        return SolvedBlock(block, stable[0], tuple(each for each in found if each is not stable[0]))
 
     matching = [s for s in found if all(math.isclose(s.levels[i], v, rel_tol=_MATCH) for i, v in given.items())]
     matching = [each for each in matching if each.stable] or matching
     if len(matching) > 1:
         raise _no_single_state(block, matching)
     if matching:
-        return block, matching[0]
+        return SolvedBlock(block, matching[0])
 
     # Where no stable state has anyone in the given compartments, as in a growing population, they are held there.
     if not any(all(each.levels[i] > 0 for i, v in given.items() if v > 0) for each in stable):
         forced = replace(block, conserved=_forced_sums(subsystem, block, closed))
-        held = [each for each in replace(equations, block=forced).search(start) if each.stable]
+        held = replace(equations, block=forced).search(start).stable
         if len(held) == 1:
-            return forced, held[0]
+            return SolvedBlock(forced, held[0])
     asked = ", ".join(f"{block.members[i]} = {value:.6g}" for i, value in given.items())
     states = " or ".join(_written(block, each.levels) for each in stable)
     raise AnalysisError(
@@ -67,26 +86,39 @@ def select_steady_state(
 
 
 def _closed_groups(equations: BlockEquations, near: np.ndarray) -> Groups:
-    """The groups whose size is conserved."""
+    """The groups whose size is conserved, however large or small they are."""
     block = equations.block
-    rates, _, turnover = equations.rates(near * uniform(0.5, 1.5, (2, len(near))))
+    sizes = np.array([1, 1] if block.linear else [1, 1, *np.logspace(-9, 18, 10)])
+    with np.errstate(all="ignore"):
+        rates, _, turnover = equations.rates(sizes[:, None] * near * uniform(0.5, 1.5, (len(sizes), len(near))))
+    finite = np.isfinite(turnover).all(axis=1) | (sizes == 1)
+    rates, turnover = rates[finite], turnover[finite]
     weights = np.array([[c in group for c in block.members] for group in block.groups], float)
     return list(compress(block.groups, is_conserved(weights, rates.T, turnover.T)))
 
 
 def _steady_states(
     subsystem: UninfectedSubsystem, equations: BlockEquations, closed: Groups, start: np.ndarray
-) -> tuple[UninfectedBlock, list[SteadyState]]:
+) -> tuple[UninfectedBlock, Search]:
     """The block with its conserved sums, and all the steady states that the search finds."""
     block = replace(equations.block, conserved=tuple(map(subsystem.conserved_sum, closed)))
     found = replace(equations, block=block).search(start)
     others = tuple(c for group in block.groups if group not in closed for c in group)
-    if others and not any(each.stable for each in found):  # births and deaths may balance at any size
-        line = replace(block, conserved=(*block.conserved, subsystem.conserved_sum(others)))
-        on_line = replace(equations, block=line).search(start)
-        if any(each.stable for each in on_line):
-            return line, on_line
+    # Births and deaths may balance at any size, or at any size up to a kink.
+    if others and not (found.stable and block.smooth):
+        line = replace(equations, block=replace(block, conserved=(*block.conserved, subsystem.conserved_sum(others))))
+        on_line = line.search(start)
+        if on_line.stable and _extends(line, on_line.stable[0].levels):
+            return line.block, on_line
     return block, found
+
+
+def _extends(line: BlockEquations, x: np.ndarray) -> bool:
+    """Whether the last conserved sum could be a little more or less, so that `x` is on a line of steady states."""
+    if x.any():
+        return any(line.classify(line.solve(x[None], by), by).steady[0] for by in (0.99, 1.01))
+    _, jacobian, _ = line.rates(x[None])
+    return bool(np.isfinite(jacobian).all() and np.linalg.matrix_rank(jacobian[0]) < len(x))
 
 
 def _with_given_totals(
@@ -119,15 +151,15 @@ def _written(block: UninfectedBlock, x: np.ndarray) -> str:
 
 
 def _no_single_state(block: UninfectedBlock, found: list[SteadyState]) -> AnalysisError:
-    names, stable = listed(block.members), [x for x, holds in found if holds]
+    names, stable = listed(block.members), [each.levels for each in found if each.stable]
     if stable:
         choices = " or ".join(f"at={_written(block, x)}" for x in stable[:8])
         return AnalysisError(
             f"{names} can rest in several stable states without infection, and each has its own R0. "
             f"Choose one with {choices}."
         )
-    unstable = " or ".join(_written(block, x) for x, _ in found[:4] if x.any())
-    return AnalysisError(
+    unstable = " or ".join(_written(block, x) for x, *_ in found[:4] if x.any())
+    return NoStableState(
         f"No single stable steady state of {names} was found without infection, so condition (A5) of van den "
         "Driessche and Watmough fails. "
         + (
@@ -136,4 +168,12 @@ def _no_single_state(block: UninfectedBlock, found: list[SteadyState]) -> Analys
             else "The numbers may grow without limit, or rest anywhere. "
         )
         + f'Balance the births and deaths, or give the state that you mean: at={{"{block.members[0]}": ...}}.'
+    )
+
+
+def _not_reached(block: UninfectedBlock, state: SteadyState, escapes: bool) -> AnalysisError:
+    behaviour = "grow without limit from the initial values" if escapes else "also cycle for ever"
+    return AnalysisError(
+        f"Without infection {listed(block.members)} can rest in a stable state, but can {behaviour}, so there is no "
+        f"single R0. If you mean that state, give at={_written(block, state.levels)}."
     )

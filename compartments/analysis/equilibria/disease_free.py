@@ -37,7 +37,7 @@ class DiseaseFreeSolution:
     def missing(self) -> set[sympy.Symbol]:
         """The parameters that have no value, and the classes of closed populations that have no size."""
         system = self.system
-        kept = {c for block, _ in self.state.blocks for k in block.conserved for c in k.amount.free_symbols}
+        kept = {c for block in self.state.blocks for k in block.conserved for c in k.amount.free_symbols}
         sizes = {c for c in unsized(system) if c in kept and c not in self.fixed}
         return sizes | {p for p in system.structure.inputs if p.name not in system.values}
 
@@ -46,7 +46,7 @@ class DiseaseFreeSolution:
         """What was assumed, or left out, in finding the state."""
         notes = [*self.state.doubts, *self.state.notes, *timing_notes(self.system, self.state.values)]
         nonlinear = [
-            c for block, _ in self.state.blocks if not block.linear for c in block.members if self.state.levels[c]
+            c for block in self.state.blocks if not block.linear for c in block.members if self.state.levels[c]
         ]
         if assumed := [c for c in nonlinear if self.missing_from(self.formulas.levels[c])]:
             notes.append(f"It is assumed that the missing values let {listed(assumed, 6)} persist without infection.")

@@ -81,7 +81,7 @@ def disease_free_formulas(state: DiseaseFreeState) -> DiseaseFreeFormulas:
     at_state = Evaluator(structure, state.values, state.levels, structure.infected)
     at_start = Evaluator(structure, state.values, {})
     sums: dict[frozenset[Compartment], sympy.Expr] = {}
-    for block, _ in state.blocks:
+    for block in state.blocks:
         for conserved in block.conserved:
             for symbol in conserved.formula.free_symbols - set(structure.parameters):
                 is_whole_sum = symbol == conserved.formula

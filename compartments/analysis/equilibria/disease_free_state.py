@@ -1,74 +1,150 @@
 """The disease-free state in numbers: the steady state without infection that is stable while infection is absent.
 
-`UninfectedSubsystem` splits the uninfected compartments into blocks, each after those that it depends on.
-`solve_disease_free` takes them in turn, and `select_steady_state` finds the levels of each.
+`UninfectedSubsystem` proposes who is there, in blocks, each after those that it depends on. `select_steady_state`
+finds the levels of each. No state is returned, for one model or for a row of values, until its `Certificate` holds.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from compartments.analysis.equilibria.block_search import select_steady_state
+from compartments.analysis.equilibria.block_search import NoStableState, SolvedBlock, select_steady_state
+from compartments.analysis.equilibria.borrowed_stocks import law_holds
+from compartments.analysis.equilibria.certificate import Certificate
 from compartments.analysis.equilibria.uninfected_block import BlockEquations, ConservedSum, UninfectedBlock
 from compartments.analysis.equilibria.uninfected_subsystem import FixedLevels, UninfectedSubsystem
 from compartments.display.formulas import number, text
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.equations.numpy_backend import Numbers
 from compartments.errors import AnalysisError, listed
-from compartments.structure.symbols import Compartment, Total
+from compartments.structure.symbols import Compartment, Parameter, Total
 from compartments.structure.system import Structure, Transfer
+
+_FAR_ABOVE = 100.0  # the factor by which a search for a larger stable state starts above the known ones
+
+
+class FollowedStates(NamedTuple):
+    """A kind of disease-free state for many rows of values."""
+
+    levels: dict[Compartment, Numbers]
+    found: np.ndarray  # the rows whose certified state is of this kind
+    undefined: np.ndarray  # the rows that are known to have no single state of any kind
 
 
 @dataclass(frozen=True)
 class DiseaseFreeState:
     """A disease-free state, with what is needed to follow it as the numbers change."""
 
-    structure: Structure
-    values: Values  # with trial numbers for any parameters that have none
-    blocks: tuple[tuple[UninfectedBlock, bool], ...]  # each with whether it is stable
+    subsystem: UninfectedSubsystem
+    solved: tuple[SolvedBlock, ...]
     levels: dict[Compartment, float]
+    certificate: Certificate
     idle: tuple[Transfer, ...]  # the state holds only while these transfers carry nobody
     notes: tuple[str, ...]
     doubts: tuple[str, ...]  # notes that deserve a warning
 
-    def follow(self, values: Values, rows: int) -> tuple[dict[Compartment, Numbers], np.ndarray]:
-        """The state of the same kind for each row of `values`, and which rows have one.
+    @property
+    def structure(self) -> Structure:
+        return self.subsystem.structure
 
-        Whatever differs from this state's own values must be given as an array.
+    @property
+    def values(self) -> Values:
+        """The model's values, with trial numbers for any parameters that have none."""
+        return self.subsystem.values
+
+    @property
+    def blocks(self) -> list[UninfectedBlock]:
+        return [solved.block for solved in self.solved]
+
+    def solve_at(self, values: Values) -> "DiseaseFreeState":
+        """The same model's disease-free state at other numbers, of whatever kind it is."""
+        return solve_disease_free(self.structure, values, self.subsystem.fixed, self.subsystem.everyone_lives)
+
+    @np.errstate(all="ignore")
+    def follow(self, values: Values, rows: int, *, check_rivals: bool = True) -> FollowedStates:
+        """The state of the same kind for each row of `values`.
+
+        Whatever differs from this state's own values must be given as an array. Without `check_rivals`, no second
+        stable state is looked for.
         """
         initial = Evaluator(self.structure, values, {})
         state: dict[Compartment, Numbers] = dict.fromkeys(self.levels, 0.0)
-        good = np.ones(rows, bool)
-        for block, stable in self.blocks:
-            here = np.array([self.levels[c] for c in block.members])
+        found, undefined = np.ones(rows, bool) & self._starts_alike(initial), np.zeros(rows, bool)
+        for block, (here, stable, _), others in self.solved:
             amounts = [initial(kept.amount) for kept in block.conserved]
+            for kept in block.conserved:
+                if kept.is_law:
+                    found &= law_holds(self.structure, values, kept.amount, kept.members)
             if not block.transfers:
                 state[block.members[0]] = amounts[0]
-                good &= amounts[0] >= 0
+                found &= amounts[0] >= 0
                 continue
-            nudged = dict(zip(block.members, here * (1 + 1e-6) + 1e-25, strict=True))
-            beside = Evaluator(self.structure, values, state | nudged)
-            inputs = [*amounts, *(beside(transfer.flux) for transfer in block.transfers)]
-            if not any(map(np.ndim, inputs)):  # nothing that it depends on varies
+            starts = [initial(c) for c in block.members]
+            if not any(
+                map(np.ndim, [*amounts, *([] if block.smooth else starts), *self._inputs(block, values, state)])
+            ):
                 state |= dict(zip(block.members, here, strict=True))
                 continue
-            x = BlockEquations(self.structure, block, values, state).follow(here, stable, rows)
-            good &= np.isfinite(x[:, 0])
+            equations = BlockEquations(self.structure, block, values, state)
+            x, cycles = equations.follow(here, stable, rows)
+            if not block.linear and not self._is_chosen(block):
+                undefined |= found & cycles
+                start = np.column_stack([np.broadcast_to(level, rows) for level in starts])
+                if check_rivals:
+                    known = [each.levels for each in others]
+                    above = _FAR_ABOVE * np.fmax(np.fmax(x, start), np.max([here, *known], axis=0))
+                    undefined |= found & np.isfinite(x[:, 0]) & equations.has_rival(x, [*known, start, above])
+                if not block.smooth and not block.conserved:
+                    found &= ~_rests_elsewhere(equations, start, x)
+            found &= np.isfinite(x[:, 0]) & ~undefined
             state |= dict(zip(block.members, x.T, strict=True))
         beside = Evaluator(self.structure, values, {c: 0.0 if c.infected else 1e-3 for c in state})
         for transfer in self.idle:
-            good &= beside(transfer.flux) == 0
-        return state, good
+            found &= beside(transfer.flux) == 0
+        return FollowedStates(state, found & self.certificate.holds(values, state, rows), undefined)
+
+    def _inputs(self, block: UninfectedBlock, values: Values, state: Mapping[Compartment, Numbers]) -> list[Numbers]:
+        """A block's fluxes beside its state, which are arrays if anything that it depends on varies."""
+        nudged = {c: self.levels[c] * (1 + 1e-6) + 1e-25 for c in block.members}
+        beside = Evaluator(self.structure, values, {**state, **nudged})
+        return [beside(transfer.flux) for transfer in block.transfers]
+
+    def _is_chosen(self, block: UninfectedBlock) -> bool:
+        """Whether at= has a say in which of a block's states is meant."""
+        fixed, home = self.subsystem.fixed, self.structure.population_of
+        return any(c in fixed or home[c].total in fixed for c in block.members)
+
+    def _starts_alike(self, initial: Evaluator) -> Numbers:
+        """Whether each row introduces the same self-sustaining classes as this state's values do."""
+        subsystem, structure = self.subsystem, self.structure
+        breeding = [c for block in self.blocks if not block.linear for c in block.members]
+        unseeded = {*subsystem.never_introduced, *(c for c in breeding if np.any(initial(c) == 0))}
+        if subsystem.everyone_lives or not unseeded:
+            return np.True_
+        fluxes = [structure.expand(t.flux) for t in structure.transfers if t.target in unseeded]
+        alike = np.True_
+        for symbol in {*structure.compartments, *(p for flux in fluxes for p in flux.atoms(Parameter))}:
+            alike = alike & ((initial(symbol) == 0) == (subsystem.at_start(symbol) == 0))
+        return alike
 
 
-def solve_disease_free(structure: Structure, values: Values, fixed: FixedLevels) -> DiseaseFreeState:
-    """The disease-free state at these numbers."""
-    general = UninfectedSubsystem(structure, values, fixed, general=True)
+def _rests_elsewhere(equations: BlockEquations, start: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Whether a block's size stands still at `start`, as it may below a kink, and so need not come to that of `x`."""
+    rates, _, turnover = equations.rates(start)
+    return (abs(rates.sum(axis=1)) <= 1e-11 * turnover.sum(axis=1)) & ~np.isclose(start.sum(axis=1), x.sum(axis=1))
+
+
+def solve_disease_free(
+    structure: Structure, values: Values, fixed: FixedLevels, everyone_lives: bool = False
+) -> DiseaseFreeState:
+    """The disease-free state at these numbers. If `everyone_lives`, a population counts even if it starts empty."""
+    general = UninfectedSubsystem(structure, values, fixed, everyone_lives=everyone_lives)
     idle = _require_no_imports(general)
     try:
-        return _solve_blocks(general, idle)
+        return _solve(general, idle)
     except AnalysisError:
         # A rate of zero can cut a model in two, or leave a line of equilibria.
         special = replace(general, general=False)
@@ -76,7 +152,93 @@ def solve_disease_free(structure: Structure, values: Values, fixed: FixedLevels)
         off = tuple(transfer for transfer in general.ongoing if id(transfer) not in running)
         if not off:
             raise
-        return _solve_blocks(special, off)
+        return _solve(special, off)
+
+
+def _solve(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> DiseaseFreeState:
+    """The certified state. A class that infection fills and that just breaks even without it is left empty."""
+    try:
+        state = _certified(subsystem, idle)
+    except NoStableState:
+        fewer = replace(subsystem, self_sustaining=False)
+        if fewer.present == subsystem.present:
+            raise
+        return _certified(fewer, idle)
+    fewer = replace(subsystem, self_sustaining=False)
+    closed = [kept.members for block in state.blocks if block.transfers for kept in block.conserved if not kept.forced]
+    if closed and not all(set(members) & set(fewer.present) for members in closed):
+        return _certified(fewer, idle)
+    return state
+
+
+def _certified(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> DiseaseFreeState:
+    """Solve, and put back whatever the certificate finds to have been wrongly left out, until it holds."""
+    while True:
+        state = _solve_blocks(subsystem, idle)
+        certificate, values, levels = state.certificate, state.values, state.levels
+        unbalanced = [c for c, fault in certificate.unbalanced(values, levels).items() if fault]
+        known = {id(transfer) for transfer in subsystem.transfers}
+        evaluate = Evaluator(state.structure, values, levels)
+        touching = [t for t in state.structure.transfers if t.source in unbalanced or t.target in unbalanced]
+        running = [transfer for transfer in touching if evaluate(transfer.flux) != 0]
+        for transfer in running:
+            if any(end in unbalanced and end.infected for end in (transfer.source, transfer.target) if end is not None):
+                raise _import_error(transfer)
+        dropped = tuple(transfer for transfer in running if id(transfer) not in known)
+        entering = {*unbalanced, *certificate.invaders(values, levels)}.difference(subsystem.present)
+        if dropped or entering:
+            subsystem = replace(
+                subsystem,
+                restored_transfers=(*subsystem.restored_transfers, *dropped),
+                restored_classes=subsystem.restored_classes | entering,
+            )
+        elif unbalanced:
+            raise AnalysisError(
+                f"No state was found at which {listed(unbalanced)} would rest without infection, so R0 cannot be "
+                f'given. Give the state that you mean: at={{"{unbalanced[0]}": ...}}.'
+            )
+        else:
+            return _without_assumptions(state)
+
+
+def _without_assumptions(state: DiseaseFreeState) -> DiseaseFreeState:
+    """Refuse a state in which F or V depends on a level that nothing decides, unless at= gives that level."""
+    subsystem, doubts = state.subsystem, list(state.doubts)
+    if not state.certificate.depends_on(subsystem.assumed, state.values, state.levels):
+        return state
+    acting = [c for c in subsystem.assumed if state.certificate.depends_on([c], state.values, state.levels)]
+    for c in acting or subsystem.assumed:
+        if c in subsystem.accumulators and c in subsystem.fixed:
+            doubts.append(f"The state of {c} that at= gives is not steady, so the result holds for that moment.")
+        elif c in subsystem.accumulators:
+            raise AnalysisError(
+                f"Without infection {c} would grow without limit, and R0 depends on it, so there is no disease-free "
+                "equilibrium: condition (A5) of van den Driessche and Watmough fails. Give it a way out, such as "
+                f'death, or give the state that you mean: at={{"{c}": ...}}.'
+            )
+        elif c not in subsystem.fixed:
+            raise AnalysisError(
+                f"Only infection fills {c} and nothing empties it, yet it starts above 0 and R0 depends on it. Give "
+                f'at={{"{c}": 0}} for a first outbreak, or at={{"{c}": {subsystem.initial[c]:.10g}}} for the start.'
+            )
+    return replace(state, doubts=tuple(doubts))
+
+
+def _import_error(transfer: Transfer) -> AnalysisError:
+    """The refusal of a flow of the infected that runs while there are none."""
+    label, source = transfer.flow.label, transfer.source
+    if source is not None and source.infected:
+        return AnalysisError(
+            f"{label} takes from {source} even when it is empty, so condition (A2) of van den Driessche and "
+            f"Watmough fails. Make its flux vanish with {source}, as rate= does."
+        )
+    relapse = source is not None and not transfer.is_infection
+    return AnalysisError(
+        f"{label} fills {transfer.target} even when nobody is infected, so there is no disease-free "
+        "equilibrium: condition (A4) of van den Driessche and Watmough fails. "
+        + (f"If {source} carries the infection, declare it with infected=True. " if relapse else "")
+        + "If these cases are imported, set their rate to 0 with with_values to find R0."
+    )
 
 
 def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
@@ -90,7 +252,7 @@ def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
     for transfer in structure.transfers:
         if not any(end is not None and end.infected for end in (transfer.source, transfer.target)):
             continue
-        flux, label, source = evaluate(transfer.flux), transfer.flow.label, transfer.source
+        flux, label = evaluate(transfer.flux), transfer.flow.label
         if not np.isfinite(flux) or np.isinf(beside(transfer.flux)):
             raise AnalysisError(
                 f"{label} has no value when nobody is infected: its flux, {text(transfer.flux)}, divides by zero. "
@@ -98,19 +260,8 @@ def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
             )
         if id(transfer) not in ongoing:
             continue
-        if flux != 0 and source is not None and source.infected:
-            raise AnalysisError(
-                f"{label} takes from {source} even when it is empty, so condition (A2) of van den Driessche and "
-                f"Watmough fails. Make its flux vanish with {source}, as rate= does."
-            )
         if flux != 0:
-            relapse = source is not None and not transfer.is_infection
-            raise AnalysisError(
-                f"{label} fills {transfer.target} even when nobody is infected, so there is no disease-free "
-                "equilibrium: condition (A4) of van den Driessche and Watmough fails. "
-                + (f"If {source} carries the infection, declare it with infected=True. " if relapse else "")
-                + "If these cases are imported, set their rate to 0 with with_values to find R0."
-            )
+            raise _import_error(transfer)
         idle.append(transfer)
     return tuple(idle)
 
@@ -118,7 +269,7 @@ def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
 def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> DiseaseFreeState:
     structure = subsystem.structure
     state = dict.fromkeys(structure.compartments, 0.0)
-    blocks, notes, doubts = [], [], []
+    solved, notes, doubts = [], [], []
     held = subsystem.remainders | {c: subsystem.fixed.get(c, c) for c in subsystem.accumulators}
     static = [
         UninfectedBlock((c,), ((c,),), (), (ConservedSum((c,), amount, amount),), True) for c, amount in held.items()
@@ -126,9 +277,9 @@ def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) ->
     exposed = {transfer.source for transfer in structure.transfers if transfer.is_infection}
     for block in (*subsystem.blocks, *static):
         equations = BlockEquations(structure, block, subsystem.values, state)
-        block, (x, stable) = select_steady_state(subsystem, equations)
+        solved.append(select_steady_state(subsystem, equations))
+        block, (x, stable, _), _ = solved[-1]
         state |= dict(zip(block.members, map(float, x), strict=True))
-        blocks.append((block, stable))
         names, at_risk = listed(block.members), [c for c in block.members if c in exposed]
         if any(kept.forced for kept in block.conserved) and not _is_steady(replace(equations, block=block), x):
             doubts.append(f"The state of {names} that at= gives is not steady, so the result holds for that moment.")
@@ -147,8 +298,24 @@ def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) ->
                 f'For the moment when some are left, give their number: at={{"{at_risk[0]}": ...}}.'
             )
     _check_totals(subsystem, state)
-    notes += _arbitrary_level_notes(subsystem, [block for block, _ in blocks], state)
-    return DiseaseFreeState(structure, subsystem.values, tuple(blocks), state, idle, tuple(notes), tuple(doubts))
+    blocks = [each.block for each in solved]
+    notes += _arbitrary_level_notes(subsystem, blocks, state)
+    if absent := [c for c in subsystem.never_introduced if c not in subsystem.present]:
+        consequence = "nobody there is infected" if exposed.intersection(absent) else "it is left out"
+        notes.append(
+            f"{listed(absent, 6)} starts empty, so {consequence}. Nothing fills it while it is empty: to include it, "
+            "give it an initial value."
+        )
+    forced = [c for block in blocks if any(kept.forced for kept in block.conserved) for c in block.members]
+    accounted_for = {*subsystem.present, *subsystem.never_introduced, *subsystem.remainders, *subsystem.fixed}
+    certificate = Certificate(
+        structure,
+        unsteady=frozenset(forced),
+        left_out=tuple(c for c in structure.compartments if not c.infected and c not in accounted_for),
+        assumed=tuple(c for c in subsystem.assumed if c not in subsystem.fixed),
+        growing=frozenset(subsystem.accumulators),
+    )
+    return DiseaseFreeState(subsystem, tuple(solved), state, certificate, idle, tuple(notes), tuple(doubts))
 
 
 def _arbitrary_level_notes(

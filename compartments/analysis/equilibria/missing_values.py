@@ -26,7 +26,7 @@ def disease_free_state(system: System, fixed: FixedLevels, admissible: Admissibl
     rng = generator()
     values = dict(system.values) | {c.name: rng.uniform(50, 100) for c in unsized(system) if c not in fixed}
     if not missing:
-        return solve_disease_free(structure, values, fixed)
+        return solve_disease_free(structure, values, fixed, everyone_lives=bool(unsized(system)))
     leaning = _leaning(system, values | {p.name: _trial_value(p, rng, 0) for p in missing}, missing)
     found: list[DiseaseFreeState] = []
     inadmissible: list[DiseaseFreeState] = []
@@ -36,7 +36,7 @@ def disease_free_state(system: System, fixed: FixedLevels, admissible: Admissibl
         lean = {p: leaning[p] * (1 + attempt % 3) if attempt < 6 else rng.uniform(-2, 4) for p in missing}
         trial = {p.name: _trial_value(p, rng, lean[p]) for p in missing}
         try:
-            state = solve_disease_free(structure, values | trial, fixed)
+            state = solve_disease_free(structure, values | trial, fixed, everyone_lives=True)
             (found if admissible is None or admissible(state) else inadmissible).append(state)
         except AnalysisError as error:
             errors.append(error)
@@ -62,7 +62,7 @@ def unsized(system: System) -> list[Compartment]:
 
 def _defects(state: DiseaseFreeState) -> tuple[int, int]:
     """How many warnings a state has, and how many of its compartments have died out."""
-    return len(state.doubts), sum(not state.levels[c] for b, _ in state.blocks if b.transfers for c in b.members)
+    return len(state.doubts), sum(not state.levels[c] for b in state.blocks if b.transfers for c in b.members)
 
 
 def _leaning(system: System, values: Values, missing: list[Parameter]) -> dict[Parameter, float]:

@@ -1,14 +1,16 @@
-"""Steady states of one block of the uninfected compartments, by Newton's method on many rows at once."""
+"""Steady states of one block of the uninfected compartments, for many rows of numbers at once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from compartments.algebra.generic_values import log_uniform
-from compartments.analysis.equilibria.newton import newton
+from compartments.analysis.equilibria.newton import exact_steps, newton
+from compartments.analysis.equilibria.pseudo_transient import follow_flows
 from compartments.analysis.equilibria.stability import spectral_abscissa, without_round_off
 from compartments.equations.evaluation import Evaluator, Values, rows_of
 from compartments.equations.numpy_backend import Numbers
@@ -16,8 +18,10 @@ from compartments.equations.stacks import eigenvalues
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, Transfer
 
-_STEPS = 120
+_STEPS = 60
 _NOTHING = 1e-25  # a level below this is 0
+_BOUNDLESS = 1e60  # a level at which Newton's method is given up
+_FAR = 1e8  # a factor of growth that is taken to have no limit
 _MANY = 40  # members, past which each starting point is expensive
 
 
@@ -29,6 +33,7 @@ class ConservedSum:
     amount: sympy.Expr  # here a compartment stands for its initial value
     formula: sympy.Expr  # the same, as formulas give it
     forced: bool = False  # whether it is held there against the flows
+    is_law: bool = False  # whether `amount` is a conservation law of the whole model, which other values may break
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class UninfectedBlock:
     transfers: tuple[Transfer, ...]
     conserved: tuple[ConservedSum, ...] = ()
     linear: bool = False
+    smooth: bool = True  # whether its fluxes are free of kinks and jumps
 
 
 class SteadyState(NamedTuple):
@@ -47,6 +53,32 @@ class SteadyState(NamedTuple):
 
     levels: np.ndarray
     stable: bool
+    oscillates: bool = False  # whether it is unstable only to oscillations, as inside a limit cycle
+
+
+class Classification(NamedTuple):
+    """For each row: whether it is a non-negative steady state, and if so, of which kind."""
+
+    steady: np.ndarray
+    stable: np.ndarray
+    oscillates: np.ndarray
+
+
+class Search(NamedTuple):
+    """The steady states that were found, the largest first, and whether the initial state grows past them all."""
+
+    states: list[SteadyState]
+    escapes: bool = False
+
+    @property
+    def stable(self) -> list[SteadyState]:
+        return [state for state in self.states if state.stable]
+
+
+def same_levels(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Whether states agree along the last axis, each compartment on its own scale."""
+    larger = np.maximum(a, b)
+    return (abs(a - b) <= 1e-6 * larger + 1e-15 * larger.max(axis=-1, keepdims=True)).all(axis=-1)
 
 
 @dataclass(frozen=True)
@@ -86,78 +118,164 @@ class BlockEquations:
         """The same equations for some of the rows of numbers."""
         return BlockEquations(self.structure, self.block, rows_of(self.values, chosen), rows_of(self.others, chosen))
 
-    def solve(self, starts: np.ndarray) -> np.ndarray:
-        """Where Newton's method leads from each row of `starts`. `classify` says whether that is a steady state."""
-        size, linear = starts.shape[1], self.block.linear
+    @cached_property
+    def _free(self) -> np.ndarray:
+        """Which members move with the flows, rather than being held by at=."""
+        forced = {c for kept in self.block.conserved if kept.forced for c in kept.members}
+        return np.array([c not in forced for c in self.block.members])
+
+    def _linearise(
+        self, x: np.ndarray, sums: np.ndarray, amounts: np.ndarray, lengths: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and matrices of a Newton step, or of implicit Euler steps of these `lengths`."""
+        size = x.shape[1]
+        rates, jacobian, _ = self.rates(x)
+        if lengths is not None:
+            fastest = np.maximum(abs(np.einsum("rii->ri", jacobian)), abs(rates) / x).max(axis=1)
+            jacobian -= (fastest / lengths)[:, None, None] * np.eye(size)
+        levels = np.ones_like(x) if self.block.linear else np.maximum(x, _NOTHING)
+        # Bordering the Jacobian with the conserved sums removes the singularity that they cause.
+        matrix = np.zeros((len(x), size + len(sums), size + len(sums)))
+        matrix[:, :size, :size], matrix[:, size:, :size] = jacobian, sums
+        matrix[:, :size, size:] = levels[:, :, None] * sums.T
+        residuals = np.concatenate([rates, x @ sums.T - amounts], axis=1)
+        # Each equation is put on its own scale, so that a rare class is as accurate as a common one.
+        scales = (abs(matrix[:, :, :size]) @ levels[:, :, None])[:, :, 0]
+        scales = np.where(scales > 0, scales, 1.0)
+        return residuals / scales, matrix / scales[:, :, None]
+
+    def solve(self, starts: np.ndarray, stretch: float = 1.0) -> np.ndarray:
+        """Where Newton's method leads from each row of `starts`. `classify` says whether that is a steady state.
+
+        `stretch` multiplies the amount of the last conserved sum.
+        """
+        linear = self.block.linear
         sums, amounts = self.constraints(len(starts))
+        amounts[:, -1:] *= stretch
 
         def linearise(x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rates, jacobian, _ = self.rows(rows).rates(x)
-            # Bordering the Jacobian with the conserved sums removes the singularity that they cause.
-            matrix = np.zeros((len(x), size + len(sums), size + len(sums)))
-            matrix[:, :size, :size], matrix[:, size:, :size], matrix[:, :size, size:] = jacobian, sums, sums.T
-            return np.concatenate([rates, x @ sums.T - amounts[rows]], axis=1), matrix
+            return self.rows(rows)._linearise(x, sums, amounts[rows])
 
         def safeguard(old: np.ndarray, new: np.ndarray, _: np.ndarray) -> np.ndarray:
-            new = new if linear else np.where(new < 0, old / 1000, new)
-            return np.where(abs(new) < np.maximum(1e-14 * abs(new).max(axis=1, keepdims=True), _NOTHING), 0, new)
+            if linear:
+                return np.where(abs(new) < np.maximum(1e-14 * abs(new).max(axis=1, keepdims=True), _NOTHING), 0, new)
+            new = np.where(abs(new) < 1e-13 * old, 0, np.where(new < 0, old / 1000, new))
+            return np.where(new < _NOTHING, 0, np.where(new > _BOUNDLESS, np.nan, new))
 
         def converged(old: np.ndarray, new: np.ndarray, _: np.ndarray) -> np.ndarray:
-            return (abs(new - old) <= 1e-12 * abs(new)).all(axis=1)
+            return (abs(new - old) <= 1e-10 * abs(new)).all(axis=1)
 
         return newton(
             linearise, starts, max_steps=3 if linear else _STEPS, converged=converged, safeguard=safeguard
         ).points
 
     @np.errstate(all="ignore")
-    def classify(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, whether it is a non-negative steady state, and whether it is stable."""
+    def flow(self, starts: np.ndarray) -> np.ndarray:
+        """Roughly where the flows lead from each row of `starts`, once it is scaled to the conserved sums."""
+        sums, amounts = self.constraints(len(starts))
+        starts = np.maximum(starts, _NOTHING)
+        starts = np.where(sums.any(axis=0), starts * (amounts / (starts @ sums.T) @ sums), starts)
+
+        def euler_step(x: np.ndarray, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+            residuals, matrices = self.rows(rows)._linearise(x, sums, amounts[rows], lengths)
+            return x - exact_steps(matrices, residuals)[:, : x.shape[1]]
+
+        return follow_flows(euler_step, starts, _NOTHING)
+
+    @np.errstate(all="ignore")
+    def classify(self, x: np.ndarray, stretch: float = 1.0) -> Classification:
+        """For each row, whether it is a non-negative steady state, as a limit from inside, and of which kind."""
         sums, amounts = self.constraints(len(x))
-        rates, jacobian, turnover = self.rates(x)
-        forced = {c for kept in self.block.conserved if kept.forced for c in kept.members}
-        free = np.array([c not in forced for c in self.block.members])
+        amounts[:, -1:] *= stretch
+        free = self._free
+        # A share of an empty population is 0, but S/(S + I) is 1 as soon as anyone is there, so what counts at an
+        # empty class is its neighbourhood. A sum that is conserved at 0 has none.
+        empty = (x == 0) & ~((amounts == 0) @ sums > 0) & (not self.block.linear)
+        rates, jacobian, turnover = self.rates(np.where(empty, _NOTHING, x))
         scale = turnover + (np.nan_to_num(abs(jacobian)) @ abs(x)[..., None])[..., 0]
-        steady = (abs(rates) <= 1e-9 * scale)[:, free].all(axis=1) & (x >= 0).all(axis=1) & np.isfinite(x).all(axis=1)
+        balanced = abs(rates) <= 1e-9 * scale
+        if empty.any():
+            nearer = self.rates(np.where(empty, _NOTHING**2, x))[0]
+            balanced |= abs(nearer) <= 1e-2 * abs(rates)
+            balanced |= empty & (nearer < 0) & (self.rates(x)[0] == 0)
+        steady = balanced[:, free].all(axis=1) & (x >= 0).all(axis=1) & np.isfinite(x).all(axis=1)
         steady &= (abs(x @ sums.T - amounts) <= 1e-9 * abs(amounts)).all(axis=1)
-        if free.sum() <= len(sums) - len(forced):
-            return steady, steady
-        if (x == 0).any():  # a ratio such as F·M/(F + M) has its slope only beside zero
-            jacobian = self.rates(np.maximum(x, _NOTHING))[1]
+        zeros = sum(not kept.forced for kept in self.block.conserved)
+        if free.sum() <= zeros:
+            return Classification(steady, steady, np.zeros_like(steady))
+        if (corners := np.flatnonzero(steady & (empty.sum(axis=1) > 1))).size:
+            jacobian[corners] = self.rows(corners)._along_invasion(x[corners], empty[corners], jacobian[corners])
         jacobian = jacobian[:, free][:, :, free]
         roots = without_round_off(eigenvalues(jacobian), abs(np.einsum("rii->ri", jacobian)).max(axis=1))
-        return steady, steady & (spectral_abscissa(roots, len(sums) - len(forced)) < 0)
+        growing = roots.real > 0
+        oscillates = steady & growing.any(axis=1) & ~(growing & (roots.imag == 0)).any(axis=1)
+        return Classification(steady, steady & (spectral_abscissa(roots, zeros) < 0), oscillates)
 
-    def search(self, start: np.ndarray) -> list[SteadyState]:
-        """The steady states found from starting points of every size and mix, the largest first."""
+    def _along_invasion(self, x: np.ndarray, empty: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+        """The Jacobian beside the empty classes, in the mix in which they grow. F·M/(F + M) depends on that mix."""
+        for _ in range(8):
+            among = np.nan_to_num(jacobian) * (empty[:, :, None] & empty[:, None, :])
+            lowest = -2 * abs(among).sum(axis=(1, 2), keepdims=True)
+            roots, vectors = np.linalg.eig(among + lowest * np.eye(x.shape[1]) * ~empty[:, None, :])
+            mix = abs(vectors[np.arange(len(x)), :, roots.real.argmax(axis=1)])
+            before, jacobian = jacobian, self.rates(np.where(empty, _NOTHING * (mix + 1e-6), x))[1]
+            if np.allclose(jacobian, before, rtol=1e-3, atol=1e-9 * abs(among).max(), equal_nan=True):
+                break
+        return jacobian
+
+    def search(self, start: np.ndarray) -> Search:
+        """The steady states that the flows or Newton's method reach from `start`, and from other sizes and mixes."""
         size = len(start)
         if self.block.linear:
-            starts = np.zeros((1, size))
-        elif size > _MANY:
-            starts = np.outer([0, 1, 1e3], start)
+            starts = ends = np.zeros((1, size))
         else:
-            mixes = log_uniform(1e-4, 1e4, (24 if size > 1 else 0, size))
-            starts = np.vstack([np.outer([0, *np.logspace(-9, 12, 64)], start / start.max()), mixes * start])
-        x = self.solve(starts)
-        found: list[SteadyState] = []
-        for state, steady, stable in zip(x, *self.classify(x), strict=True):
-            if steady and not any((abs(state - other) <= 1e-6 * other.max()).all() for other, _ in found):
-                found.append(SteadyState(state, bool(stable)))
-        return sorted(found, key=lambda each: -each.levels.sum())
+            if size > _MANY:
+                others = np.outer([1e3], start)
+            else:
+                mixes = log_uniform(1e-4, 1e4, (16 if size > 1 else 0, size))
+                sizes = np.outer(np.logspace(-9, 21, 41), start / start.max())
+                others = np.vstack([sizes, mixes * start, mixes**3 * start])
+            ends = self.flow(np.vstack([start, others]))
+            starts = np.vstack([ends, start, others, np.zeros(size)])
+        found = self._distinct(self.solve(starts), [])
+        if not self.block.linear and 1 < size <= _MANY and found:
+            # The states found so far show each compartment's own scale, which the initial values may not.
+            typical = np.max([state.levels for state in found], axis=0)
+            nearby = np.where(typical > 0, typical, start) * log_uniform(1e-3, 3, (16, size))
+            found = self._distinct(self.solve(np.vstack([self.flow(nearby), nearby])), found)
+        largest = np.max([start, *(state.levels for state in found)])
+        return Search(sorted(found, key=lambda state: -state.levels.sum()), bool(ends[0].max() > _FAR * largest))
 
-    def follow(self, state: np.ndarray, stable: bool, rows: int) -> np.ndarray:
-        """For each row of numbers, the steady state of the same kind as `state`, or NaN."""
-        result = np.full((rows, len(state)), np.nan)
+    def _distinct(self, x: np.ndarray, found: list[SteadyState]) -> list[SteadyState]:
+        """`found`, and the other steady states among the rows of `x`."""
+        kinds, found = self.classify(x), list(found)
+        for row in np.flatnonzero(kinds.steady):
+            if not any(same_levels(x[row], other.levels) for other in found):
+                found.append(SteadyState(x[row], bool(kinds.stable[row]), bool(kinds.oscillates[row])))
+        return found
+
+    def follow(self, state: np.ndarray, stable: bool, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of numbers, the steady state of the same kind as `state` or NaN, and whether it cycles."""
+        result, cycles = np.full((rows, len(state)), np.nan), np.zeros(rows, bool)
         waiting = np.arange(rows)
         # Newton's method finds a carrying capacity surely from above, but from below may fall to zero.
-        for scale in (0,) if self.block.linear else (1, 4, 1e2, 1e6):
-            equations = self.rows(waiting)
-            x = equations.solve(np.tile(scale * state, (len(waiting), 1)))
-            steady, holds = equations.classify(x)
-            good = steady & (holds == stable)
-            if not self.block.linear:
-                good &= x[:, state > 0].all(axis=1)
+        attempts = [(0, False)] if self.block.linear else [(1, False), (30, False), (1, True)]
+        for scale, by_flows in attempts:
+            equations, starts = self.rows(waiting), np.tile(scale * state, (len(waiting), 1))
+            x = equations.solve(equations.flow(starts) if by_flows else starts)
+            kinds = equations.classify(x)
+            good = kinds.steady & (kinds.stable == stable) & (self.block.linear | x[:, state > 0].all(axis=1))
             result[waiting[good]] = x[good]
-            waiting = waiting[~good]
+            cycles[waiting] = kinds.oscillates & stable
+            waiting = waiting[~(good | cycles[waiting])]
             if not len(waiting):
                 break
-        return result
+        return result, cycles
+
+    def has_rival(self, x: np.ndarray, starts: list[np.ndarray]) -> np.ndarray:
+        """For each row, whether Newton's method leads from any of `starts` to a stable state other than `x`."""
+        rows = np.tile(np.arange(len(x)), len(starts))
+        equations = self.rows(rows)
+        found = equations.solve(np.vstack([np.broadcast_to(start, x.shape) for start in starts]))
+        rival = equations.classify(found).stable & ~same_levels(found, x[rows])
+        return rival.reshape(len(starts), len(x)).any(axis=0)

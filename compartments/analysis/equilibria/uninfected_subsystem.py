@@ -1,7 +1,7 @@
 """What a model is without infection: who is there, which flows go on, and what closed populations amount to."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,21 @@ import sympy
 
 from compartments.algebra.digraph import adjacency, reachable, strong_components, weak_components
 from compartments.algebra.generic_values import generator
+from compartments.analysis.equilibria.borrowed_stocks import ConservationLaws
 from compartments.analysis.equilibria.uninfected_block import ConservedSum, UninfectedBlock
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.equations.numpy_backend import Numbers
+from compartments.structure.functions import Smoothness, function_classes
 from compartments.structure.symbols import Compartment, Derived, Total
 from compartments.structure.system import Structure, Transfer
 
 FixedLevels = dict[Compartment | Total, sympy.Expr]
+
+_NOT_SMOOTH = function_classes(Smoothness.KINKED, Smoothness.JUMPING)
+# Flows are tried at a few states of ordinary size, and at others of every size, for those that wait for a threshold.
+_ORDINARY = 3
+_SIZES = np.logspace(-9, 18, 28)
+_TRIALS = _ORDINARY + len(_SIZES)
 
 
 @dataclass(frozen=True)
@@ -23,12 +31,17 @@ class UninfectedSubsystem:
     """The uninfected part of a model. `fixed` is what the user's at= gives compartments and totals.
 
     If `general`, a flow counts even where these values switch it off, so that formulas keep its parameters.
+    All that is found here is a proposal, from trials at arbitrary states. `certificate` has the last word.
     """
 
     structure: Structure
     values: Values
     fixed: FixedLevels
-    general: bool
+    general: bool = True
+    everyone_lives: bool = False  # whether a population counts although it starts empty, as in symbolic work
+    self_sustaining: bool = True  # whether classes that infection fills count if they can also fill themselves
+    restored_transfers: tuple[Transfer, ...] = ()  # those that the certificate has found to run
+    restored_classes: frozenset[Compartment] = frozenset()  # and to be filled, or to invade
 
     @cached_property
     def at_start(self) -> Evaluator:
@@ -45,19 +58,50 @@ class UninfectedSubsystem:
             return self.values
         rng = generator()
         trial = {p.name: self.values[p.name] for p in self.structure.inputs}
-        ends = {name: np.array([v, v, rng.uniform(0.1, 0.4)]) for name, v in trial.items() if v in (0, 1)}
+        ends = {name: np.resize([v, v, rng.uniform(0.1, 0.4)], _TRIALS) for name, v in trial.items() if v in (0, 1)}
         return {**self.values, **ends}
 
+    @cached_property
+    def _trial_levels(self) -> dict[Compartment, np.ndarray]:
+        rng, levels = generator(1), {}
+        for c in self.structure.compartments:
+            ordinary = rng.uniform(0.5, 1, _ORDINARY) * (1e-3, abs(self.initial[c]) + 1, 1e-3)
+            levels[c] = np.concatenate([ordinary, _SIZES * 10 ** rng.uniform(-2, 2, len(_SIZES))])
+        return levels
+
     def _trial(self, present: Iterable[Compartment], by: Iterable[Compartment] = ()) -> Evaluator:
-        """An evaluator at a few arbitrary states in which only `present` hold anyone."""
-        rng = generator(1)
+        """An evaluator at arbitrary states in which only `present` hold anyone."""
         state: dict[sympy.Symbol, Numbers] = dict.fromkeys(self.structure.compartments, 0.0)
-        state |= {c: rng.uniform(0.5, 1, 3) * (1e-3, abs(self.initial[c]) + 1, 1e-3) for c in present}
-        return Evaluator(self.structure, self._trial_values, state, by)
+        state |= {c: self._trial_levels[c] for c in present}
+        season = generator(2).uniform(0, 1e5, _TRIALS) if self.structure.schedules else None
+        return Evaluator(self.structure, self._trial_values, state, by, season=season)
+
+    def _fluxes(
+        self, transfers: Iterable[Transfer], present: Iterable[Compartment]
+    ) -> list[tuple[Transfer, np.ndarray]]:
+        """Those of `transfers` that run while only `present` hold anyone, with their fluxes in the trials."""
+        evaluate, found = self._trial(present), []
+        for transfer in transfers:
+            flux = np.broadcast_to(evaluate(transfer.flux), _TRIALS)
+            ordinary, extreme = flux[:_ORDINARY], flux[_ORDINARY:]
+            if any(end is not None and end.infected for end in (transfer.source, transfer.target)):
+                flux = ordinary
+            else:  # an extreme state may overflow
+                flux = np.concatenate([ordinary, extreme[np.isfinite(extreme)]])
+            if flux.any() or any(transfer is restored for restored in self.restored_transfers):
+                found.append((transfer, flux))
+        return found
 
     def _running(self, transfers: Iterable[Transfer], present: Iterable[Compartment]) -> list[Transfer]:
-        evaluate = self._trial(present)
-        return [transfer for transfer in transfers if np.any(evaluate(transfer.flux) != 0)]
+        return [transfer for transfer, _ in self._fluxes(transfers, present)]
+
+    def _movements(
+        self, transfers: Iterable[Transfer], present: Iterable[Compartment]
+    ) -> list[tuple[Compartment | None, Compartment | None]]:
+        """Where from and where to those transfers carry anyone. A negative flux runs backwards."""
+        fluxes = self._fluxes(transfers, present)
+        forwards = [(t.source, t.target) for t, flux in fluxes if not (flux <= 0).all()]
+        return forwards + [(t.target, t.source) for t, flux in fluxes if (flux < 0).any()]
 
     @cached_property
     def ongoing(self) -> list[Transfer]:
@@ -74,13 +118,63 @@ class UninfectedSubsystem:
         return weak_components(self.structure.compartments, self._edges)
 
     @cached_property
+    def _driven(self) -> list[Transfer]:
+        """The transfers that only infection drives."""
+        ongoing = {id(transfer) for transfer in self.ongoing}
+        return [transfer for transfer in self.structure.transfers if id(transfer) not in ongoing]
+
+    @cached_property
     def present(self) -> list[Compartment]:
         """The compartments that may hold anyone. A class that only infection fills is not among them."""
+        present = self._filled_from(self._seeds() | self.restored_classes)
+        if self.self_sustaining:
+            others = {c for c in self.structure.compartments if not c.infected} - present
+            present = self._filled_from(present | self._sustained(others, present))
+        present -= set(self.never_introduced) - self.restored_classes
+        return [c for c in self.structure.compartments if c in present]
+
+    @cached_property
+    def never_introduced(self) -> list[Compartment]:
+        """The classes that would sustain themselves, but start empty and are filled by nothing, not even infection."""
+        if self.everyone_lives:
+            return []
+        if self.general:
+            return replace(self, general=False).never_introduced
+        structure, home = self.structure, self.structure.population_of
+        given = {c for c in structure.compartments if self.fixed.get(c, 0) != 0 or home[c].total in self.fixed}
+        occupied = given | {c for c in structure.compartments if self.initial[c] != 0}
+        healthy = {c for c in structure.compartments if not c.infected}
+        if not self._sustained(healthy - occupied, self._filled_from(healthy & occupied)):
+            return []
+        # Infection may be introduced wherever there is someone to infect, and the infected were once susceptible.
+        infections = _edges_of(t for t in structure.transfers if t.is_infection)
+        occupied |= {source for source, target in infections if target in occupied}
+        while True:
+            filled = {target for _, target in self._movements(structure.transfers, occupied) if target is not None}
+            filled |= {target for source, target in infections if source in occupied}
+            if filled <= occupied:
+                break
+            occupied |= filled
+        absent = self._sustained(healthy - occupied, healthy & occupied)
+        return [c for c in structure.compartments if c in absent]
+
+    def _sustained(self, candidates: set[Compartment], present: set[Compartment]) -> set[Compartment]:
+        """The greatest set of `candidates` that, once they hold anyone, draw in more from outside it."""
+        candidates = candidates - present
+        while candidates:
+            touching = [t for t in self.ongoing if t.source in candidates or t.target in candidates]
+            moves = [(a, b) for a, b in self._movements(touching, present | candidates) if b in candidates]
+            drawing = [target for source, target in moves if source not in candidates]
+            sustained = {c for c in reachable(drawing, adjacency(moves)) if c is not None}
+            if sustained == candidates:
+                break
+            candidates = sustained
+        return candidates
+
+    def _seeds(self) -> set[Compartment]:
+        """The classes that are there although no flow may fill them."""
         structure = self.structure
-        ongoing = {id(transfer) for transfer in self.ongoing}
-        counters = [
-            t.target for t in structure.transfers if t.source is None and t.target is not None and id(t) not in ongoing
-        ]
+        counters = [t.target for t in self._driven if t.source is None and t.target is not None]
         after_infection = set(reachable([*structure.infected, *counters], adjacency(self._edges)))
         seeds = {c for c in structure.compartments if c not in after_infection or self.fixed.get(c, 0) != 0}
         infections: dict[Compartment | None, list[Transfer]] = {}
@@ -90,9 +184,12 @@ class UninfectedSubsystem:
         everyone = self._trial(structure.compartments)
 
         def risk(c: Compartment) -> float:
-            return float(np.mean(sum(everyone(t.flux) for t in infections[c]) / everyone(c)))
+            return float(np.mean((sum(everyone(t.flux) for t in infections[c]) / everyone(c))[:_ORDINARY]))
 
         present = self._filled_from(seeds)
+        left_out = {c for c in after_infection - present if not c.infected}
+        touching = [t for t in self._driven if not t.is_infection and left_out & {t.source, t.target}]
+        borrowed = {source for source, _ in self._movements(touching, structure.compartments)}
         for family in self.families:
             # Recovery also fills the susceptible class of an SIS model. It differs from a partly immune class
             # in that none is more susceptible.
@@ -106,18 +203,23 @@ class UninfectedSubsystem:
                 seeds.update(c for c in started if risk(c) > greatest * (1 + 1e-9))
             if not exposed:
                 seeds.update(c for c in family if self.initial[c] != 0 and not c.infected and c not in counters)
-        present = self._filled_from(seeds | present)
-        return [c for c in structure.compartments if c in present]
+            # A stock that infection takes from as well as adds to, such as free beds, is more than a counter.
+            if not exposed and borrowed.intersection(c for c in family if not c.infected):
+                seeds.update(c for c in family if not c.infected and (c in borrowed or self.initial[c] != 0))
+        for population in structure.populations:
+            if not any(c.infected or c in infections for c in population):
+                seeds.update(borrowed.intersection(population))
+        return seeds | present
 
     def _filled_from(self, seeds: set[Compartment]) -> set[Compartment]:
         """`seeds`, and all that they fill without infection."""
         present = set(seeds)
         while True:
-            entering = [t for t in self.ongoing if t.target is not None and not t.target.infected]
-            running = self._running((t for t in entering if t.target not in present), sorted(present, key=str))
-            if not running:
+            bordering = [t for t in self.ongoing if {t.source, t.target} - present - {None}]
+            filled = {c for _, c in self._movements(bordering, present) if c is not None and not c.infected}
+            if filled <= present:
                 return present
-            present.update(t.target for t in running if t.target is not None)
+            present |= filled
 
     @cached_property
     def transfers(self) -> list[Transfer]:
@@ -127,7 +229,18 @@ class UninfectedSubsystem:
     @cached_property
     def _dependencies(self) -> dict[int, list[Compartment]]:
         evaluate = self._trial(self.present, self.present)
-        return {id(transfer): list(evaluate.dual(transfer.flux)[1]) for transfer in self.transfers}
+        needs = {id(transfer): list(evaluate.dual(transfer.flux)[1]) for transfer in self.transfers}
+        for transfer in self.transfers:
+            if id(transfer) in self._switching:  # what a switch depends on need not show in a slope
+                read = self.structure.expand(transfer.flux).atoms(Compartment)
+                needs[id(transfer)] = [c for c in self.present if c in read]
+        return needs
+
+    @cached_property
+    def _switching(self) -> set[int]:
+        """The identities of the transfers with a kink or a jump that depends on the state."""
+        switches = {id(t): self.structure.expand(t.flux).atoms(*_NOT_SMOOTH) for t in self.transfers}
+        return {key for key, found in switches.items() if any(switch.has(Compartment) for switch in found)}
 
     @cached_property
     def _groups(self) -> list[list[Compartment]]:
@@ -155,7 +268,8 @@ class UninfectedSubsystem:
             members = tuple(c for i in part for c in groups[i])
             transfers = tuple(t for i in part for t in moves.get(i, ()))
             linear = all(_degree(self.structure, t.flux, set(members), {}) <= 1 for t in transfers)
-            blocks.append(UninfectedBlock(members, tuple(groups[i] for i in part), transfers, linear=linear))
+            smooth = not any(id(transfer) in self._switching for transfer in transfers)
+            blocks.append(UninfectedBlock(members, tuple(groups[i] for i in part), transfers, (), linear, smooth))
         return blocks
 
     @cached_property
@@ -203,12 +317,15 @@ class UninfectedSubsystem:
         if chosen:
             return ConservedSum((chosen[0],), self.fixed[chosen[0]], self.fixed[chosen[0]])
         amount = sympy.Add(*(self._amounts[c] for c in members))
+        law = self._law_of(members)
+        if law is not None:
+            amount = law
         populations = list(dict.fromkeys(self.structure.population_of[c] for c in members))
         formulas = self.structure.initial_formulas
         inside = set(members)
         others = [c for p in populations for c in self._occupied[p.name] if c not in inside]
         if len(members) == 1 and members[0] not in formulas and not self._is_sized(amount):
-            return ConservedSum(members, amount, sympy.S.Zero)
+            return ConservedSum(members, amount, sympy.S.Zero, is_law=law is not None)
         if all(c in self.fixed for c in others):
             taken = sympy.Add(*(self.fixed[c] for c in others))
             formula = sympy.Add(*(p.total for p in populations)) - taken
@@ -220,7 +337,36 @@ class UninfectedSubsystem:
             formula = self._subtotals[frozenset(members)]
         else:
             formula = members[0] if len(members) == 1 else Total(f"{populations[0].total.name}_{members[0].name}")
-        return ConservedSum(members, amount, self._in_parameters(amount) or formula)
+        return ConservedSum(members, amount, self._in_parameters(amount) or formula, is_law=law is not None)
+
+    def _law_of(self, members: tuple[Compartment, ...]) -> sympy.Expr | None:
+        """The whole model's conserved sum for a group from which infection borrows, if it has one."""
+        if self._borrowed_from.isdisjoint(members):
+            return None
+        law = self._laws.through(members)
+        usable = law is not None and not law.free_symbols & self.fixed.keys() and self.at_start(law) >= 0
+        return law if usable else None
+
+    @cached_property
+    def _borrowed_from(self) -> set[Compartment | None]:
+        ends = [(t.source, t.target) for t in self._driven]
+        return {c for pair in ends if not any(end is not None and end.infected for end in pair) for c in pair}
+
+    @cached_property
+    def _laws(self) -> ConservationLaws:
+        infected, present = list(self.structure.infected), set(self.present)
+        after = [c for c in reachable(infected, adjacency(self._edges)) if c not in present]
+        empty = [c for c in self.structure.compartments if c not in present]
+        return ConservationLaws(self.structure, self.values, (infected, after, empty))
+
+    @cached_property
+    def assumed(self) -> list[Compartment]:
+        """The classes whose level nothing decides: they grow for ever, or only count infection and never empty."""
+        settled = {*self.present, *(t.source for t in self.ongoing), *(target for _, target in self._edges)}
+        counters = [c for c in self.structure.compartments if not c.infected and c not in settled]
+        in_laws = {c for b in self.blocks for g in b.groups if (law := self._law_of(g)) for c in law.free_symbols}
+        counters = [c for c in counters if c not in in_laws and c not in self.never_introduced]
+        return [*self.accumulators, *counters]
 
     @cached_property
     def _occupied(self) -> dict[str, list[Compartment]]:

@@ -99,7 +99,7 @@ def explain(whole: R0Solution) -> Explanation:
 def _equilibrium(linearisation: Linearisation, sheet: Sheet) -> str:
     dfe = linearisation.dfe
     prose = "With the infected compartments empty, the others settle where their inflows and outflows balance."
-    present = [c for block, _ in dfe.state.blocks for c in block.members]
+    present = [c for block in dfe.state.blocks for c in block.members]
     if len(present) > _MOST_SHOWN:
         return f"{prose} They are too many to show."
     for c in present:

@@ -88,7 +88,7 @@ class _Trial:
         """Both are NaN where the model has another kind of disease-free state, since a formula speaks of one."""
         dfe_state = self.r0.dfe.state
         values = {**dfe_state.values, **changed}
-        state, good = dfe_state.follow(values, rows)
+        state, good, _ = dfe_state.follow(values, rows, check_rivals=False)
         own = np.where(good, self.r0.at_states(dfe_state, values, state, rows), np.nan)
         own[np.isinf(own)] = np.nan
         return own, np.broadcast_to(Evaluator(dfe_state.structure, values, state)(self.formula), rows)
@@ -117,7 +117,7 @@ class _Trial:
 def _trial_for(r0: R0Solution, formula: sympy.Expr) -> _Trial:
     """A trial that varies the parameters and the sizes of closed populations."""
     structure, dfe_state = r0.structure, r0.dfe.state
-    amounts = [structure.expand(kept.amount) for block, _ in dfe_state.blocks for kept in block.conserved]
+    amounts = [structure.expand(kept.amount) for block in dfe_state.blocks for kept in block.conserved]
     sized = {symbol for amount in amounts for symbol in amount.free_symbols}
     sizes = [c for c in structure.compartments if c in sized and dfe_state.values.get(c.name)]
     trial = _Trial(r0, formula, [*numerical_parameters(structure), *sizes])

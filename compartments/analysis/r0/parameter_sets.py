@@ -1,11 +1,12 @@
 """A reproduction number for many rows of values at once, through the disease-free equilibrium."""
 
+import math
 from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
-from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState, solve_disease_free
+from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
 from compartments.analysis.r0.next_generation import Levels
 from compartments.equations.evaluation import Values, rows_of
 from compartments.equations.numpy_backend import Numbers
@@ -15,6 +16,7 @@ from compartments.structure.symbols import Compartment, Parameter
 # From a kind of disease-free state, the values, the state in each row and the count of rows, to the numbers.
 Measure = Callable[[DiseaseFreeState, Values, Levels, int], np.ndarray]
 _MOST_ENTRIES = 4_000_000  # of the matrices that are held at one time
+_MOST_KINDS = 4  # of disease-free state, that are tried for each batch before any search
 
 
 def chunks(rows: int, size: int) -> list[np.ndarray]:
@@ -34,36 +36,49 @@ def changed_values(dfe: DiseaseFreeSolution, changes: Mapping[str, Numbers]) -> 
     return dict(zip(names, arrays, strict=True))
 
 
-def over_rows(dfe: DiseaseFreeSolution, changes: Mapping[str, np.ndarray], measure: Measure) -> np.ndarray:
-    """`measure` for each row of `changes`. It is NaN where there is no single disease-free state."""
-    shape = next(iter(changes.values())).shape if changes else (1,)
-    values = {**dfe.state.values, **{name: array.ravel() for name, array in changes.items()}}
-    result = np.full(int(np.prod(shape)), np.nan)
-    usable = np.ones(len(result), bool)
-    for array in changes.values():
-        usable &= np.isfinite(array.ravel())
-    kinds = [dfe.state]
-    largest = max([len(dfe.state.structure.infected), *(len(block.members) for block, _ in dfe.state.blocks)])
+class ParameterSets:
+    """Works out a `measure` for rows of changed values, and remembers each kind of disease-free state that it meets."""
 
-    def fill(dfe_state: DiseaseFreeState, rows: np.ndarray) -> np.ndarray:
-        """Work out the rows whose state is of this kind, and give the others."""
-        if not len(rows):
-            return rows
-        state, good = dfe_state.follow(rows_of(values, rows), len(rows))
-        if good.any():
-            result[rows[good]] = measure(dfe_state, rows_of(values, rows[good]), rows_of(state, good), int(good.sum()))
-        return rows[~good]
+    def __init__(self, dfe: DiseaseFreeSolution, measure: Measure) -> None:
+        self._own, self._measure = dfe.state, measure
+        self._kinds = [dfe.state]
 
-    for rows in chunks(len(result), largest):
-        rows = rows[usable[rows]]
-        for dfe_state in kinds[:4]:
-            rows = fill(dfe_state, rows)
-        while len(rows):  # a population has died out, say, or a flow has been switched on
-            first, rows = rows[0], rows[1:]
-            try:
-                kinds.append(solve_disease_free(dfe.state.structure, rows_of(values, first), dfe.fixed))
-            except AnalysisError:
-                continue
-            result[first] = measure(kinds[-1], kinds[-1].values, kinds[-1].levels, 1)[0]
-            rows = fill(kinds[-1], rows)
-    return result.reshape(shape)
+    def __call__(
+        self, changes: Mapping[str, np.ndarray], *, most_searches: float = math.inf, check_rivals: bool = True
+    ) -> np.ndarray:
+        """The measure for each row of `changes`. It is NaN where there is no single disease-free state.
+
+        A row whose state is of no known kind needs a whole search. Only the first `most_searches` of them get one.
+        """
+        shape = next(iter(changes.values())).shape if changes else (1,)
+        values = {**self._own.values, **{name: array.ravel() for name, array in changes.items()}}
+        result = np.full(int(np.prod(shape)), np.nan)
+        usable = np.ones(len(result), bool)
+        for array in changes.values():
+            usable &= np.isfinite(array.ravel())
+        largest = max([len(self._own.structure.infected), *(len(block.members) for block in self._own.blocks)])
+
+        def fill(kind: DiseaseFreeState, rows: np.ndarray) -> np.ndarray:
+            """Work out the rows whose state is of this kind, and give those that are still open."""
+            if not len(rows):
+                return rows
+            levels, found, undefined = kind.follow(rows_of(values, rows), len(rows), check_rivals=check_rivals)
+            if found.any():
+                done = rows[found]
+                result[done] = self._measure(kind, rows_of(values, done), rows_of(levels, found), len(done))
+            return rows[~found & ~undefined]
+
+        for rows in chunks(len(result), largest):
+            rows = rows[usable[rows]]
+            for kind in self._kinds[:_MOST_KINDS]:
+                rows = fill(kind, rows)
+            while len(rows) and most_searches > 0:  # a population has died out, say, or a flow has been switched on
+                first, rows, most_searches = rows[0], rows[1:], most_searches - 1
+                try:
+                    kind = self._own.solve_at(rows_of(values, first))
+                except AnalysisError:
+                    continue
+                self._kinds.append(kind)
+                result[first] = self._measure(kind, kind.values, kind.levels, 1)[0]
+                rows = fill(kind, rows)
+        return result.reshape(shape)

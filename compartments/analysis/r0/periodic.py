@@ -57,7 +57,7 @@ class PeriodicSystem:
             times = np.arange(points) * self.period / points
             state = dict(self.state)
             found: dict[Compartment, np.ndarray] = {}
-            for block, _ in self.dfe_state.blocks:
+            for block in self.dfe_state.blocks:
                 equations = BlockEquations(self.structure, block, self.values, state)
                 x = self._orbit(equations, times)
                 if x is not None:

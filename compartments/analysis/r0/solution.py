@@ -13,7 +13,7 @@ from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
 from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
 from compartments.analysis.r0.closed_form import ClosedForm, closed_form
 from compartments.analysis.r0.next_generation import Levels, Linearisation, linearisation_of, linearise
-from compartments.analysis.r0.parameter_sets import changed_values, over_rows
+from compartments.analysis.r0.parameter_sets import ParameterSets, changed_values
 from compartments.analysis.r0.periodic import PeriodicSystem, periodic_numbers
 from compartments.analysis.r0.routes import Routes, routes_of
 from compartments.analysis.r0.symbolic_matrices import LARGEST
@@ -133,7 +133,7 @@ class R0Solution:
         """The number for each row of changed values, with the equilibrium found again."""
         changes = changed_values(self.dfe, values)
         self.dfe.require(self.label, self.missing, given=changes)
-        return over_rows(self.dfe, changes, self.at_states)
+        return ParameterSets(self.dfe, self.at_states)(changes)
 
 
 def _targets(structure: Structure, names: tuple[str, ...]) -> frozenset[Compartment]:

@@ -1,0 +1,121 @@
+"""The check of a proposed disease-free state against the whole model, with every flow and every compartment.
+
+The search that proposes a state has shown that it is stable among the classes that it solved for. The certificate
+adds that nothing else moves, that no class that was left out could invade, and that no assumed level is in F or V.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartments.analysis.equilibria.stability import without_round_off
+from compartments.equations.evaluation import Evaluator, Values, combined, rows_of
+from compartments.equations.numpy_backend import Numbers
+from compartments.equations.stacks import eigenvalues
+from compartments.structure.symbols import Compartment
+from compartments.structure.system import Structure, Transfer
+
+Levels = Mapping[Compartment, Numbers]
+
+_NUDGE = 1e-6  # a relative change in the state, which shows how large the terms are that cancel within a flux
+_BALANCED = 1e-7  # the net rate of an occupied class, as a part of those terms
+_ROUND_OFF = 1e-13  # the same, for an empty class
+_UNCHANGED = 1e-9  # relative change in an entry of F or V
+_FOR_EVER = 1e12  # the factor by which a class that grows for ever is tried
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """What a proposed state claims. Values and levels may be arrays, with a row for each set of values."""
+
+    structure: Structure
+    unsteady: frozenset[Compartment]  # held by at= against the flows
+    left_out: tuple[Compartment, ...]  # uninfected, and taken to be empty without being solved for
+    assumed: tuple[Compartment, ...]  # at a level that nothing decides
+    growing: frozenset[Compartment]  # for ever, while acting on no other uninfected class
+
+    def holds(self, values: Values, levels: Levels, rows: int) -> np.ndarray:
+        """Whether each row passes every check."""
+        faults = np.zeros(rows, bool) | self.depends_on(self.assumed, values, levels)
+        for unbalanced in self.unbalanced(values, levels).values():
+            faults |= unbalanced
+        for row in np.flatnonzero(~faults & self._may_invade(values, levels)).tolist():
+            faults[row] = bool(self.invaders(rows_of(values, row), rows_of(levels, row)))
+        return ~faults
+
+    @np.errstate(all="ignore")
+    def unbalanced(self, values: Values, levels: Levels) -> dict[Compartment, Numbers]:
+        """For each compartment that should be at rest, whether its flows fail to balance."""
+        structure = self.structure
+        evaluate = Evaluator(structure, values, levels)
+        nudged = {c: level * (1 + _NUDGE * (1 + i / len(levels))) for i, (c, level) in enumerate(levels.items())}
+        for population in structure.populations:
+            few = _NUDGE * evaluate(population.total)
+            nudged |= {c: few for c in population if c.infected}
+        beside = Evaluator(structure, values, nudged)
+        net: dict[Compartment | None, Numbers] = {}
+        terms: dict[Compartment | None, Numbers] = {}
+        for transfer in structure.transfers:
+            flux = evaluate(transfer.flux)
+            if flux.any():
+                flux = np.where(np.isnan(flux), 0, flux)  # as 0·log(0) is
+                size = abs(flux) + np.nan_to_num(abs(beside(transfer.flux) - flux), posinf=0) / _NUDGE
+                for end, sign in ((transfer.source, -1), (transfer.target, 1)):
+                    net[end], terms[end] = net.get(end, 0) + sign * flux, terms.get(end, 0) + size
+        resting = [c for c in structure.compartments if c in net and c not in self.unsteady and c not in self.growing]
+        return {c: ~(abs(net[c]) <= np.where(levels[c] > 0, _BALANCED, _ROUND_OFF) * terms[c]) for c in resting}
+
+    def _slopes_into_left_out(self, values: Values, levels: Levels) -> list[tuple[Transfer, dict]]:
+        """The transfers between the uninfected that touch a class left out, with their slopes in those classes."""
+        evaluate, left_out = Evaluator(self.structure, values, levels, self.left_out), set(self.left_out)
+        touching = [t for t in self.structure.transfers if left_out & {t.source, t.target} and not _of_infected(t)]
+        return [(transfer, evaluate.dual(transfer.flux)[1]) for transfer in touching]
+
+    @np.errstate(all="ignore")
+    def _may_invade(self, values: Values, levels: Levels) -> Numbers:
+        """Whether any class left out adds to their total. If none does, they cannot grow."""
+        left_out = set(self.left_out)
+        slopes = self._slopes_into_left_out(values, levels)
+        gains = combined((float((t.target in left_out) - (t.source in left_out)), slope) for t, slope in slopes)
+        possible = np.False_
+        for gain in gains.values():
+            possible = possible | (gain > 0)
+        return possible
+
+    def invaders(self, values: Values, levels: Levels) -> list[Compartment]:
+        """At one set of values, the classes left out that would grow from a few."""
+        if not self._may_invade(values, levels):
+            return []
+        place = {c: i for i, c in enumerate(self.left_out)}
+        jacobian, gross = np.zeros((2, len(place), len(place)))
+        for transfer, slopes in self._slopes_into_left_out(values, levels):
+            for end, sign in ((transfer.source, -1), (transfer.target, 1)):
+                for c, slope in slopes.items() if end in place else ():
+                    jacobian[place[end], place[c]] += sign * np.nan_to_num(slope, posinf=1e100, neginf=-1e100)
+                    gross[place[end], place[c]] += abs(slope)
+        growth = without_round_off(eigenvalues(jacobian[None])[0], np.nanmax(gross.diagonal())).real.max()
+        if not growth > 0:
+            return []
+        roots, vectors = np.linalg.eig(jacobian)
+        mix = abs(vectors[:, roots.real.argmax()])
+        return [c for c, i in place.items() if mix[i] > _ROUND_OFF]
+
+    @np.errstate(all="ignore")
+    def depends_on(self, classes: Collection[Compartment], values: Values, levels: Levels) -> Numbers:
+        """Whether F or V would differ if these classes grew on, or else stood at their initial values."""
+        structure, differs = self.structure, np.False_
+        initial = Evaluator(structure, values, {})
+        moved = {c: _FOR_EVER * (levels[c] + 1) if c in self.growing else initial(c) for c in classes}
+        if not any(np.any(level != levels[c]) for c, level in moved.items()):
+            return differs
+        here, there = (Evaluator(structure, values, at, structure.infected) for at in (levels, {**levels, **moved}))
+        for transfer in filter(_of_infected, structure.transfers):
+            before, after = here.dual(transfer.flux)[1], there.dual(transfer.flux)[1]
+            for c in before.keys() | after.keys():
+                differs = differs | ~np.isclose(before.get(c, 0), after.get(c, 0), _UNCHANGED, 0, equal_nan=True)
+        return differs
+
+
+def _of_infected(transfer: Transfer) -> bool:
+    return any(end is not None and end.infected for end in (transfer.source, transfer.target))
