@@ -6,6 +6,7 @@ from functools import cached_property
 import sympy
 
 from compartments.equations.differentiation import tangents
+from compartments.equations.expression_graph import ExpressionGraph
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import Numbers, NumpyFunction, with_infinities
 from compartments.structure.system import Structure
@@ -29,6 +30,17 @@ class FormulaFunction:
     def __call__(self, arguments: Sequence[Numbers]) -> Numbers:
         """The formula's value. It is one number if the formula is constant."""
         return with_infinities(self._function(arguments, 0.0)[0])
+
+    def on_graph(self, graph: ExpressionGraph, arguments: Sequence[int]) -> int:
+        """The formula as a node of another graph, with these nodes for its symbols."""
+        copies = dict(zip(self._inputs, arguments, strict=True))
+        for node in self._graph.needed([self._output], copies):
+            if node not in copies:
+                op, args, data = self._graph.nodes[node]
+                copies[node] = graph.op(op, *(copies[arg] for arg in args), data=data)
+                if node in self._graph.clamps:
+                    graph.clamps.add(copies[node])
+        return copies[self._output]
 
     def gradient(self, arguments: Sequence[Numbers]) -> list[Numbers]:
         """The derivative by each symbol."""

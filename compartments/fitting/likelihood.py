@@ -3,18 +3,21 @@
 Everything here takes parameter values as runs by estimated names. It knows nothing of priors, optimisers or samplers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
 from compartments.equations.formula_function import FormulaFunction
+from compartments.equations.tracing import Operand, Traced
 from compartments.fitting.noise import Scale
 from compartments.fitting.observation_times import DataSeries
 from compartments.simulation.batch import prepare
+from compartments.simulation.native.bound_call import BoundRun
 from compartments.simulation.solvers.problem import BatchResult
 from compartments.structure.quantities import Count, Extreme
 from compartments.structure.system import System
@@ -48,6 +51,14 @@ class ObservationParameter:
         result = arguments[0] if self.expression.is_Symbol else self._function(arguments)
         return np.where(result >= 0, result, np.nan)
 
+    def traced(self, values: Sequence[Traced]) -> Operand:
+        """The same as a formula on the graph of the estimated values, or one number."""
+        if self.constant is not None:
+            return self.constant
+        graph = values[0].graph
+        result = Traced(graph, self._function.on_graph(graph, [values[column].node for column in self.columns]))
+        return np.where(result >= 0, result, np.nan)
+
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Its derivatives, in the shape of `values`."""
         gradient = np.zeros(values.shape)
@@ -57,6 +68,19 @@ class ObservationParameter:
             for column, derivative in zip(self.columns, derivatives, strict=True):
                 gradient[:, column] = derivative
         return gradient
+
+
+class RowFormula(NamedTuple):
+    """How a row of data arises, for the compiled density. Each Operand is a number or a formula in the values.
+
+    Its mean is `reporting` times the sum of `weights` times a BoundRun's `output` at the positions `times`.
+    """
+
+    output: int
+    times: Sequence[int]
+    weights: Sequence[Operand]
+    reporting: Operand
+    scale: Operand | None  # None is the unknown sd of least squares
 
 
 @dataclass(eq=False)
@@ -73,8 +97,8 @@ class ForwardModel:
 
     def __post_init__(self) -> None:
         self.last_failure = ""
-        self._columns = np.flatnonzero([name in self.system.structure.symbols for name in self.names])
-        inputs = [self.names[column] for column in self._columns.tolist()]
+        self.columns = np.flatnonzero([name in self.system.structure.symbols for name in self.names])
+        inputs = [self.names[column] for column in self.columns.tolist()]
         make_batch = partial(prepare, self.system, inputs, start=self.start, rtol=self.rtol, budget=self.max_steps)
         timed = [series for series in self.series if not isinstance(series.output, Extreme)]
         ends = [series.ends for series in timed]
@@ -90,7 +114,7 @@ class ForwardModel:
         }
 
     def __call__(self, values: np.ndarray, executor: Executor | None = None) -> list[np.ndarray]:
-        inputs = values[:, self._columns]
+        inputs = values[:, self.columns]
         outputs = iter(self._record_failure(self._batch.run(inputs, executor=executor)).outputs if self._batch else ())
         means = []
         for position, (read, reporting) in enumerate(zip(self._readers, self.reporting, strict=True)):
@@ -104,7 +128,7 @@ class ForwardModel:
 
     def with_gradients(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The means, and their derivatives as runs by rows by names, from the forward sensitivity equations."""
-        inputs = values[:, self._columns]
+        inputs = values[:, self.columns]
         solved = self._record_failure(self._batch.run_with_gradients(inputs)) if self._batch else None
         outputs = iter(zip(solved.outputs, solved.gradients or (), strict=True) if solved else ())
         means, gradients = [], []
@@ -116,7 +140,7 @@ class ForwardModel:
             else:
                 mean, by_inputs = map(read, next(outputs))
             gradient = np.zeros((*mean.shape, values.shape[1]))
-            gradient[:, :, self._columns] = by_inputs
+            gradient[:, :, self.columns] = by_inputs
             if reporting.constant != 1:
                 share = reporting(values)
                 gradient *= np.reshape(share, (-1, 1, 1))
@@ -125,6 +149,20 @@ class ForwardModel:
             means.append(mean)
             gradients.append(gradient)
         return means, gradients
+
+    @property
+    def bound_positions(self) -> list[int] | None:
+        """Where each series is among the outputs of `bind`. None if one run does not give them all."""
+        return None if self._batch is None or self._peak_batches else self._batch.bound_positions
+
+    def bind(self, count: int, gradients: bool) -> Iterator[BoundRun]:
+        """The solvers that machine code can call, in the order to try them."""
+        return self._batch.bind(count, gradients and len(self.columns) > 0) if self._batch else iter(())
+
+    def row_times(self, position: int) -> list[list[int]]:
+        """For each row of a series, the positions among the run's times of the outputs that it adds up."""
+        reader = self._readers[position]
+        return reader.row_times if reader else []
 
     def _record_failure(self, solved: BatchResult) -> BatchResult:
         if solved.failed:
@@ -139,7 +177,8 @@ class _RowReader:
         first = last = np.searchsorted(grid, series.ends)
         if series.is_incidence:
             first = np.minimum(np.searchsorted(grid, series.begins, side="right"), last)
-        cells = np.concatenate([np.arange(a, b + 1) for a, b in zip(first, last, strict=True)])
+        self.row_times = [list(range(a, b + 1)) for a, b in zip(first, last, strict=True)]
+        cells = np.concatenate(self.row_times)
         self.cells = slice(None) if np.array_equal(cells, np.arange(len(grid))) else cells
         self.row_starts = None if (first == last).all() else np.append(0, np.cumsum(last - first + 1)[:-1])
 
@@ -195,14 +234,14 @@ class LogLikelihood:
         return sum(len(self.series[position].values) for position in self.least_squares)
 
     @cached_property
-    def _min_sd(self) -> float:
+    def min_sd(self) -> float:
         """A misfit below the solver's own error means nothing, and one of 0 has no logarithm."""
         return 1e-9 * (max(np.abs(self.series[position].values).max() for position in self.least_squares) or 1)
 
     def _most_likely_sd(self, means: Sequence[np.ndarray]) -> np.ndarray:
         """Putting this in gives the same function as integrating the sd out under a 1/sd prior."""
         squares = sum(((self.series[i].values - means[i]) ** 2).sum(axis=1) for i in self.least_squares)
-        return np.maximum(np.sqrt(squares / self.least_squares_size), self._min_sd)[:, None]
+        return np.maximum(np.sqrt(squares / self.least_squares_size), self.min_sd)[:, None]
 
     def scales(self, values: np.ndarray, means: Sequence[np.ndarray]) -> list[Scale]:
         """The scale of each series' noise."""
@@ -216,6 +255,17 @@ class LogLikelihood:
         for series, mean, scale in zip(self.series, means, self.scales(values, means), strict=True):
             total += series.noise._log_density(series.values, mean, scale).sum(axis=1)
         return total
+
+    def row_formulas(self, values: Sequence[Traced]) -> list[RowFormula]:
+        """Every row of every series, on the graph of `values`. It must say what `__call__` does."""
+        model, rows = self.forward_model, []
+        for position, output in enumerate(model.bound_positions or ()):
+            reporting, formula = model.reporting[position].traced(values), self.noise_scales[position]
+            scale = None if formula is None else formula.traced(values)
+            rows += [
+                RowFormula(output, times, [1.0] * len(times), reporting, scale) for times in model.row_times(position)
+            ]
+        return rows
 
     def with_gradient(
         self, values: np.ndarray, *, sensitivities: bool = False

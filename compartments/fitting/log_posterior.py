@@ -7,8 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from compartments.fitting.likelihood import LogLikelihood
+from compartments.fitting.priors import LogPrior
 from compartments.fitting.transforms import Transformation
-from compartments.structure.distributions import Distribution, Uniform
+from compartments.structure.distributions import Distribution
 
 
 @dataclass(eq=False)
@@ -28,7 +29,7 @@ class LogPosterior:
     failures: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
-        self._non_uniform = [(i, prior) for i, prior in enumerate(self.priors) if not isinstance(prior, Uniform)]
+        self.log_prior = LogPrior(self.priors)
 
     def step_limited(self) -> "LogPosterior":
         """The same, but a very stiff run fails at once."""
@@ -70,8 +71,7 @@ class LogPosterior:
     def _add_priors(self, log_density: np.ndarray, values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         self.evaluations += len(log_density)
         self.failures += int(np.count_nonzero(np.isnan(log_density)))
-        for column, prior in self._non_uniform:
-            log_density += prior.log_kernel(values[:, column])
+        log_density += self.log_prior(values)
         if self.jacobian_adjustment:
             log_density += np.log(np.abs(jacobian)).sum(axis=1)
         return np.where(np.isfinite(log_density), log_density, -np.inf)
@@ -79,7 +79,5 @@ class LogPosterior:
     def _prior_gradient(
         self, values: np.ndarray, jacobian: np.ndarray, log_jacobian_gradient: np.ndarray
     ) -> np.ndarray:
-        gradient = log_jacobian_gradient.copy() if self.jacobian_adjustment else np.zeros(values.shape)
-        for column, prior in self._non_uniform:
-            gradient[:, column] += prior.log_kernel_gradient(values[:, column]) * jacobian[:, column]
-        return gradient
+        gradient = self.log_prior.gradient(values) * jacobian
+        return gradient + log_jacobian_gradient if self.jacobian_adjustment else gradient

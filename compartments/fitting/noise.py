@@ -3,11 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cache, cached_property
 from typing import ClassVar, cast
 
 import numpy as np
 from scipy import special
 
+from compartments.equations.differentiation import cotangents
+from compartments.equations.expression_graph import ExpressionGraph
+from compartments.equations.numpy_backend import NumpyFunction
+from compartments.equations.tracing import HALF_LOG_TAU, STIRLING_SHIFT, inputs, stirling_remainder, traced
 from compartments.errors import ModelError
 from compartments.structure.argument_types import Formula
 from compartments.structure.expressions import is_number
@@ -15,9 +20,7 @@ from compartments.structure.symbols import as_expression
 
 # Round-off can leave a solution at or just below zero, where a logarithm has no value.
 FLOOR = 1e-30
-_HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
-# Past this size of a negative binomial, differences of log-gamma functions cancel, and Stirling's series is more exact.
-_STIRLING_SIZE = 1e4
+_DIFFERENCE_STEP = 1e-6  # relative
 _MAX_COUNT = 1e18  # NumPy draws 64-bit integers
 
 Scale = np.ndarray | float
@@ -51,11 +54,18 @@ class Noise(ABC):
         return 1.0
 
     @abstractmethod
-    def _log_density(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> np.ndarray: ...
+    def _log_density(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> np.ndarray:
+        """In this package's own classes it is traced (see equations/tracing.py), and must not read `self`."""
 
-    @abstractmethod
     def _score(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        """The derivatives of the log density by the mean and by the scale."""
+        """The derivatives of the log density by the mean and by the scale. A user's class gets differences."""
+        if has_formula(self):
+            by_mean, by_scale = trace_noise(type(self)).score_function((), 0.0, state=(y, mean, np.asarray(scale)))
+            return by_mean + np.zeros(mean.shape), by_scale + np.zeros(mean.shape)
+        step, scale_step = (_DIFFERENCE_STEP * np.where(x == 0, 1.0, np.abs(x)) for x in (mean, scale))
+        by_mean = self._log_density(y, mean + step, scale) - self._log_density(y, mean - step, scale)
+        by_scale = self._log_density(y, mean, scale + scale_step) - self._log_density(y, mean, scale - scale_step)
+        return by_mean / (2 * step), by_scale / (2 * scale_step)
 
     @abstractmethod
     def _fisher_information(self, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
@@ -98,9 +108,6 @@ class Poisson(Noise):
         mean = np.maximum(mean, FLOOR)
         return y * np.log(mean) - mean - special.gammaln(y + 1)
 
-    def _score(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        return _unless_floored(mean, y / np.maximum(mean, FLOOR) - 1), np.zeros(mean.shape)
-
     def _fisher_information(self, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         return _unless_floored(mean, 1 / np.maximum(mean, FLOOR)), np.zeros(mean.shape)
 
@@ -136,21 +143,14 @@ class NegativeBinomial(Noise):
         return self.dispersion
 
     def _log_density(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> np.ndarray:
+        # Γ(y + size) / Γ(size) by Stirling's series, in a form that does not cancel however large the size is.
         mean, size = np.maximum(mean, FLOOR), _size(scale)
-        log_ratio = special.gammaln(y + size) - special.gammaln(size) - y * np.log(size)
-        if size.max() > _STIRLING_SIZE:
-            series = (y + size - 0.5) * np.log1p(y / size) - y - y / (12 * size * (y + size))
-            log_ratio = np.where(size > _STIRLING_SIZE, series, log_ratio)
-        return log_ratio + y * np.log(mean) - (y + size) * np.log1p(mean / size) - special.gammaln(y + 1)
-
-    def _score(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        floored, size = np.maximum(mean, FLOOR), _size(scale)
-        digammas = special.digamma(y + size) - special.digamma(size)
-        if size.max() > _STIRLING_SIZE:
-            digammas = np.where(size > _STIRLING_SIZE, np.log1p(y / size) + y / (2 * size * (y + size)), digammas)
-        misfit = (y - floored) / (size + floored)
-        by_dispersion = (np.log1p(floored / size) + misfit - digammas) * size**2
-        return _unless_floored(mean, misfit * size / floored), by_dispersion
+        shifted = size + STIRLING_SHIFT
+        log_ratio = (y + shifted - 0.5) * np.log1p(y / shifted) - y
+        log_ratio = log_ratio + stirling_remainder(y + shifted) - stirling_remainder(shifted)
+        log_ratio = log_ratio - np.log(math.prod(1 + y * (1 / (size + step)) for step in range(STIRLING_SHIFT)))
+        powers = y * np.log(mean * (1 + STIRLING_SHIFT / size)) - (y + size) * np.log1p(mean / size)
+        return log_ratio + powers - special.gammaln(y + 1)
 
     def _fisher_information(self, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         floored = np.maximum(mean, FLOOR)
@@ -194,11 +194,7 @@ class Gaussian(Noise):
         return self.sd
 
     def _log_density(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> np.ndarray:
-        return -0.5 * ((y - mean) / scale) ** 2 - np.log(scale) - _HALF_LOG_TAU
-
-    def _score(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        z = (y - mean) / scale
-        return z / scale, (z**2 - 1) / scale
+        return -0.5 * ((y - mean) / scale) ** 2 - np.log(scale) - HALF_LOG_TAU
 
     def _fisher_information(self, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         precision = np.ones_like(mean) / scale**2
@@ -231,11 +227,7 @@ class LogGaussian(Noise):
         return np.log(y / np.maximum(mean, FLOOR)) / scale
 
     def _log_density(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> np.ndarray:
-        return -0.5 * self._residuals(y, mean, scale) ** 2 - np.log(scale * y) - _HALF_LOG_TAU
-
-    def _score(self, y: np.ndarray, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
-        z = self._residuals(y, mean, scale)
-        return _unless_floored(mean, z / (scale * np.maximum(mean, FLOOR))), (z**2 - 1) / scale
+        return -0.5 * self._residuals(y, mean, scale) ** 2 - np.log(scale) - np.log(y) - HALF_LOG_TAU
 
     def _fisher_information(self, mean: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         return _unless_floored(mean, 1 / (scale * np.maximum(mean, FLOOR)) ** 2), 2 * np.ones_like(mean) / scale**2
@@ -247,3 +239,42 @@ class LogGaussian(Noise):
         if y <= 0:
             return "only positive values have a logarithm. For counts with zeros use noise=NegativeBinomial(k)"
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class TracedNoise:
+    """A log density on a graph whose "state" is y, mean and scale. It is `kernel` plus `of_data`, which y decides."""
+
+    graph: ExpressionGraph
+    kernel: int
+    of_data: int
+    score: tuple[int, ...]  # the derivatives by the mean and by the scale
+
+    @cached_property
+    def score_function(self) -> NumpyFunction:
+        return NumpyFunction(self.graph, self.score)
+
+
+def has_formula(noise: Noise) -> bool:
+    """Whether a noise is one of this package's, whose log density can be written on the expression graph."""
+    return type(noise).__module__.startswith("compartments.")
+
+
+@cache
+def trace_noise(kind: type[Noise]) -> TracedNoise:
+    """The log density of one of this package's classes."""
+    graph = ExpressionGraph()
+    y, mean, scale = inputs(graph, "state", 3)
+    total = traced(graph, object.__new__(kind)._log_density(y, mean, scale))
+    kernel, of_data, waiting = [], [], [(1.0, total.node)]
+    while waiting:
+        weight, node = waiting.pop()
+        op, args, weights = graph.nodes[node]
+        if {mean.node, scale.node}.isdisjoint(graph.needed([node])):
+            of_data.append((weight, node))
+        elif op == "linear":
+            waiting += [(weight * inner, arg) for inner, arg in zip(weights, args, strict=True)]
+        else:
+            kernel.append((weight, node))
+    score = cotangents(graph, [(graph.linear(kernel), graph.one)], [mean.node, scale.node], rising=())
+    return TracedNoise(graph, graph.linear(kernel), graph.linear(of_data), tuple(score))

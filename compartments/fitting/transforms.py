@@ -6,7 +6,7 @@ order 1 for values from 1e-17 to 1e7, so users need not scale anything.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,6 +53,10 @@ class Transformation:
             log_jacobian_gradient = log_jacobian_gradient + self.logarithmic * jacobian
             jacobian = np.where(self.logarithmic, jacobian * values, jacobian)
         return np.minimum(np.maximum(values, self.low), self.high), jacobian, log_jacobian_gradient
+
+    def column(self, column: int) -> "Transformation":
+        """That of one name, with plain numbers for fields, so that `with_jacobian` can be traced."""
+        return Transformation(*(getattr(self, field.name)[column] for field in fields(self)))
 
     def constrain(self, points: np.ndarray) -> np.ndarray:
         return self.with_jacobian(points)[0]
@@ -123,5 +127,5 @@ def optimization_transformation(priors: Sequence[Distribution]) -> Transformatio
 
 def _assemble(priors: Sequence[Distribution], columns: list[_Column]) -> Transformation:
     low, high = np.array([prior.support for prior in priors]).T
-    fields = {field: np.array([getattr(column, field) for column in columns]) for field in _Column._fields}
-    return Transformation(**fields, low=low, high=high)
+    arrays = {field: np.array([getattr(column, field) for column in columns]) for field in _Column._fields}
+    return Transformation(**arrays, low=low, high=high)

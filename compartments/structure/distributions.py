@@ -62,7 +62,7 @@ class Distribution(ABC):
         return self.scipy_distribution.logpdf(x)
 
     def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        """The derivative of the log density.
+        """The derivative of the log density, by a central difference.
 
         Parameters
         ----------
@@ -125,9 +125,6 @@ class Uniform(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return 0 * x
 
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return 0 * x
-
     @cached_property
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that it can take."""
@@ -161,9 +158,6 @@ class LogUniform(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return -np.log(x)
-
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return -1 / x
 
 
 @dataclass(frozen=True)
@@ -199,9 +193,6 @@ class Normal(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return -0.5 * ((x - self.mean) / self.sd) ** 2
-
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return (self.mean - x) / self.sd**2
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -241,9 +232,6 @@ class LogNormal(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return -np.log(x) - 0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2
 
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return ((self.mu - np.log(x)) / self.sigma**2 - 1) / x
-
 
 @dataclass(frozen=True)
 class Gamma(Distribution):
@@ -275,9 +263,6 @@ class Gamma(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return _xlogy(self.shape - 1, x) - self.rate * x
 
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return (self.shape - 1) / x - self.rate
-
 
 @dataclass(frozen=True)
 class Beta(Distribution):
@@ -307,9 +292,6 @@ class Beta(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return _xlogy(self.a - 1, x) + _xlogy(self.b - 1, 1 - x)
 
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return (self.a - 1) / x - ((self.b - 1) / (1 - x) if self.b != 1 else 0)
-
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
@@ -338,9 +320,6 @@ class Exponential(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return -self.rate * x
 
-    def log_kernel_gradient(self, x: Numbers) -> Numbers:
-        return 0 * x - self.rate
-
 
 @dataclass(frozen=True, repr=False)
 class _FromScipy(Distribution):
@@ -352,6 +331,11 @@ class _FromScipy(Distribution):
     def __repr__(self) -> str:
         arguments = [*map(str, self.given.args), *(f"{key}={value}" for key, value in self.given.kwds.items())]
         return f"scipy.stats.{self.given.dist.name}({', '.join(arguments)})"
+
+
+def has_formula(distribution: Distribution) -> bool:
+    """Whether `log_kernel` is one of the closed forms here, which can be traced on the expression graph."""
+    return type(distribution).__module__ == __name__ and not isinstance(distribution, _FromScipy)
 
 
 def _xlogy(factor: float, x: Numbers) -> Numbers:

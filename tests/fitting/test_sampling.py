@@ -2,6 +2,8 @@ import _thread
 import pickle
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -22,7 +24,6 @@ from compartments import (
     Parameter,
     load,
 )
-from compartments.fitting.log_posterior import LogPosterior
 from tests.fitting.studies import inflow, lynx_hare, quietly, said, school, school_posterior
 from tests.support import shared_data
 
@@ -108,15 +109,15 @@ def test_the_seed_alone_decides_and_the_user_sets_the_lengths(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_ctrl_c_returns_the_draws_so_far(method, monkeypatch):
-    original, sent = LogPosterior._add_priors, []
+    iterations = []
 
-    def add_priors(self, *arguments):
-        if self.evaluations > (1500 if method == "nuts" else 12_000) and not sent:
-            sent.append(True)
+    def advance(count):
+        if sum(iterations) <= 10_000 < sum(iterations) + count:
             _thread.interrupt_main()
-        return original(self, *arguments)
+        iterations.append(count)
 
-    monkeypatch.setattr(LogPosterior, "_add_priors", add_priors)
+    bar = SimpleNamespace(update=advance)
+    monkeypatch.setattr("compartments.fitting.sampling.progress_bar", lambda *given: nullcontext(bar))
     fitter = Fitter(inflow(), COUNTS, {"a": (0, 100)})
     monkeypatch.setattr("compartments.fitting.sampling.global_search", lambda *given: (np.array([[-2.3]]), np.zeros(1)))
     with quietly():

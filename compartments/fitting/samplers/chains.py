@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from compartments.fitting.log_posterior import LogPosterior
+from compartments.fitting.samplers.native.density import Density, compile_formulas
+from compartments.fitting.samplers.native.formulas import Formulas
 from compartments.fitting.samplers.reparameterization import Reparameterization, straighten
 
 _RIDGE_CHECKS = (0.2, 0.5)  # the shares of warm-up at which the chains are searched for a curved ridge
@@ -46,9 +48,10 @@ def run_in_lockstep(given: SamplerInput, iterate: Callable[[SamplerInput, LogDen
     If warm-up shows a curved ridge, `iterate` is started again from where the chains are, on a straightened density.
     """
     count, dimension = given.starts.shape
-    points, log_densities = np.empty((count, given.draws, dimension)), np.empty((count, given.draws))
+    draws, log_densities = np.empty((count, given.draws, dimension)), np.empty((count, given.draws))
     coordinates = Reparameterization(given.log_posterior.transformation, np.zeros(dimension), np.eye(dimension))
-    iterations = iterate(given, given.log_posterior)
+    formulas = None if given.log_posterior.executor else compile_formulas(given.log_posterior)
+    iterations = iterate(given, _log_density_in(coordinates, given.log_posterior, formulas))
     long_enough = given.warmup * _RIDGE_CHECKS[0] >= 2 * _SNAPSHOTS
     checks = [int(share * given.warmup) for share in _RIDGE_CHECKS] if long_enough else []
     snapshots: list[np.ndarray] = []
@@ -57,7 +60,7 @@ def run_in_lockstep(given: SamplerInput, iterate: Callable[[SamplerInput, LogDen
         for iteration in range(given.warmup + given.draws):
             positions, log_density = next(iterations)
             if iteration >= given.warmup:
-                points[:, done], log_densities[:, done] = coordinates.to_points(positions), log_density
+                draws[:, done], log_densities[:, done] = positions, log_density
                 done += 1
             elif checks and (checks[0] - iteration) % (checks[0] // (2 * _SNAPSHOTS)) == 0:
                 snapshots = [*snapshots[1 - _SNAPSHOTS :], coordinates.to_points(positions)]
@@ -68,12 +71,17 @@ def run_in_lockstep(given: SamplerInput, iterate: Callable[[SamplerInput, LogDen
                     coordinates = learnt
                     starts, warmup = learnt.to_positions(snapshots[-1]), given.warmup - iteration - 1
                     rest = replace(given, starts=starts, covariance_factor=np.eye(dimension), warmup=warmup)
-                    iterations = iterate(rest, partial(_log_density_in, learnt, given.log_posterior))
+                    iterations = iterate(rest, _log_density_in(learnt, given.log_posterior, formulas))
             given.advance(count)
     except KeyboardInterrupt:
         pass
-    return Chains(points[:, :done], log_densities[:, :done])
+    points = [coordinates.to_points(chain[:done]) if done else chain[:0] for chain in draws]
+    return Chains(np.array(points), log_densities[:, :done])
 
 
-def _log_density_in(coordinates: Reparameterization, log_posterior: LogPosterior, positions: np.ndarray) -> np.ndarray:
-    return log_posterior(coordinates.to_points(positions))
+def _log_density_in(
+    coordinates: Reparameterization, log_posterior: LogPosterior, formulas: Formulas | None
+) -> LogDensity:
+    """A function of any number of positions, with a Density for each number."""
+    density = cache(partial(Density, log_posterior, formulas, coordinates))
+    return lambda positions: density(len(positions))(positions)

@@ -13,14 +13,10 @@ def run_emcee(given: SamplerInput) -> Chains:
 def _iterate(given: SamplerInput, log_density: LogDensity) -> Iterations:
     import emcee
 
-    interrupts: list[KeyboardInterrupt] = []
-
-    def log_prob(positions: np.ndarray) -> np.ndarray:
-        try:
-            return log_density(positions)
-        except KeyboardInterrupt as interrupt:  # emcee would print a traceback
-            interrupts.append(interrupt)
-            return np.full(len(positions), -np.inf)
+    class Sampler(emcee.EnsembleSampler):
+        def compute_log_prob(self, coords: np.ndarray) -> tuple[np.ndarray, None]:
+            """emcee's own method checks each walker's result in Python, which takes longer than the solves."""
+            return log_density(coords), None
 
     walkers, dimension = given.starts.shape
     # Differential evolution (ter Braak 2006) mixes several times faster than the stretch move (Goodman and Weare
@@ -31,10 +27,8 @@ def _iterate(given: SamplerInput, log_density: LogDensity) -> Iterations:
         (emcee.moves.DEMove(gamma0=0.3 * gamma, sigma=0.3), 0.15),
         (emcee.moves.StretchMove(), 0.15),
     ]
-    sampler = emcee.EnsembleSampler(walkers, dimension, log_prob, moves=moves, vectorize=True)
+    sampler = Sampler(walkers, dimension, log_density, moves=moves)
     start = emcee.State(given.starts, random_state=np.random.RandomState(given.rng.integers(2**32)).get_state())
     iterations = given.warmup + given.draws
     for state in sampler.sample(start, iterations=iterations, store=False, skip_initial_state_check=True):
-        if interrupts:
-            raise interrupts[0]
         yield state.coords, state.log_prob

@@ -13,14 +13,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
+from compartments.equations.tracing import Operand
 from compartments.fitting.transforms import Transformation
 
 _WORTHWHILE = 0.7  # a shear must shrink the draws' ellipsoid to this share of what an earlier one, or none, leaves
 _CANDIDATES = 4
 _DISTINCT = 1e-4  # features whose gradients differ by less than this, squared, count as one
 _FEATURE_COUNTS = (1, 2, 4)  # the fewer, the better a shear holds beyond the draws. One gives a product of powers.
-_NEWTON_STEPS = 12
-_MIN_SLOPE = 0.01
+FEATURES = 4
+NEWTON_STEPS, MAX_NEWTON_STEP = 12, 2.0
+NEWTON_TOLERANCE = 1e-3  # on the last step. The error that is left is about the square of this.
+MIN_SLOPE = 0.01
 _MAX_WIDTH = 0.25  # in unconstrained units, in which a prior is 1 or 2 wide
 _MIN_DRAWS = 50  # and 5 for each name. Fewer show ridges that are not there.
 
@@ -39,13 +42,13 @@ class _Shear:
         """How far along each point's line the ridge lies, and the gradient of that. Both are the same all along it."""
         projections = points - (points @ self.direction)[..., None] * self.direction
         distances = np.full(points.shape[:-1], self.usual_distance)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             features, derivatives = _features(self.transformation, projections + distances[..., None] * self.direction)
             normals = (derivatives * self.weights).sum(axis=-2)
-            slopes = np.maximum(normals @ self.direction, _MIN_SLOPE)
+            slopes = np.maximum(normals @ self.direction, MIN_SLOPE)
             steps = (self.level - (features * self.weights).sum(axis=(-2, -1))) / slopes
-            distances = distances + np.minimum(np.maximum(steps, -2), 2)
-            if np.abs(steps).max() < 1e-3:  # the error that is left is about the square of this
+            distances = distances + np.minimum(np.maximum(steps, -MAX_NEWTON_STEP), MAX_NEWTON_STEP)
+            if np.abs(steps).max() < NEWTON_TOLERANCE:
                 break
         return distances, self.direction - normals / slopes[..., None]
 
@@ -60,7 +63,7 @@ class _Shear:
         residuals = (features * self.weights).sum(axis=(1, 2)) - self.level
         slopes = (derivatives * self.weights).sum(axis=1) @ self.direction
         width = np.std(self.undo(points) @ self.direction)
-        return bool(np.abs(residuals).max() < 1e-5 and slopes.min() > 2 * _MIN_SLOPE and width < _MAX_WIDTH)
+        return bool(np.abs(residuals).max() < 1e-5 and slopes.min() > 2 * MIN_SLOPE and width < _MAX_WIDTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +112,17 @@ def straighten(coordinates: Reparameterization, points: np.ndarray) -> Reparamet
     return Reparameterization(coordinates.transformation, points[-1], _covariance_factor(points), tuple(shears))
 
 
-def _features(transformation: Transformation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def features_of(
+    points: Operand, values: Operand, jacobian: Operand, log_jacobian_gradient: Operand
+) -> tuple[list[Operand], list[Operand]]:
     """Functions of each coordinate, and their derivatives. The last two span log(share) and log(1 - share)."""
-    values, jacobian, log_jacobian_gradient = transformation.with_jacobian(points)
-    features = np.array([np.log(np.abs(values)), values, points, np.log(np.abs(jacobian))])
-    derivatives = np.array([jacobian / values, jacobian, np.ones(points.shape), log_jacobian_gradient])
-    return features.swapaxes(0, -2), derivatives.swapaxes(0, -2)
+    features = [np.log(np.abs(values)), values, points, np.log(np.abs(jacobian))]
+    return features, [jacobian / values, jacobian, 0 * points + 1, log_jacobian_gradient]
+
+
+def _features(transformation: Transformation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    features, derivatives = features_of(points, *transformation.with_jacobian(points))
+    return np.array(features).swapaxes(0, -2), np.array(derivatives).swapaxes(0, -2)
 
 
 def _covariance_factor(points: np.ndarray) -> np.ndarray:

@@ -33,7 +33,8 @@ class BoundCall:
         function = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
         self._arguments = arguments  # which must outlive their addresses
         self.words = np.array([0, function, 0, *_flattened(arguments)], dtype=np.int64)
-        self.address = _trampoline(len(self.words)).address("call")
+        self._module = _trampoline(len(self.words))
+        self.address = self._module.address("call")
         self._function, self._words_address = NativeFunction(self.address), self.words.ctypes.data
 
     def __call__(self) -> int:
