@@ -6,7 +6,7 @@ arguments (a Wengert list: Griewank and Walther 2008, Evaluating Derivatives, ch
 """
 
 import threading
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from compartments.structure.functions import Smoothness, function_classes
@@ -151,9 +151,13 @@ class ExpressionGraph:
 
     def replaced(self, output: int, old: int, new: int) -> int:
         """`output`, with one node put in the place of another."""
-        changed = {old: new}
-        for position in self.needed([output]):
+        return self.substituted([output], {old: new})[0]
+
+    def substituted(self, outputs: Sequence[int], changes: Mapping[int, int]) -> list[int]:
+        """`outputs`, with each key of `changes` replaced by its value, all at once."""
+        changed = dict(changes)
+        for position in self.needed(outputs, changes):
             op, args, data = self.nodes[position]
-            if any(arg in changed for arg in args):
+            if position not in changes and any(arg in changed for arg in args):
                 changed[position] = self.op(op, *(changed.get(arg, arg) for arg in args), data=data)
-        return changed.get(output, output)
+        return [changed.get(output, output) for output in outputs]

@@ -17,7 +17,8 @@ from compartments.structure.system import Structure
 
 # Ways to read an expression. CLAMPED takes a compartment that round-off has put below zero as zero.
 # POINTWISE decides conditions on time at the time itself, not once for the whole stretch between two stops.
-CLAMPED, POINTWISE = 1, 2
+# HELD keeps every other switch as it was at the last stop, in a `SwitchLowering`.
+CLAMPED, POINTWISE, HELD = 1, 2, 4
 _ROUND_OFF = 1e-12
 _COMPARISONS = {"<": ("lt", 1), "<=": ("le", 1), ">": ("lt", -1), ">=": ("le", -1), "==": ("eq", 1), "!=": ("eq", 1)}
 
@@ -149,9 +150,9 @@ class Lowering:
                 return graph.select(*args)
             case "Min" | "Max":
                 # NaN passes through the first argument, and SymPy puts numbers first.
-                return reduce(lambda a, b: self._kink(name.lower(), graph.sub(a, b), b, a), args)
+                return reduce(lambda a, b: self._kink(name.lower(), graph.sub(a, b), b, a, mode=mode), args)
             case "Abs":
-                return self._kink("abs", args[0], args[0])
+                return self._kink("abs", args[0], args[0], mode=mode)
             case "sign" | "Heaviside":
                 above = self._compare("lt", graph.zero, args[0], mode=mode)
                 below = self._compare("lt", args[0], graph.zero, mode=mode)
@@ -170,6 +171,12 @@ class Lowering:
         self._note_spike(args[0])
         return graph.op(name, *args)
 
+    def searched(self, expression: sympy.Basic) -> int:
+        """The node for a level whose peak is wanted. No step then holds more than one crest of a wave in it."""
+        node = self(expression, CLAMPED)
+        self._note_spike(node)
+        return node
+
     def _note_spike(self, *args: int) -> None:
         """A function of a wave may be a narrow spike at its crest or its middle, as a birth pulse is."""
         self._has_curved_switch |= any(self.graph.flags[arg] & CURVED for arg in args)
@@ -185,7 +192,7 @@ class Lowering:
         self._has_curved_switch |= bool(self.graph.flags[node] & CURVED)
         return self._note(kind, node)
 
-    def _kink(self, op: str, gap: int, *args: int) -> int:
+    def _kink(self, op: str, gap: int, *args: int, mode: int) -> int:
         self._switch(self._zeros, gap)
         return self.graph.op(op, *args)
 

@@ -9,6 +9,7 @@ import sympy
 from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import CLOCK, JUMPS, STATE, TIME, ExpressionGraph
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
+from compartments.equations.switches import UNSET, Switch, SwitchLowering, new_mode, watch
 from compartments.structure.quantities import Count, Level
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure
@@ -16,7 +17,7 @@ from compartments.structure.system import Structure
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Nodes of a graph. The state is the compartments, and then a counter for each flow that is counted."""
+    """Nodes of a graph. The state is the compartments, then the modes, then a counter for each flow that is counted."""
 
     graph: ExpressionGraph
     names: tuple[str, ...]  # of the "value" inputs
@@ -30,6 +31,11 @@ class Program:
     observed: tuple[int, ...]  # what is kept at each time
     peaked: tuple[int, ...]  # what is searched for its peak
     resets: tuple[int, ...]  # the rows of the state that go back to zero at each time
+    compartments: int  # how many there are
+    modes: int  # how many rows follow them, which change only at stops
+    switches: tuple[Switch, ...]  # whose roots a solver must locate, and stop at
+    jumps: frozenset[Switch]  # those that are more than a kink
+    watch: tuple[int, ...]  # see `switches.watch`. It is empty if there are no switches
 
     def unset(self) -> set[str]:
         """The names of the values that no run reads."""
@@ -42,13 +48,14 @@ class Program:
         """Whether a rate jumps at a time that depends on these values, which forward sensitivities miss."""
         graph = self.graph
         reached = {graph.input("value", self.names.index(name)) for name in varied}
-        for node in graph.needed((*self.rates, *self.peaked)):
+        reached |= {graph.input("state", row) for row in range(self.compartments)}
+        gaps = [switch.gap for switch in self.jumps]
+        for node in graph.needed((*self.rates, *self.peaked, *gaps)):
             if not reached.isdisjoint(graph.nodes[node].args):
                 reached.add(node)
-            flags = graph.flags[node]
-            if graph.nodes[node].op in JUMPS and (flags & STATE or (flags & (TIME | CLOCK) and node in reached)):
-                return True
-        return False
+                if graph.nodes[node].op in JUMPS and graph.flags[node] & (STATE | TIME | CLOCK):
+                    return True
+        return not reached.isdisjoint(gaps)
 
 
 def write_program(
@@ -58,39 +65,54 @@ def write_program(
     peaked: Sequence[Level | Count] = (),
 ) -> Program:
     """The program that gives these outputs. `freed` names the formulas that give way to plain numbers."""
-    lower = Lowering(structure, freed)
+    lower = SwitchLowering(structure, freed)
     graph, size = lower.graph, len(structure.compartments)
-    fluxes = [lower(transfer.flux) for transfer in structure.transfers]
+    fluxes = [lower.held(transfer.flux) for transfer in structure.transfers]
     terms: dict[object, list[tuple[float, int]]] = {end: [] for end in (None, *structure.compartments)}
     for transfer, flux in zip(structure.transfers, fluxes, strict=True):
         terms[transfer.target].append((1, flux))
         terms[transfer.source].append((-1, flux))
     jumped, moved = _pulses(lower)
+    switches = tuple(lower.switches.values())
+    modes = _new_modes(lower, jumped)
+    first_counter = size + len(modes)
     counts = list(dict.fromkeys(output for output in (*observed, *peaked) if isinstance(output, Count)))
-    counters = {count: graph.input("state", size + row) for row, count in enumerate(counts)}
+    counters = {count: graph.input("state", first_counter + row) for row, count in enumerate(counts)}
     initial = [
         lower.values[c] if c in lower.values else lower.not_below_zero(sympy.expand_mul(structure.initial_formulas[c]))
         for c in structure.compartments
     ]
-
-    def read(outputs: Sequence[Level | Count], mode: int) -> tuple[int, ...]:
-        return tuple(counters[o] if isinstance(o, Count) else lower(o.expression, mode) for o in outputs)
-
     rates = [graph.linear(terms[compartment]) for compartment in structure.compartments]
+    rates += [graph.zero] * len(modes)
     return Program(
         graph=graph,
         names=lower.names,
-        initial=(*initial, *[graph.zero] * len(counts)),
+        initial=(*initial, *[graph.const(UNSET)] * len(switches), *[graph.zero] * len(counts)),
         rates=(*rates, *(graph.add(*(fluxes[i] for i in count.transfers)) for count in counts)),
-        jumped=(*jumped, *(graph.add(counters[count], *(moved[i] for i in count.pulses)) for count in counts)),
+        jumped=(*jumped, *modes, *(graph.add(counters[count], *(moved[i] for i in count.pulses)) for count in counts)),
         fluxes=tuple(fluxes),
         moved=tuple(moved),
-        observed=read(observed, CLAMPED | POINTWISE),
-        peaked=read(peaked, CLAMPED),
-        resets=tuple(size + row for row, count in enumerate(counts) if not count.cumulative),
+        observed=tuple(
+            counters[o] if isinstance(o, Count) else lower(o.expression, CLAMPED | POINTWISE) for o in observed
+        ),
+        peaked=tuple(counters[o] if isinstance(o, Count) else lower.searched(o.expression) for o in peaked),
+        resets=tuple(first_counter + row for row, count in enumerate(counts) if not count.cumulative),
         next_stop=lower.next_stop(),  # after all that can add a stop
         valid=_validity(lower, initial),
+        compartments=size,
+        modes=len(modes),
+        switches=switches,
+        jumps=frozenset(lower.jumps),
+        watch=watch(graph, switches, size, first_counter) if switches else (),
     )
+
+
+def _new_modes(lower: SwitchLowering, jumped: list[int]) -> list[int]:
+    """The modes after a stop. Each is decided after the pulses, and after the switches inside it."""
+    graph, after = lower.graph, dict(zip(lower.state, jumped, strict=True))
+    for switch in lower.switches.values():
+        [after[switch.row]] = graph.substituted([new_mode(graph, switch)], after)
+    return [after[switch.row] for switch in lower.switches.values()]
 
 
 def _pulses(lower: Lowering) -> tuple[list[int], list[int]]:

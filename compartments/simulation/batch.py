@@ -75,6 +75,7 @@ def prepare(
     names = tuple(symbol.name for symbol in symbols)
     resolved = tuple(output_of(system, quantity, names) for quantity in several(outputs))
     grid, directions = output_times(times, start), len(names) if directions is None else directions
+    system.require_start(start)
     rtol = checked_rtol(rtol, DEFAULT_RTOL)
     return Batch(BatchSpecification(system, names, resolved, grid, float(start), rtol, directions, budget))
 

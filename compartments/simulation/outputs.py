@@ -9,7 +9,7 @@ from compartments.equations.expression_graph import LARGEST
 from compartments.errors import ModelError, SimulationError
 from compartments.structure.argument_types import Quantities, Quantity
 from compartments.structure.population import Population
-from compartments.structure.quantities import Extreme, Level, Output, Reproduction, resolve_quantity
+from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction, resolve_quantity
 from compartments.structure.system import System
 
 
@@ -36,7 +36,7 @@ def key_of(output: Output) -> Hashable:
     return output.label if isinstance(output, Reproduction) else output
 
 
-def checked_level(level: Level, found: np.ndarray, times: np.ndarray) -> np.ndarray:
+def checked_level(level: Level | Count, found: np.ndarray, times: np.ndarray) -> np.ndarray:
     """A level's values at these times, infinite where they pass LARGEST. One that has no value is refused."""
     if (missing := np.isnan(found)).any():
         raise SimulationError(

@@ -19,6 +19,7 @@ LOST, RETURNED = 1e-245, 1e-200
 ONSET_ATOL = 1e-12
 MAX_STEPS = 2_000_000
 MAX_STOPS = 200_000  # times at which a rate jumps or bends
+EQUAL_PEAKS = 1e-11  # peaks whose heights differ by less than this share are equal, and the first one counts
 # Times closer than this share of the run's largest time are one time.
 _TIME_RESOLUTION = 1e-13
 
@@ -26,6 +27,12 @@ _TIME_RESOLUTION = 1e-13
 def instant(start: float, end: float) -> float:
     """The shortest time that a run tells apart."""
     return _TIME_RESOLUTION * max(abs(start), abs(end)) or _TIME_RESOLUTION
+
+
+def first_peak(heights: np.ndarray) -> np.ndarray:
+    """The position of the first of the greatest heights, along the last axis."""
+    greatest = heights.max(axis=-1, keepdims=True)
+    return np.argmax((heights == greatest) | (heights >= greatest - EQUAL_PEAKS * np.abs(greatest)), axis=-1)
 
 
 def zero_margin(rtol: float) -> float:

@@ -13,7 +13,7 @@ from compartments.errors import ModelError, SimulationError
 from compartments.simulation.outputs import output_of, several
 from compartments.simulation.panels import arrange, curve_label, default_outputs, is_incidence
 from compartments.simulation.settings import checked_rtol, output_times, require_memory
-from compartments.simulation.solvers.lsoda import numpy_program
+from compartments.simulation.solvers.numpy_program import numpy_program
 from compartments.simulation.solvers.selection import DENSE_SOLVERS, supporting
 from compartments.simulation.solvers.solution import Solution, measure
 from compartments.structure.argument_types import Quantities, Times
@@ -30,6 +30,7 @@ def simulate(system: System, times: Times, *, start: float = 0, rtol: float | No
     """One run, by the first solver that supports the model. `Model.simulate` describes the arguments."""
     solver = supporting(system, DENSE_SOLVERS)[0]
     grid, rtol = output_times(times, start), checked_rtol(rtol, DEFAULT_RTOL)
+    system.require_start(start)
     size = len(system.structure.compartments)
     require_memory(size * len(grid), f"{size:,} compartments at {len(grid):,} times", "Ask for fewer times.")
     functions = numpy_program(system.structure)

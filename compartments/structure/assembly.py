@@ -156,8 +156,8 @@ def _by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Ite
 
 def _with_earlier_value(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:
     """`new`, where the symbol's own name stands for its value until now."""
-    if isinstance(new, Steps) and new.times[0] > 0 and old is not None:
-        new = Steps({0: symbol} | dict(zip(new.times, new.values, strict=True)))
+    if isinstance(new, Steps) and old is not None:
+        new = new._after(old, symbol)
     own_symbols = [s for s in symbols_in(new) if s.name == symbol.name and not isinstance(s, Time)]
     if not own_symbols:
         return new

@@ -1,5 +1,6 @@
 """Values that change with time. Give one to a parameter, in its declaration or through with_values."""
 
+import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -81,7 +82,7 @@ class _Table(Schedule):
         return self.values
 
     def _map(self, rewrite: Rewrite) -> Self:
-        return object.__new__(type(self))._fill(self.times, map(rewrite, self.values))
+        return copy.copy(self)._fill(self.times, map(rewrite, self.values))
 
     def __repr__(self) -> str:
         points = (f"{t:.15g}: {_shown(value)}" for t, value in zip(self.times, self.values, strict=True))
@@ -92,7 +93,7 @@ class Steps(_Table):
     """A schedule in which each value holds from its time until the next.
 
     If the first time is after 0, `with_values` keeps the parameter's earlier value until then. Otherwise the first
-    value also holds before its time.
+    value also holds before its time, but a run may not start there if that would hide a change of value.
 
     Parameters
     ----------
@@ -105,6 +106,19 @@ class Steps(_Table):
     >>> load("sir").with_values(beta=Steps({60: 0.15}))["beta"].value
     Steps({0: 0.3, 60: 0.15})
     """
+
+    _begins_with_change = False  # whether its first value took the place of another
+
+    def _after(self, earlier: object, name: sympy.Expr) -> "Steps":
+        """These steps as the new value of a parameter. `earlier` is its value until now, for which `name` stands."""
+        if self.times[0] > 0:
+            return Steps({0: name} | dict(zip(self.times, self.values, strict=True)))
+        steps, first = copy.copy(self), self.values[0]
+        if isinstance(earlier, Steps) and not earlier._begins_with_change:
+            earlier = earlier.values[0]
+        is_same = str(first) == str(name) or earlier == (float(first) if first.is_number else first)
+        steps.__dict__["_begins_with_change"] = not is_same
+        return steps
 
     @property
     def breakpoints(self) -> tuple[float, ...]:

@@ -14,7 +14,7 @@ from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
-from compartments.structure.schedules import Schedule
+from compartments.structure.schedules import Schedule, Steps
 from compartments.structure.splits import Split
 from compartments.structure.symbols import (
     Compartment,
@@ -263,6 +263,15 @@ class System:
         for feature, causes in self.structure.features.items():
             if feature not in supported:
                 raise refusal(feature, causes, analysis, self.name, (fixes or {}).get(feature))
+
+    def require_start(self, start: float) -> None:
+        """Refuse a run that starts before the first of a parameter's steps, where its value is in doubt."""
+        for parameter, steps in self.structure.schedules.items():
+            if isinstance(steps, Steps) and steps._begins_with_change and start < steps.times[0]:
+                raise ModelError(
+                    f"The run starts at time {start:g}, but the Steps given to {parameter} begin at time "
+                    f"{steps.times[0]:g}. Say what it is before then, as in Steps({{{start:g}: ..., ...}})."
+                )
 
     def setting(self, symbol: Parameter | Compartment) -> Value:
         """What this model gives a parameter as its value, or a compartment as its initial value."""

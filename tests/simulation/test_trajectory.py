@@ -19,7 +19,7 @@ from compartments import (
     Steps,
     load,
 )
-from compartments.simulation.solvers.lsoda import numpy_program
+from compartments.simulation.solvers.numpy_program import numpy_program
 from tests.support import random_model
 
 

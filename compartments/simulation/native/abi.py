@@ -7,9 +7,12 @@ ROW = 8 * LANES  # bytes
 TIME, CLOCK, BEFORE, NEXT_STOP, VALID, VALUES = range(6)
 
 # The header: the addresses of the model's functions, then sizes, and from LISTS on two lists of rows of the state.
-FUNCTIONS = ("start", "cross", "rates", "observe", "peak")
-START, CROSS, RATES, OBSERVE, PEAK = range(5)
-WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, LISTS = range(5, 14)
+FUNCTIONS = ("start", "cross", "rates", "observe", "peak", "watch")
+START, CROSS, RATES, OBSERVE, PEAK, WATCH = range(6)
+WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, LISTS = range(6, 17)
+
+# The rows of `work` from the header's WINDOW on: what `watch` writes, and then the samples that it reads.
+CROSSING, DOUBT, FIRST_SAMPLE = range(3)
 
 # The entries of the settings, and how many there are.
 FIRST_TIME, LAST_TIME, INSTANT, RTOL, MARGIN, DIRECTIONS, MAX_STEPS, STIFF_STEPS, TAPE_ROW, SETTINGS = range(10)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartments.equations.program import Program, with_tangents
+from compartments.equations.switches import SAMPLES
 from compartments.simulation.native import abi
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
@@ -45,14 +46,28 @@ def compile_program(structure: Structure, program: Program, *, sensitivities: bo
     emitter.function("cross", [*hoisted.items(), *jumps, (program.next_stop, ("work", abi.NEXT_STOP))], given)
     for name, nodes in per_step.items():
         emitter.function(name, _in_order(nodes), given | hoisted)
+    watched = program.compartments + program.modes if program.switches else 0
+    window = _add_watch(emitter, program, watched, given)
     module = compile_module(emitter.module())
 
     needed = sorted(rows[node] for node in graph.needed((*program.observed, *program.peaked)) if node in rows)
+    if watched:  # a step may be cut short, so every row needs its dense output
+        needed = list(range(size))
     sizes = [emitter.rows, size, primal, compartments, len(program.observed), len(program.peaked)]
-    lists = [len(needed), len(program.resets), *needed, *program.resets]
+    lists = [len(needed), len(program.resets), watched, window, *needed, *program.resets]
     floors = [DEEP_FLOOR if c.infected else FLOOR for c in structure.compartments] + [FLOOR] * (primal - compartments)
     header = np.array([*map(module.address, abi.FUNCTIONS), *sizes, *lists], dtype=np.int64)
     return CompiledProgram(module, header, np.array(floors), abi.workspace_size(header.tolist()))
+
+
+def _add_watch(emitter: Emitter, program: Program, watched: int, given: dict[int, Place]) -> int:
+    """Add the function that looks for events. Gives the first of the rows that it writes and reads."""
+    window = emitter.rows
+    results = [(node, emitter.new_row()) for node in program.watch]
+    inputs = SAMPLES * (watched + 1) if watched else 0
+    samples = {program.graph.input("state", position): emitter.new_row() for position in range(inputs)}
+    emitter.function("watch", results, given | samples)
+    return window
 
 
 def _in_order(nodes: tuple[int, ...]) -> list[tuple[int, Place]]:

@@ -73,6 +73,7 @@ def supports_adjoint(problem: BatchProblem) -> bool:
     return (
         spec.system.structure.features.keys() <= Adjoint.features
         and all(isinstance(output, Level | Count) for output in spec.outputs)
+        and not problem.program.switches
         and not problem.program.has_moving_jump(spec.inputs[: spec.directions])
     )
 

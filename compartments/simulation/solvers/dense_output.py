@@ -7,6 +7,7 @@ from compartments.simulation.native.abi import LANES
 from compartments.simulation.native.simd import (
     Mask,
     Vector,
+    absolute,
     and_not,
     broadcast,
     call,
@@ -25,6 +26,7 @@ from compartments.simulation.native.simd import (
 )
 from compartments.simulation.solvers import tsit5_tableau as tableau
 from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.tolerances import EQUAL_PEAKS
 
 _GOLDEN = (5**0.5 - 1) / 2
 # Fractions of a step. Those beside the ends give the slope there, and the third starts the search.
@@ -57,11 +59,17 @@ def _increment(w: Workspace, row: int, theta: Vector) -> Vector:
 
 
 @inlined
+def interpolate(w: Workspace, row: int, theta: Vector) -> Vector:
+    """A row of the state at the fraction `theta` of the step."""
+    return load(w.interpolant, 5 * row) + _increment(w, row, theta)
+
+
+@inlined
 def _evaluate(w: Workspace, header: np.ndarray, function: int, time: Vector, theta: Vector) -> None:
     no_unroll()
     for position in range(header[abi.NEEDED]):
         row = header[abi.LISTS + position]
-        store(w.interpolated, row, load(w.interpolant, 5 * row) + _increment(w, row, theta))
+        store(w.interpolated, row, interpolate(w, row, theta))
     store(w.work, abi.TIME, time)
     call(function, w.work, w.interpolated, w.outputs)
 
@@ -103,8 +111,8 @@ def write_outputs(
 
 
 @jitted
-def track_peaks(w: Workspace, header: np.ndarray, lanes: Mask, time: Vector, step: Vector) -> None:
-    """Look for each peak in this step: at a few points, and then by golden section if they rise and fall."""
+def track_peaks(w: Workspace, header: np.ndarray, lanes: Mask, time: Vector, step: Vector, reach: Vector) -> None:
+    """Look for each peak up to the fraction `reach` of this step: at a few points, then by golden section."""
     no_unroll()
     count = header[abi.PEAKED] * header[abi.PRIMAL] // header[abi.SIZE]  # without their forward sensitivities
     for peak in range(count):
@@ -117,10 +125,14 @@ def track_peaks(w: Workspace, header: np.ndarray, lanes: Mask, time: Vector, ste
             if not movemask(searching):
                 break
             theta = broadcast(_PROBES[iteration]) if probing else low + high - inner
-            _evaluate(w, header, header[abi.PEAK], time + theta * step, theta)
-            height, best = load(w.outputs, peak), load(w.peaks, 2 * peak)
-            better = and_not(searching, height <= best) & (best < np.inf)  # which keeps a NaN, so that the run fails
-            store(w.peaks, 2 * peak + 1, where(better, time + theta * step, load(w.peaks, 2 * peak + 1)))
+            moment = time + theta * reach * step
+            _evaluate(w, header, header[abi.PEAK], moment, theta * reach)
+            height, best, best_time = load(w.outputs, peak), load(w.peaks, 2 * peak), load(w.peaks, 2 * peak + 1)
+            # A later peak must be higher by more than round-off.
+            is_later = (best_time < time - 1e-6 * step) & (best > -np.inf)
+            to_beat = where(is_later, best + EQUAL_PEAKS * absolute(best), best)
+            better = and_not(searching, height <= to_beat) & (best < np.inf)  # which keeps a NaN, so that the run fails
+            store(w.peaks, 2 * peak + 1, where(better, moment, best_time))
             for row in range(peak, header[abi.PEAKED], count):
                 store(w.peaks, 2 * row, where(better, load(w.outputs, row), load(w.peaks, 2 * row)))
             if probing:

@@ -7,16 +7,15 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import LARGEST
-from compartments.equations.numpy_backend import NumpyFunction
-from compartments.equations.program import write_program
+from compartments.equations.switches import SAMPLES
 from compartments.errors import AnalysisError, CompartmentsError, SimulationError, listed
+from compartments.simulation.solvers.event_location import EVENT_WINDOW, first_event
+from compartments.simulation.solvers.numpy_program import NumpyProgram, numpy_program
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
 from compartments.simulation.solvers.protocol import Capability, DenseSolver
 from compartments.simulation.solvers.solution import Piece, Solution, measure
@@ -37,13 +36,14 @@ from compartments.simulation.tolerances import (
 )
 from compartments.structure import assembly
 from compartments.structure.features import Feature
-from compartments.structure.system import Structure, System
+from compartments.structure.system import System
 
 _LOCK = threading.RLock()
 _PACE_WINDOW = 2000  # steps between estimates of how many are left
 _TOO_SHORT = 1000  # instants: nothing happens in less
 # Where a rate switches on abruptly, no step meets a relative tolerance. The absolute one then gives way by stages.
 _FALLBACK_ATOLS = (0.0, ONSET_ATOL, 1e-8)
+_SAMPLED = np.linspace(0, 1, SAMPLES)
 
 
 @contextmanager
@@ -86,47 +86,6 @@ def lsoda_steps(
                 "whether a compartment grows without bound or turns negative."
             )
         yield solver.t, solver.y.copy()
-
-
-class NumpyProgram:
-    """A model's program as Python functions."""
-
-    def __init__(self, structure: Structure, freed: frozenset[str]) -> None:
-        self.freed = freed  # the parameters and initial values that take a number in place of their formula
-        self.program = program = write_program(structure, freed)
-        self.unset = program.unset()
-        self.infected = np.array([compartment.infected for compartment in structure.compartments])
-        self.initial = NumpyFunction(program.graph, program.initial)
-        self.rates = NumpyFunction(program.graph, program.rates)
-        self.cross = NumpyFunction(program.graph, (program.next_stop, *program.jumped, *program.moved))
-
-    @cached_property
-    def fluxes(self) -> NumpyFunction:
-        return NumpyFunction(self.program.graph, self.program.fluxes)
-
-    @cached_property
-    def _tangents(self) -> NumpyFunction:
-        graph, size = self.program.graph, len(self.infected)
-        # Either side of a kink serves Newton's iteration, so the slower one-sided limits are not needed.
-        seeds = {graph.input("state", row): graph.input("state", size + row) for row in range(size)}
-        return NumpyFunction(graph, tangents(graph, self.program.rates, seeds))
-
-    def jacobian(self, values: np.ndarray, clock: float, time: float, state: np.ndarray) -> np.ndarray:
-        """The Jacobian of the rates in forward mode, made safe for LSODA's Newton iteration."""
-        matrix = np.eye(len(state))
-        for row, entries in enumerate(self._tangents(values, clock, time, [*state, *matrix.copy()])):
-            matrix[row] = entries
-        # A compartment that is empty and has no inflow is cut loose, or round-off in LSODA's linear algebra would
-        # put something in it, and that could seed an epidemic.
-        dormant = (state == 0) & (np.array(self.rates(values, clock, time, state)) == 0)
-        matrix[(dormant[:, None] | dormant) & ~np.eye(len(state), dtype=bool)] = 0
-        # A slope is infinite at an empty population, or at the foot of a root. Newton's method does without it.
-        return np.where(np.abs(matrix) < LARGEST**0.5, matrix, 0.0)
-
-
-def numpy_program(structure: Structure, freed: frozenset[str] = frozenset()) -> NumpyProgram:
-    """The model's functions, which are written once for each structure."""
-    return structure.cached(("equations in Python", freed), lambda: NumpyProgram(structure, freed))
 
 
 class Lsoda:
@@ -179,7 +138,11 @@ class _Integration:
         self.structure, self.functions, self.values, self.rtol = system.structure, functions, values, rtol
         self.time, self.end, self.instant = start, end, instant(start, end)
         self.clock = start - self.instant
-        self.state = np.maximum(np.array(functions.initial(values, start), dtype=float), 0)
+        initial, size = np.array(functions.initial(values, start), dtype=float), functions.program.compartments
+        self.state, self.modes = np.maximum(initial[:size], 0), initial[size:].tolist()
+        self.span = end - start
+        self.events: list[float] = []
+        self.emptied = 0  # times that a compartment has run out since the last stop
         self.greatest = self.state.copy()
         self.initial_total = float(self.state.sum())
         self.unit = min(1.0, self.initial_total) or 1.0  # one individual, or less in a model of shares
@@ -190,20 +153,23 @@ class _Integration:
 
     def solve(self) -> Solution:
         size, stops, rows = len(self.state), [], []
+        held = size + len(self.modes)
         while True:
             before, self.clock = self.clock, self.time + self.instant
-            stop, *after = map(float, self.functions.cross(self.values, self.clock, self.time, self.state, before))
-            self.state = np.array(after[:size])
+            crossed = self.functions.cross(self.values, self.clock, self.time, self._with_modes(self.state), before)
+            stop, *after = map(float, crossed)
+            self.state, self.modes = np.array(after[:size]), after[size:held]
             stops.append(self.time)
             rows.append(after)
             self._check_state()
+            self._check_events(rows)
             if self.clock >= self.end:
                 break
             if len(stops) > MAX_STOPS:
                 raise SimulationError(f"The rates jump or bend over {MAX_STOPS:,} times. Simulate a shorter time.")
             self._integrate_to(stop if stop < self.end - self.instant else self.end)
         edges, clocks, pieces = zip(*self.steps, (self.time, self.clock, (0.0, self.state)), strict=True)
-        stop_states, pulse_amounts = np.hsplit(np.array(rows), [size])
+        stop_states, stop_modes, pulse_amounts = np.hsplit(np.array(rows), [size, held])
         return Solution(
             self.values,
             self.functions.freed,
@@ -213,18 +179,22 @@ class _Integration:
             list(pieces),
             np.array(stops),
             stop_states,
+            stop_modes,
             pulse_amounts,
         )
 
     def _integrate_to(self, stop: float) -> None:
+        """Go on to `stop`, or to the first event before it."""
         if stop - self.time < _TOO_SHORT * self.instant:  # too short for anything to happen
             self.steps.append((self.time, self.clock, (0.0, self.state)))
             self.time = stop
             return
-        emptied = 0
+        emptied = self.emptied = 0
         for atol in _FALLBACK_ATOLS:
             while (outcome := self._advance(stop, atol * self.unit)) != "done":
-                if outcome == "stalled":
+                if outcome == "emptied":
+                    self.emptied += 1
+                elif outcome == "stalled":
                     emptied += 1
                     if emptied > len(self.state) or not self._drain_compartment(stop):
                         break
@@ -253,22 +223,47 @@ class _Integration:
         self.time, self.state = self.time + waits[row], state
         return True
 
-    def _advance(self, stop: float, least_atol: float) -> Literal["done", "restart", "stalled"]:
+    def _stop_at_zero(self) -> bool:
+        """Go back to when a compartment ran out, if it has passed zero and no flow drains it when it is empty.
+
+        A share such as S/(S + R) is 1 on both sides of S = 0 while R is empty, so a step goes straight through.
+        """
+        from scipy.optimize import brentq
+
+        margin = zero_margin(self.rtol)
+        below = np.flatnonzero(is_negative(self.state, self.greatest, self.unit, margin))
+        began, _, (origin, piece) = self.steps[-1]
+        if not len(below) or not callable(piece) or self.emptied > len(self.state):
+            return False
+
+        def lowest(time: float) -> float:
+            return float(piece(np.array(time - origin))[below].min())
+
+        when = brentq(lowest, began, self.time, xtol=self.instant / 100) if lowest(began) > 0 else began
+        state = piece(np.array(when - origin))
+        state[below[state[below] < margin * self.greatest[below]]] = 0.0
+        if np.any(self._rates(state)[state == 0] < 0):
+            return False
+        self.time, self.state = when, state
+        return True
+
+    def _advance(self, stop: float, least_atol: float) -> Literal["done", "restart", "emptied", "stalled"]:
         """Step towards `stop`. LSODA's tolerances are fixed, so a lowered floor needs a restart."""
         from scipy.integrate import LSODA
 
         # Time counts from here, so that the first steps can be far shorter than the spacing of numbers near `origin`.
         origin, clock, values = self.time, self.clock, self.values
         rates = self.functions.rates.bound(values, clock)
+        watch = self.functions.watch.bound(values, clock) if self.functions.program.switches else None
         self._check_rates()
         solver = LSODA(
-            lambda time, state: rates(origin + time, state),
+            lambda time, state: rates(origin + time, self._with_modes(state)),
             0.0,
             self.state,
             stop - origin,
             rtol=self.rtol,
             atol=np.maximum(self.rtol * self.floors, least_atol),
-            jac=lambda time, state: self.functions.jacobian(values, clock, origin + time, state),
+            jac=lambda time, state: self.functions.jacobian(values, clock, origin + time, state, self.modes),
         )
         shallow = self.functions.infected & (self.floors > DEEP_FLOOR) & (least_atol == 0)
         taken, window_start = 0, 0.0
@@ -277,10 +272,20 @@ class _Integration:
             if solver.status == "failed" or solver.t == solver.t_old or not np.isfinite(solver.y.sum()):
                 self._check_rates(solver.y if solver.status == "failed" else None)
                 return "stalled"
-            self.steps.append((self.time, clock, (origin, solver.dense_output())))
+            piece = solver.dense_output()
+            self.steps.append((self.time, clock, (origin, piece)))
+            event = self._first_event(watch, origin, piece, solver.t_old, solver.t) if watch else None
+            if event is not None:
+                self.time, self.state = origin + event, piece(event)
+                if self._stop_at_zero():
+                    return "emptied"
+                self.events.append(self.time)
+                return "done"
             self.time, self.state = stop if solver.status == "finished" else origin + solver.t, solver.y
             taken += 1
             if is_near_floor(float(self.state.min()), FLOOR) or taken % 8 == 0:
+                if self.state.min() < 0 and self._stop_at_zero():
+                    return "emptied"
                 self._check_state()
                 has_held = shallow & is_clear_of_floor(self.greatest, self.floors)
                 sinking = has_held & is_near_floor(self.state, self.floors)
@@ -294,6 +299,43 @@ class _Integration:
                     return "stalled"
                 window_start = solver.t
         return "done"
+
+    def _first_event(
+        self,
+        watch: Callable[[float, np.ndarray], list[float]],
+        origin: float,
+        piece: Callable[[np.ndarray], np.ndarray],
+        began: float,
+        ended: float,
+    ) -> float | None:
+        """When a switch first flips in a step. These times count from `origin`."""
+        size = len(self.state)
+        samples = np.empty((SAMPLES, size + len(self.modes) + 1))
+        samples[:, size:-1] = self.modes
+
+        def look(low: float, high: float) -> list[float]:
+            times = high - (high - low) * (1 - _SAMPLED)
+            samples[:, :size], samples[:, -1] = piece(times).T, origin + times
+            return watch(0.0, samples.ravel())
+
+        return first_event(look, began, ended, self.instant, self.span)
+
+    def _check_events(self, rows: list[list[float]]) -> None:
+        """Refuse a run whose events come too fast ever to finish. `rows` are the states after the stops."""
+        if len(self.events) < EVENT_WINDOW:
+            return
+        began, self.events = self.events[0], []
+        if (self.end - self.time) * EVENT_WINDOW > (self.time - began) * MAX_STOPS:
+            program = self.functions.program
+            changes = np.count_nonzero(np.diff(rows[-EVENT_WINDOW:], axis=0), axis=0)
+            changes = changes[program.compartments : len(program.rates)]
+            row = program.graph.input("state", program.compartments + int(changes.argmax()))
+            flows = self._flow_labels(row in program.graph.needed([flux]) for flux in program.fluxes)
+            raise SimulationError(
+                f"{flows} would switch on and off without end near time {began:.6g}, as the state slides along its "
+                "threshold. Write the switch smoothly, with tanh. For so many a day while any are left, write "
+                "Min(so many, a fast rate * those left)."
+            )
 
     def _check_state(self) -> None:
         np.maximum(self.greatest, self.state, out=self.greatest)
@@ -325,15 +367,20 @@ class _Integration:
         infected = self.functions.infected
         return float(self._rates(np.where(infected, 0.0, self.state))[infected].sum())
 
-    def _rates(self, state: np.ndarray) -> np.ndarray:
-        return np.array(self.functions.rates(self.values, self.clock, self.time, state), dtype=float)
+    def _with_modes(self, state: np.ndarray) -> np.ndarray:
+        return np.concatenate((state, self.modes)) if self.modes else state
 
-    def _fluxes(self, state: np.ndarray) -> np.ndarray:
-        return np.array(self.functions.fluxes(self.values, self.clock, self.time, state), dtype=float)
+    def _rates(self, state: np.ndarray) -> np.ndarray:
+        return np.array(self.functions.rates(self.values, self.clock, self.time, self._with_modes(state)), dtype=float)
+
+    def _fluxes(self, state: np.ndarray, ahead: float = 0.0) -> np.ndarray:
+        fluxes = self.functions.fluxes(self.values, self.clock, self.time + ahead, self._with_modes(state))
+        return np.array(fluxes, dtype=float)
 
     def _check_rates(self, state: np.ndarray | None = None) -> None:
         state = self.state if state is None else state
-        if not np.abs(self.functions.rates.bound(self.values, self.clock)(self.time, state)).max() < LARGEST:
+        rates = self.functions.rates.bound(self.values, self.clock)
+        if not np.abs(rates(self.time, self._with_modes(state))).max() < LARGEST:
             if self.greatest.max() > 1e30:
                 raise SimulationError(self._unbounded_message())
             raise SimulationError(self._not_finite_message(~(np.abs(self._fluxes(state)) < LARGEST / 1e3)))
@@ -358,8 +405,11 @@ class _Integration:
     def _below_zero_message(self, row: int) -> str:
         compartment = self.structure.compartments[row]
         state = np.maximum(self.state, 0)
-        pairs = zip(self.structure.transfers, self._fluxes(state), strict=True)
-        draining = [(t.source == compartment and f > 0) or (t.target == compartment and f < 0) for t, f in pairs]
+        state[row] = FLOOR * self.unit
+        outflows = self._fluxes(state) * [
+            (t.source == compartment) - (t.target == compartment) for t in self.structure.transfers
+        ]
+        draining = outflows * self.span > ONSET_ATOL * self.unit
         if not any(draining):
             return (
                 f"{compartment} fell below zero near time {self.time:.6g}, though no flow drains it when it is empty. "
@@ -380,8 +430,7 @@ class _Integration:
             return self._unbounded_message()
         rates = self._rates(self.state)
         for ahead in np.geomspace(1e-12, 1e-2, 6) * (self.end - self.time):
-            state = self.state + ahead * rates
-            fluxes = np.array(self.functions.fluxes(self.values, self.clock, self.time + ahead, state), dtype=float)
+            fluxes = self._fluxes(self.state + ahead * rates, ahead)
             if not np.isfinite(fluxes).all():
                 return self._not_finite_message(~np.isfinite(fluxes))
         return (

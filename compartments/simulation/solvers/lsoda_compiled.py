@@ -30,7 +30,7 @@ _STEPS_PER_CHECKPOINT = 20_000
 
 
 class CompiledLsoda:
-    """One run at a time. It leaves peaks, and any run that it is unsure of, to the next solver."""
+    """One run at a time. It leaves peaks, events and any run that it is unsure of, to the next solver."""
 
     features = frozenset({Feature.TIME_VARYING_RATES, Feature.PULSES})
     capabilities = Capability.FORWARD_SENSITIVITIES
@@ -44,7 +44,7 @@ class CompiledLsoda:
         for row in range(len(values)):
             for direction in range(directions):
                 found = None
-                if within_bounds[row] and not halt[0]:
+                if within_bounds[row] and not halt[0] and not problem.program.switches:
                     found = _observe(problem, values[row], direction if gradients else None)
                 if found is None:
                     failed[row] = "LSODA could not finish the run."

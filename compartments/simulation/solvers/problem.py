@@ -12,6 +12,7 @@ from compartments.equations.program import Program, write_program
 from compartments.errors import CompartmentsError
 from compartments.simulation.native.compiled_program import CompiledProgram, compile_program
 from compartments.simulation.outputs import compartment_levels
+from compartments.simulation.tolerances import first_peak
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
@@ -173,7 +174,7 @@ class BatchProblem:
             return observed[place]
         if isinstance(output.of, Level):
             return peaks[place, :, int(output.gives_time)]
-        return self.spec.times[observed[place].argmax(axis=1)] if output.gives_time else observed[place].max(axis=1)
+        return self.spec.times[first_peak(observed[place])] if output.gives_time else observed[place].max(axis=1)
 
     def _reproduction_numbers(
         self, number: Reproduction, values: np.ndarray, observed: np.ndarray, failed: dict[int, str], halt: np.ndarray

@@ -1,14 +1,15 @@
 """A whole run as a function of time, and what is read from it: levels at times, integrals of flows, and peaks."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import sympy
 
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.simulation.outputs import checked_level
+from compartments.simulation.solvers.numpy_program import numpy_program
+from compartments.simulation.tolerances import MAX_STOPS, first_peak
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
@@ -16,8 +17,10 @@ from compartments.structure.system import System
 Piece = tuple[float, Callable[[np.ndarray], np.ndarray] | np.ndarray]
 Curve = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of times, and the pieces that they lie in
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+# Quadrature: the error allowed as a share of each integral and of the largest, and the most extra intervals at once.
+_QUADRATURE_RTOL, _NEGLIGIBLE, _MOST_HALVES = 1e-9, 1e-14, 20_000
 _BLOCK = 4_000_000  # numbers held at once
-# A peak is found by zooming in on a grid around each of the highest few local maxima, 8 times closer each round.
+# A peak is found by zooming in on a grid around each local maximum, 8 times closer each round.
 _CANDIDATES, _ZOOMS, _GRID = 8, 9, 17
 
 
@@ -33,6 +36,7 @@ class Solution:
     pieces: list[Piece]
     stops: np.ndarray  # the start and the end included
     stop_states: np.ndarray  # stops by compartments, after any pulses
+    stop_modes: np.ndarray  # stops by modes, which hold until the next stop
     pulse_amounts: np.ndarray  # stops by pulses
 
     def piece_at(self, times: np.ndarray) -> np.ndarray:
@@ -50,6 +54,20 @@ class Solution:
         exact = (self.stops[nearest] == times) & (self.edges[pieces] >= times)
         states[:, exact] = self.stop_states[nearest[exact]].T
         return states
+
+    def split_at(self, times: list[float]) -> "Solution":
+        """The same run, with a new piece and a new clock from each of these times."""
+        if not times:
+            return self
+        edges = np.union1d(self.edges, times)
+        old = np.searchsorted(self.edges, edges, side="right") - 1
+        latest = np.array([-np.inf, *times])[np.searchsorted(times, edges, side="right")]
+        clocks = np.maximum(self.clocks[old], latest + self.instant)
+        return replace(self, edges=edges, clocks=clocks, pieces=[self.pieces[piece] for piece in old])
+
+    def modes(self, pieces: np.ndarray) -> np.ndarray:
+        """The modes by these pieces."""
+        return self.stop_modes[np.searchsorted(self.stops, self.edges[pieces], side="right") - 1].T
 
 
 def measure(
@@ -96,33 +114,75 @@ def _curve(
         return NumpyFunction(lower.graph, [lower(output.expression, mode)])
 
     function = system.structure.cached(("measure", output.expression, mode, solution.freed), write)
+    return lambda times, pieces: checked_level(output, _total_of(function, solution, times, pieces), times)
 
-    def curve(times: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-        found = np.empty(len(times))
-        size = _BLOCK // len(system.structure.compartments)
-        for first in range(0, len(times), size):
-            t, p = times[first : first + size], pieces[first : first + size]
-            found[first : first + size] = function(solution.values, solution.clocks[p], t, solution.states(t, p))[0]
-        return checked_level(output, found, times)
 
-    return curve
+def _total_of(function: NumpyFunction, solution: Solution, times: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """The sum of a function's outputs at each time within its piece."""
+    found = np.empty(len(times))
+    size = _BLOCK // solution.stop_states.shape[1]
+    for first in range(0, len(times), size):
+        t, p = times[first : first + size], pieces[first : first + size]
+        state = [*np.maximum(solution.states(t, p), 0), *solution.modes(p)]
+        found[first : first + size] = sum(function(solution.values, solution.clocks[p], t, state))
+    return found
 
 
 def _totals(system: System, solution: Solution, count: Count, times: np.ndarray) -> np.ndarray:
     """Gauss-Legendre quadrature of the flux over each step, so a tiny total keeps all its digits."""
-    flux = sympy.Add(*(system.structure.transfers[i].flux for i in count.transfers))
+    program = numpy_program(system.structure, solution.freed).program  # with the solver's own fluxes and modes
+    fluxes = system.structure.cached(
+        ("count", count.transfers, solution.freed),
+        lambda: NumpyFunction(program.graph, [program.fluxes[i] for i in count.transfers]),
+    )
     edges = np.union1d(solution.edges[solution.edges < times[-1]], times)
     totals = np.zeros(len(times))
     if len(edges) > 1:
-        halves = np.diff(edges) / 2
-        nodes = (edges[:-1] + halves)[:, None] + halves[:, None] * _NODES
-        pieces = np.repeat(np.searchsorted(solution.edges, edges[:-1], side="right") - 1, len(_NODES))
-        rates = _curve(system, solution, Level(flux, count.label), CLAMPED, None)(nodes.ravel(), pieces)
-        np.add.at(totals, np.searchsorted(times, edges[1:]), halves * (rates.reshape(nodes.shape) @ _WEIGHTS))
+        pieces = np.searchsorted(solution.edges, edges[:-1], side="right") - 1
+        integrals = _integrals(lambda t, p: _total_of(fluxes, solution, t, p), edges[:-1], edges[1:], pieces)
+        np.add.at(totals, np.searchsorted(times, edges[1:]), checked_level(count, integrals, edges[1:]))
     intervals = np.searchsorted(times, solution.stops - solution.instant)
     within = intervals < len(times)
     np.add.at(totals, intervals[within], solution.pulse_amounts[within][:, list(count.pulses)].sum(axis=1))
     return totals
+
+
+def _integrals(curve: Curve, low: np.ndarray, high: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+    """The integral over each interval. Flows that cancel do not shorten the solver's steps, so it halves its own."""
+
+    def gauss(low: np.ndarray, high: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+        halves = (high - low) / 2
+        nodes = (low + halves)[:, None] + halves[:, None] * _NODES
+        return halves * (curve(nodes.ravel(), np.repeat(pieces, len(_NODES))).reshape(nodes.shape) @ _WEIGHTS)
+
+    integrals, owners = np.zeros(len(low)), np.arange(len(low))
+    wholes = gauss(low, high, pieces)
+    negligible = _NEGLIGIBLE * np.abs(wholes).max()
+    while len(owners) and len(owners) < len(integrals) + _MOST_HALVES:
+        bounds = np.linspace(low, high, 3, axis=1)
+        low, high, owners = bounds[:, :2].ravel(), bounds[:, 1:].ravel(), np.repeat(owners, 2)
+        parts = gauss(low, high, pieces[owners])
+        errors = np.abs(parts[::2] + parts[1::2] - wholes)
+        rough = np.repeat(errors > _QUADRATURE_RTOL * np.abs(wholes) + negligible, 2)
+        np.add.at(integrals, owners[~rough], parts[~rough])
+        low, high, owners, wholes = low[rough], high[rough], owners[rough], parts[rough]
+    np.add.at(integrals, owners, wholes)
+    return integrals
+
+
+def _stops_of(system: System, solution: Solution, level: Level) -> list[float]:
+    """Where a level jumps, bends or turns with time alone. The solver stopped only for what the rates read."""
+
+    def write() -> NumpyFunction:
+        lower = Lowering(system.structure, solution.freed)
+        lower.searched(level.expression)
+        return NumpyFunction(lower.graph, [lower.next_stop()])
+
+    next_stop = system.structure.cached(("stops", level.expression, solution.freed), write)
+    stops = [solution.edges[0]]
+    while stops[-1] < solution.edges[-1] and len(stops) < MAX_STOPS:
+        stops.append(float(next_stop(solution.values, stops[-1] + solution.instant)[0]))
+    return stops[1:-1]
 
 
 def _peak(
@@ -135,15 +195,18 @@ def _peak(
     """The greatest value from the start to the last time, and the first time that it is taken."""
     if isinstance(output, Count):  # a count belongs to the intervals that were asked for
         totals = measure(system, solution, output, times)
-        return float(totals.max()), float(times[np.argmax(totals)])
+        return float(totals.max()), float(times[first_peak(totals)])
+    if isinstance(output, Level):
+        solution = solution.split_at(_stops_of(system, solution, output))
     curve = _curve(system, solution, output, CLAMPED, changed)
     ends = np.append(solution.edges[1:], solution.edges[-1])
     grid = np.linspace(solution.edges, ends, 4, axis=1)
     heights = curve(grid.ravel(), np.repeat(np.arange(len(grid)), 4)).reshape(grid.shape).max(axis=1)
-    # Two waves may be almost as high as each other, so several local maxima are refined.
+    # Two waves may be almost as high as each other, so every local maximum is refined.
     padded = np.concatenate([[-np.inf], heights, [-np.inf]])
     maxima = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
-    maxima = maxima[np.argsort(-heights[maxima], kind="stable")[:_CANDIDATES]]
+    if isinstance(output, Reproduction):  # which is slow to work out
+        maxima = maxima[np.argsort(-heights[maxima], kind="stable")[:_CANDIDATES]]
     pieces: np.ndarray = np.unique(np.clip(np.add.outer(maxima, [-1, 0, 1]), 0, len(grid) - 1))
     low, high, rows = solution.edges[pieces], ends[pieces], np.arange(len(pieces))
     for _ in range(_ZOOMS):
@@ -151,5 +214,8 @@ def _peak(
         found = curve(grid.ravel(), np.repeat(pieces, _GRID)).reshape(grid.shape)
         best = found.argmax(axis=1)
         low, high = grid[rows, np.maximum(best - 1, 0)], grid[rows, np.minimum(best + 1, _GRID - 1)]
-    winner = found[rows, best].argmax()
+    tops = found[rows, best]
+    winner = int(first_peak(tops))
+    if winner + 1 < len(pieces) and pieces[winner + 1] == pieces[winner] + 1 and tops[winner + 1] > tops[winner]:
+        winner += 1  # the same peak, just past the end of a piece
     return float(found[winner, best[winner]]), float(grid[winner, best[winner]])

@@ -34,9 +34,19 @@ from compartments.simulation.native.simd import (
 )
 from compartments.simulation.solvers import tsit5_tableau as tableau
 from compartments.simulation.solvers.dense_output import fit_interpolant, track_peaks, write_outputs
+from compartments.simulation.solvers.event_kernel import NO_EVENT, cut_step, locate_event
+from compartments.simulation.solvers.event_location import EVENT_WINDOW
 from compartments.simulation.solvers.tape import record_crossing, record_step
 from compartments.simulation.solvers.tsit5_workspace import Workspace
-from compartments.simulation.tolerances import FLOOR, ONSET_ATOL, RETURNED, is_clear_of_floor, is_lost, is_negative
+from compartments.simulation.tolerances import (
+    FLOOR,
+    MAX_STOPS,
+    ONSET_ATOL,
+    RETURNED,
+    is_clear_of_floor,
+    is_lost,
+    is_negative,
+)
 
 _PACE_WINDOW = 256  # steps between estimates of how many are left
 _HOPELESS_STEPS = 1e9  # left in a run that is not stiff
@@ -179,7 +189,8 @@ def _solve(
     store(w.written, 0, 0.0)
     active = arrived = lanes & (load(w.work, abi.VALID) > 0.0)
     finished = lost = and_not(lanes, lanes)
-    time = window_start = stop = broadcast(start)
+    time = window_start = first_event = stop = broadcast(start)
+    events = broadcast(0.0)
     clock, proposed, previous_log_error = time - instant, broadcast(span / _FIRST_STEPS), broadcast(_FIRST_LOG_ERROR)
     block, weight = size * ROW, 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
     for taken in range(1, int(settings[abi.MAX_STEPS]) + 1):
@@ -217,15 +228,29 @@ def _solve(
         proposed = where(passed & landing, maximum(proposed, step * factor), step * factor)
         previous_log_error = where(passed, maximum(log_error, _LEAST_LOG_ERROR), previous_log_error)
 
+        reach, cut = broadcast(1.0), and_not(passed, passed)
+        if header[abi.WATCHED]:
+            fit_interpolant(w, header, step)
+            root = locate_event(w, header, and_not(passed, last), time, step, instant, span)
+            cut = root < NO_EVENT
+            reach, after = minimum(root, 1.0), where(root < 1.0, time + root * step, after)
+            stop, landing = where(cut, after, stop), landing | cut
+            events += where(cut, 1.0, 0.0)
+            counted = events >= EVENT_WINDOW
+            active = and_not(active, counted & ((end - after) * EVENT_WINDOW > (after - first_event) * MAX_STOPS))
+            events, first_event = where(counted, 0.0, events), where(counted, after, first_event)
+
         until = where(last, end, minimum(after, stop - instant))
         due = passed & (load(w.next_time, 0) <= until)
         if movemask(due) or header[abi.PEAKED]:
             fit_interpolant(w, header, step)
             if header[abi.PEAKED]:
-                track_peaks(w, header, passed, time, step)
+                track_peaks(w, header, passed, time, step, reach)
             write_outputs(w, header, due, time, step, until, times, out, group)
         if w.tape:
             record_step(w, size, primal, taken, arrived, passed, time, step)
+        if movemask(cut):
+            cut_step(w, size, cut, reach)
         if taken % _PACE_WINDOW == 0:
             stiff = _stiffness(w, size) * step * step > 1.0
             allowed = where(stiff, stiff_steps, _HOPELESS_STEPS)

@@ -12,12 +12,12 @@ import numpy as np
 import sympy
 
 from compartments.equations.expression_graph import CLOCK, STATE, TIME, ExpressionGraph
+from compartments.equations.intervals import enclosures
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 from compartments.simulation.stochastic import workspace as at
-from compartments.simulation.stochastic.rate_bounds import enclosures
 from compartments.simulation.stochastic.workspace import Layout
 from compartments.structure.flows import Pulse
 from compartments.structure.quantities import Level
@@ -66,7 +66,7 @@ def _network(structure: Structure) -> ReactionNetwork:
 
     rates, bounds = guarded(fluxes, layout.rate), []
     if varies:
-        lows, highs = zip(*enclosures(graph, fluxes, window), strict=True)
+        lows, highs = zip(*enclosures(graph, fluxes, {lower.time: window}), strict=True)
         bounds = guarded(lows, layout.low) + guarded(highs, layout.high)
 
     emitter = Emitter(graph, 1, layout.scratch)

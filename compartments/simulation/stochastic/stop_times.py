@@ -13,6 +13,7 @@ def plan_stops(
     system: System, next_stop: NumpyFunction, values: np.ndarray, times: np.ndarray, start: float
 ) -> StopPlan:
     """As in `simulate`, a report follows any pulse at its time, and pulses at one time act in their declared order."""
+    system.require_start(start)
     end = float(times[-1])
     moment = instant(start, end)
     found = [start]

@@ -122,8 +122,8 @@ def _given_values(
         missing = listed(levels.labels[i] for i in levels.indices if i not in entries)
         raise ModelError(f"{parameter} counts individuals, so values= must give it for every level. Add {missing}.")
     for i, value in entries.items():
-        if isinstance(value, Steps) and value.times[0] > 0 and not is_count:  # as with_values does
-            value = Steps({0: parameter} | dict(zip(value.times, value.values, strict=True)))
+        if isinstance(value, Steps) and not is_count:  # as with_values does
+            value = value._after(before[i], parameter)
         earlier = parameter if is_count else before[i]
         if isinstance(earlier, Schedule):
             earlier = earlier.formula()

@@ -1,29 +1,27 @@
-"""Bounds on formulas over a window of time, by interval arithmetic on a graph.
+"""Bounds on formulas by interval arithmetic on a graph.
 
-Thinning is exact only if no rate passes its bound. Sampling a rate could miss a brief spike, and these cannot.
+Sampling a formula could miss a brief spike or window, and these cannot. They serve thinning and event location.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 
-from compartments.equations.expression_graph import HUGE, TIME, ExpressionGraph
+from compartments.equations.expression_graph import HUGE, ExpressionGraph
 from compartments.errors import SimulationError
 
 Interval = tuple[int, int]  # the nodes of its two ends
 _INCREASING = ("exp", "sinh", "tanh", "atan", "floor")
 
 
-def enclosures(graph: ExpressionGraph, outputs: Sequence[int], window: Interval) -> list[Interval]:
-    """The least and the greatest that each output can be while time is in `window` and the state holds still."""
-    found: dict[int, Interval] = {}
-    for node in graph.needed(outputs):
-        op, args, _ = graph.nodes[node]
-        if not graph.flags[node] & TIME:
-            found[node] = node, node
-        else:
-            found[node] = window if op == "input" else _enclose(graph, node, [found[arg] for arg in args])
-    return [found[output] for output in outputs]
+def enclosures(graph: ExpressionGraph, outputs: Sequence[int], ranges: Mapping[int, Interval]) -> list[Interval]:
+    """The least and the greatest that each output can be while some nodes are in `ranges` and the rest hold still."""
+    found = dict(ranges)
+    for node in graph.needed(outputs, ranges):
+        args = graph.nodes[node].args
+        if node not in found and any(arg in found for arg in args):
+            found[node] = _enclose(graph, node, [found.get(arg, (arg, arg)) for arg in args])
+    return [found.get(output, (output, output)) for output in outputs]
 
 
 def _enclose(graph: ExpressionGraph, node: int, parts: list[Interval]) -> Interval:
@@ -64,7 +62,7 @@ def _enclose(graph: ExpressionGraph, node: int, parts: list[Interval]) -> Interv
         case "sin" | "cos" | "tan":
             return _trigonometric(graph, op, a)
     if op not in _INCREASING:
-        raise SimulationError(f"A stochastic run cannot bound {op} of time. Write the rate with other functions.")
+        raise SimulationError(f"The solver cannot bound {op}. Write the rate with other functions.")
     return _at_ends(graph, op, a)
 
 
@@ -72,13 +70,14 @@ def _at_ends(graph: ExpressionGraph, op: str, x: Interval) -> Interval:
     return graph.op(op, x[0]), graph.op(op, x[1])
 
 
-def _hull(graph: ExpressionGraph, nodes: Sequence[int]) -> Interval:
+def hull(graph: ExpressionGraph, nodes: Sequence[int]) -> Interval:
+    """The least and the greatest of some nodes."""
     distinct = dict.fromkeys(nodes)
     return reduce(partial(graph.op, "min"), distinct), reduce(partial(graph.op, "max"), distinct)
 
 
 def _product(graph: ExpressionGraph, a: Interval, b: Interval) -> Interval:
-    return _hull(graph, [graph.mul(x, y) for x in a for y in b])
+    return hull(graph, [graph.mul(x, y) for x in a for y in b])
 
 
 def _absolute(graph: ExpressionGraph, x: Interval) -> Interval:
@@ -102,7 +101,7 @@ def _power(graph: ExpressionGraph, base: Interval, exponent: Interval) -> Interv
         base = graph.op("max", base[0], graph.zero), base[1]
     elif power % 2 == 0:
         base = _absolute(graph, base)
-    return _hull(graph, [graph.op("pow", x, y) for x in base for y in exponent])
+    return hull(graph, [graph.op("pow", x, y) for x in base for y in exponent])
 
 
 def _select(graph: ExpressionGraph, condition: Interval, yes: Interval, no: Interval) -> Interval:
@@ -124,7 +123,7 @@ def _trigonometric(graph: ExpressionGraph, op: str, angle: Interval) -> Interval
     if op == "tan":
         return _unbounded_if(graph, passes(math.pi / 2, math.pi), ends)
     crest = math.pi / 2 if op == "sin" else 0.0
-    low, high = _hull(graph, ends)
+    low, high = hull(graph, ends)
     return (
         graph.select(passes(crest + math.pi, math.tau), graph.const(-1), low),
         graph.select(passes(crest, math.tau), graph.one, high),

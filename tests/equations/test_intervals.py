@@ -5,9 +5,9 @@ import pytest
 import sympy
 
 from compartments import load, time
+from compartments.equations.intervals import enclosures
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
-from compartments.simulation.stochastic.rate_bounds import enclosures
 from compartments.structure.functions import function_classes
 
 WAVE, LINE = 2 * sympy.sin(3 * time), time - 1.5
@@ -32,7 +32,7 @@ def test_bounds_hold_and_close_in(position):
     graph = lower.graph
     for a, b in pairs:
         node = lower(FORMS[position](a, b), POINTWISE)
-        [ends] = enclosures(graph, [node], (lower.state[0], lower.state[1]))
+        [ends] = enclosures(graph, [node], {lower.time: (lower.state[0], lower.state[1])})
         first = rng.uniform(-1, 4, 600)
         last = first + np.repeat([3, 0.2, 1e-9], 200) * rng.random(600)
         low, high = NumpyFunction(graph, ends)([], 0, 0, [first, last])
