@@ -51,9 +51,11 @@ class Program:
         reached |= {graph.input("state", row) for row in range(self.compartments)}
         gaps = [switch.gap for switch in self.jumps]
         for node in graph.needed((*self.rates, *self.peaked, *gaps)):
-            if not reached.isdisjoint(graph.nodes[node].args):
+            op, args, _ = graph.nodes[node]
+            if not reached.isdisjoint(args):
                 reached.add(node)
-                if graph.nodes[node].op in JUMPS and graph.flags[node] & (STATE | TIME | CLOCK):
+                is_test_for_nan = op == "eq" and args[0] == args[1]
+                if op in JUMPS and not is_test_for_nan and graph.flags[node] & (STATE | TIME | CLOCK):
                     return True
         return not reached.isdisjoint(gaps)
 

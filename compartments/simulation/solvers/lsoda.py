@@ -257,7 +257,7 @@ class _Integration:
         watch = self.functions.watch.bound(values, clock) if self.functions.program.switches else None
         self._check_rates()
         solver = LSODA(
-            lambda time, state: rates(origin + time, self._with_modes(state)),
+            lambda time, state: rates(origin + time, self._with_modes(state) if self.modes else state),
             0.0,
             self.state,
             stop - origin,

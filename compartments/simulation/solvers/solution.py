@@ -149,24 +149,19 @@ def _totals(system: System, solution: Solution, count: Count, times: np.ndarray)
 
 def _integrals(curve: Curve, low: np.ndarray, high: np.ndarray, pieces: np.ndarray) -> np.ndarray:
     """The integral over each interval. Flows that cancel do not shorten the solver's steps, so it halves its own."""
-
-    def gauss(low: np.ndarray, high: np.ndarray, pieces: np.ndarray) -> np.ndarray:
-        halves = (high - low) / 2
-        nodes = (low + halves)[:, None] + halves[:, None] * _NODES
-        return halves * (curve(nodes.ravel(), np.repeat(pieces, len(_NODES))).reshape(nodes.shape) @ _WEIGHTS)
-
-    integrals, owners = np.zeros(len(low)), np.arange(len(low))
-    wholes = gauss(low, high, pieces)
-    negligible = _NEGLIGIBLE * np.abs(wholes).max()
-    while len(owners) and len(owners) < len(integrals) + _MOST_HALVES:
-        bounds = np.linspace(low, high, 3, axis=1)
-        low, high, owners = bounds[:, :2].ravel(), bounds[:, 1:].ravel(), np.repeat(owners, 2)
-        parts = gauss(low, high, pieces[owners])
-        errors = np.abs(parts[::2] + parts[1::2] - wholes)
-        rough = np.repeat(errors > _QUADRATURE_RTOL * np.abs(wholes) + negligible, 2)
-        np.add.at(integrals, owners[~rough], parts[~rough])
-        low, high, owners, wholes = low[rough], high[rough], owners[rough], parts[rough]
-    np.add.at(integrals, owners, wholes)
+    integrals, owners, largest = np.zeros(len(low)), np.arange(len(low)), 0.0
+    while len(owners):
+        middle = (low + high) / 2
+        starts, ends = np.column_stack([low, low, middle]), np.column_stack([high, middle, high])
+        radii = (ends - starts) / 2
+        nodes = (starts + radii)[..., None] + radii[..., None] * _NODES
+        heights = curve(nodes.ravel(), np.repeat(pieces[owners], nodes[0].size)).reshape(nodes.shape)
+        whole, left, right = (radii * (heights @ _WEIGHTS)).T
+        largest = max(largest, np.abs(whole).max())
+        rough = np.abs(left + right - whole) > _QUADRATURE_RTOL * np.abs(whole) + _NEGLIGIBLE * largest
+        rough &= len(owners) < len(integrals) + _MOST_HALVES
+        np.add.at(integrals, owners[~rough], (left + right)[~rough])
+        low, high, owners = starts[rough, 1:].ravel(), ends[rough, 1:].ravel(), np.repeat(owners[rough], 2)
     return integrals
 
 
