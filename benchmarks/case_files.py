@@ -25,7 +25,8 @@ TASKS = {
 MEASURE = """
 import resource, sys, time
 import pandas as pd
-from compartments import DataError, read_cases
+from compartments import read_cases
+from compartments.errors import DataError
 path, began = sys.argv[1], time.process_time()
 try:
     total = float(({}).sum(numeric_only=True).sum())

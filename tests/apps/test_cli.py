@@ -136,3 +136,20 @@ def test_convert_writes_a_model_file_and_keeps_an_existing_one():
     assert "--force" in run("convert sir -o mine.py", status=1)
     assert "= 5" in run("r0 mine.py")
     assert 'model = Model("sir"' in run("convert sir")
+
+
+def test_fit_counts_a_line_list_and_sums_it(tmp_path):
+    onsets = pd.date_range("2024-03-02", "2024-05-31").repeat(2)
+    pd.DataFrame({"onset": onsets, "age": 30}).to_csv(tmp_path / "list.csv", index=False)
+    fit = "fit sir list.csv --start 2024-03-01 --observe Incidence(cases) --estimate beta=0:2"
+    assert "count= is --count" in run(fit, status=1)
+    assert "3 observations" in run(fit, "--count", "--sum-to", "months")
+
+
+def test_latex_keeps_names_that_a_windows_code_page_lacks(tmp_path):
+    source = (
+        'from compartments import load\nmodel = load("sir").stratify("age", ["子", "親"], values={"gamma": [1, 2]})\n'
+    )
+    (tmp_path / "cjk.py").write_text(source, encoding="utf-8")
+    result = CliRunner(charset="cp1252").invoke(main, ["equations", "cjk.py", "--latex"], catch_exceptions=False)
+    assert "親".encode() in result.stdout_bytes

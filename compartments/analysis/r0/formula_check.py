@@ -157,7 +157,7 @@ def check(r0: R0Solution, given: Formula) -> FormulaCheck:
 
     with np.errstate(all="ignore"):
         on, powers = abs(own - 1) < 1e-9, (np.log(theirs) / np.log(own))[abs(np.log(own)) > 0.01]
-    crossed = np.where(on, ~(abs(theirs - 1) < 1e-6), ~((own - 1) * (theirs - 1) > 0))
+        crossed = np.where(on, ~(abs(theirs - 1) < 1e-6), ~((own - 1) * (theirs - 1) > 0))
     power = powers[0] if len(powers) > 3 and powers[0] > 0 and np.allclose(powers, powers[0], rtol=1e-6) else None
     same = not crossed.any() and (on.any() or power is not None)
     clearly_apart = np.isfinite(theirs) & ~np.isclose(theirs, own, rtol=0.01, atol=0)

@@ -25,6 +25,11 @@ def say(result: object, *, err: bool = False) -> None:
     click.echo(printable(str(result)), err=err)
 
 
+def say_latex(source: str) -> None:
+    """Print LaTeX as UTF-8, which LaTeX reads, since a name spelt in ASCII escapes would be another name."""
+    click.echo(source if source.isascii() else source.encode())
+
+
 def with_options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
     """Several of click's decorators as one."""
     return lambda command: functools.reduce(lambda inner, option: option(inner), reversed(options), command)

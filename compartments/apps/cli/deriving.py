@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from compartments.apps.cli.arguments import FILE, as_number, pairs, say, takes_model, writable
+from compartments.apps.cli.arguments import FILE, as_number, pairs, say, say_latex, takes_model, writable
 from compartments.display.printing import table
 from compartments.io.loading import load, shipped
 from compartments.model import Model
@@ -24,7 +24,10 @@ def list_models() -> None:
 @_latex
 def equations(model: Model, latex: bool) -> None:
     """Print the differential equations."""
-    say(model.equations().latex() if latex else model.equations())
+    if latex:
+        say_latex(model.equations().latex())
+    else:
+        say(model.equations())
 
 
 @click.command()
@@ -38,7 +41,10 @@ def r0(model: Model, latex: bool, explain: bool, formula: str | None, at: tuple[
     fixed = {name: as_number(text, f"--at {name}") for name, text in pairs(at, "--at").items()}
     number = model.r0(at=fixed or None)
     result = number.explain() if explain else number
-    say(result.latex() if latex else result)
+    if latex:
+        say_latex(result.latex())
+    else:
+        say(result)
     if formula is not None:
         say(f"\n{number.check(formula)}")
 

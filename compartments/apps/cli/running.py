@@ -12,6 +12,7 @@ from compartments.apps.cli.arguments import (
     pairs,
     save_plot,
     say,
+    say_latex,
     seed_option,
     takes_model,
     with_options,
@@ -103,7 +104,10 @@ def sensitivity(
         study = Sensitivity(model, _ranges(vary), output=list(quantities) or None, times=times)
         size = () if samples is None else (samples,)
         result = study.elasticities() if method == "local" else getattr(study, method)(*size, seed=seed)
-    say(result.latex() if latex else result)
+    if latex:
+        say_latex(result.latex())
+    else:
+        say(result)
     for note in notes:
         if latex or note not in result.notes:
             say(f"Warning: {note}", err=True)

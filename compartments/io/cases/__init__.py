@@ -1,1 +1,1 @@
-"""Reading case counts from CSV, TSV and xlsx files."""
+"""Reading case counts from text files and workbooks."""

@@ -75,3 +75,7 @@ def test_bad_formulas(text, message):
 @pytest.mark.parametrize("side", ["R0 = ", "R_0=", " R₀ = "])
 def test_a_formula_may_be_copied_with_its_left_side(side):
     assert load("sir").r0().check(f"{side}beta/gamma").verdict == "equal"
+
+
+def test_a_formula_that_overflows_is_different():
+    assert load("sir").r0().check("exp(exp(exp(exp(9))))").verdict == "different"
