@@ -23,11 +23,13 @@ from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import Problem, checked_probability
 from compartments.fitting.profile import Profile, profile_likelihood
 from compartments.fitting.result import Result
+from compartments.fitting.safeguard import failure_note
 from compartments.fitting.transforms import optimization_transformation
 from compartments.structure.argument_types import SymbolOrName
 
 _WHOLE_RANGE = 50  # an interval that reaches this far from its point, unconstrained, is given as the whole range
 _R0_STEP = 1e-6  # for the central differences of R0, unconstrained
+_TOUCHING = 1e-5  # a point this near to its limit is on it
 _HESSIAN_STEP = 0.01  # in standard errors
 
 
@@ -129,9 +131,14 @@ def best_fit(
     if at_exact >= log_likelihood - 1e-6:
         values, log_likelihood = exact, at_exact
 
-    table, r0_notes = _wald_table(problem, log_posterior, point, values, ~(at_min | at_max))
-    notes = [*data_notes(problem, values), *mode_notes]
-    notes += [*identifiability_notes(problem, values, weak=not use_priors), *r0_notes]
+    try:
+        table, table_notes = _wald_table(problem, log_posterior, point, values, ~(at_min | at_max))
+    except Exception as error:
+        table = pd.DataFrame({"estimate": values, "se": np.nan, "low": np.nan, "high": np.nan}, list(problem.names))
+        table_notes = [failure_note("Finding the standard errors", error)]
+    errors = table["se"].to_numpy()[: len(values)]
+    notes = [*problem.notes, *data_notes(problem, values), *mode_notes]
+    notes += [*identifiability_notes(problem, values, weak=not use_priors, errors=errors), *table_notes]
     if on_bound := [f"{problem.names[c]} = {values[c]:.4g}" for c in np.flatnonzero(at_min | at_max)]:
         notes.append(
             f"The best fit lies on a bound, at {listed(on_bound, 40)}. Standard errors are unreliable there. "
@@ -153,8 +160,11 @@ def _snap_to_bounds(log_posterior: LogPosterior, point: np.ndarray) -> np.ndarra
         trials[1:, column] = bound, np.clip(0, low, high)
         here, there, middle = (step_limited if np.isfinite(step_limited(trials[:1])[0]) else log_posterior)(trials)
         # If the middle is as good, the value has no effect and is on no bound.
-        if there > here - 0.01 and middle < here - 1e-3 and np.diff(log_posterior(trials[:2]))[0] > -1e-7:
-            point[column] = bound
+        if there > here - 0.01 and middle < here - 1e-3:
+            # On a narrow ridge even the last tiny step to the bound goes downhill, as the other values stay put.
+            is_touching = abs(point[column] - bound) < _TOUCHING
+            if is_touching or np.diff(log_posterior(trials[:2]))[0] > -1e-7:
+                point[column] = bound
     return point
 
 
@@ -184,7 +194,8 @@ def _wald_table(
     table = pd.DataFrame({"estimate": values, "se": sd * jacobian, "low": low, "high": high}, index=list(problem.names))
 
     up, down = (transformation.clip(point + step * np.eye(len(point))) for step in (_R0_STEP, -_R0_STEP))
-    r0, notes = problem.r0(np.vstack([values, transformation.constrain(up), transformation.constrain(down)]))
+    nearby = np.vstack([values, transformation.constrain(up), transformation.constrain(down)])
+    r0, notes = problem.r0(nearby)
     if r0 is not None:  # by the delta method, with the interval made for its logarithm
         gradient = (r0[1 : len(point) + 1] - r0[len(point) + 1 :]) / np.diag(up - down)
         scaled = gradient / svd.norms
@@ -194,6 +205,9 @@ def _wald_table(
         with np.errstate(all="ignore"):
             interval = r0[0] * np.exp(np.array([-1, 1]) * quantile * error / r0[0])
         table.loc[problem.r0_label] = r0[0], error, *interval
+        for name, column in zip(problem.names, nearby.T, strict=True):
+            if np.allclose(r0, column, rtol=1e-9, atol=0):  # R0 is itself a parameter, which may lie on a bound
+                table.loc[problem.r0_label] = table.loc[name]
     return table, notes
 
 

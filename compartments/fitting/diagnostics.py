@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 
 from compartments.errors import listed
-from compartments.fitting.noise import FLOOR, Gaussian, Poisson
-from compartments.fitting.observation_times import format_time
 from compartments.fitting.problem import Problem
+from compartments.fitting.residuals import residual_notes
+from compartments.fitting.safeguard import safeguarded
 
 _MAX_RHAT = 1.05
 _MIN_ESS = 200
+_MIN_TAIL_ESS, _MIN_HEAVY_TAIL_ESS = 100, 10_000
+# From the median to the 99% quantile, over that to the 90%. It is 1.8 for a normal, and 2.4 for an exponential.
+_HEAVY_TAIL = 3.6
 _MAX_DIVERGENT = 0.005  # as a share of NUTS iterations
 _UNIFORM_SD = 1 / math.sqrt(12)
 _UNLIKE_SPREADS = 20  # the ratio of two series' sds beyond which least squares hardly sees the smaller
@@ -58,6 +61,33 @@ def convergence_notes(table: pd.DataFrame, names: tuple[str, ...], diverging: np
     return notes
 
 
+@safeguarded("The check of the posterior's tails")
+def tail_notes(chains: dict[str, np.ndarray]) -> list[str]:
+    """A note on tails that the draws cover poorly, which R-hat and the bulk ESS do not show."""
+    poor = [name for name, draws in chains.items() if _is_tail_poor(draws) or _is_tail_poor(-draws)]
+    if not poor:
+        return []
+    return [
+        f"The posterior of {listed(poor, 40)} has a long or poorly sampled tail, which a sampler can miss in part even "
+        "when R-hat is good. The median is sounder than the mean, the sd and the outer quantiles. Raise draws=, "
+        "compare with another seed or sampler, or use a prior with a lighter tail."
+    ]
+
+
+def _is_tail_poor(draws: np.ndarray) -> bool:
+    """Whether the upper tail has too few effective draws. Its ESS is the tail ESS of Vehtari et al. (2021)."""
+    from arviz_stats.base import array_stats
+
+    median, shoulder, edge, far = np.quantile(draws, [0.5, 0.9, 0.975, 0.99])
+    if shoulder - median <= 1e-12 * abs(median):
+        return False
+    with np.errstate(all="ignore"):
+        ess = array_stats.ess((draws >= edge).astype(float), chain_axis=0, draw_axis=1, method="mean")
+    is_heavy = far - median > _HEAVY_TAIL * (shoulder - median)
+    return bool(ess < (_MIN_HEAVY_TAIL_ESS if is_heavy else _MIN_TAIL_ESS))
+
+
+@safeguarded("The comparison of the posterior with the priors")
 def prior_notes(problem: Problem, values: np.ndarray) -> list[str]:
     """Notes on posteriors that press on a bound or repeat their prior. `values` is draws by names."""
     if not problem.likelihood.size:
@@ -88,6 +118,7 @@ def prior_notes(problem: Problem, values: np.ndarray) -> list[str]:
     return notes
 
 
+@safeguarded("The check of the fit against the data")
 def data_notes(problem: Problem, values: np.ndarray) -> list[str]:
     """Notes on the observations and their noise, at the best `values`."""
     likelihood, notes = problem.likelihood, []
@@ -97,26 +128,10 @@ def data_notes(problem: Problem, values: np.ndarray) -> list[str]:
             "before it, so intervals are too narrow. Fit the new cases in each interval instead, with Incidence."
         )
     means = likelihood.forward_model(values[None])
-    spreads = {}
-    for position, (series, (mean,)) in enumerate(zip(likelihood.series, means, strict=True)):
-        noise, label = series.noise, series.output.label
-        impossible = (mean <= FLOOR) & (series.values > 0)
-        if impossible.any() and not isinstance(noise, Gaussian):
-            notes.append(
-                f"The model gives 0 for {label} at {format_time(series.index[impossible][0])}, where the data have "
-                f"{series.values[impossible][0]:g}. This noise makes that impossible, so the fit and its likelihood "
-                "cannot be trusted. Check the start and the initial values, or let infections come from outside."
-            )
-        elif isinstance(noise, Poisson) and (degrees_of_freedom := len(mean) - len(values)) > 2:
-            # Pearson's statistic. It must be twice what Poisson noise gives, and five of its sds above that.
-            dispersion = float(((series.values - mean) ** 2 / np.maximum(mean, 1)).sum()) / degrees_of_freedom
-            if dispersion > max(2, 1 + 5 * np.sqrt(2 / degrees_of_freedom)):
-                notes.append(
-                    f"The data for {label} vary {dispersion:,.1f} times as much about the fit as Poisson noise "
-                    "allows, so intervals are too narrow. Use NegativeBinomial(k) and estimate k, or improve the model."
-                )
-        if position in likelihood.least_squares:
-            spreads[label] = float(np.std(series.values))
+    for series, mean, scale in zip(likelihood.series, means, likelihood.scales(values[None], means), strict=True):
+        notes += residual_notes(series, mean, scale, len(values))
+    least_squares = [likelihood.series[position] for position in likelihood.least_squares]
+    spreads = {series.output.label: float(np.std(series.values)) for series in least_squares}
     if len(spreads) > 1 and max(spreads.values()) > _UNLIKE_SPREADS * min(spreads.values()):
         notes.append(
             f"Least squares gives {listed(spreads)} one sd, although they differ greatly in size, so the largest "

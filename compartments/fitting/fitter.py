@@ -273,5 +273,6 @@ def _method_name(method: object, known: Iterable[str], kind: str) -> str:
 
 def _with_warnings(result: R) -> R:
     for note in result.notes:
-        warn(note)
+        if note not in result._problem.notes:  # those were given when the Fitter was made
+            warn(note)
     return result

@@ -14,6 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from compartments.display.document import Displayable, Document, Note, Paragraph
 from compartments.errors import SimulationError, listed
 from compartments.fitting.problem import Problem
+from compartments.fitting.safeguard import safeguarded
+from compartments.structure.distributions import LogUniform, Uniform
 
 _TEST_POINTS = 4
 _RANK_TOLERANCE = 1e-6  # a smaller singular value cannot be told from the derivatives' own error
@@ -109,8 +111,13 @@ def decompose(sensitivities: np.ndarray) -> SensitivitySVD:
     return SensitivitySVD(norms, row_space, singular_values[keep], np.eye(len(norms)) - row_space.T @ row_space)
 
 
-def identify(problem: Problem, values: np.ndarray) -> Identifiability:
-    """The rank test at `values`, and at points within 10% of them."""
+def identify(
+    problem: Problem, values: np.ndarray, *, errors: np.ndarray | None = None, with_priors: bool = False
+) -> Identifiability:
+    """The rank test at `values`, and at points within 10% of them.
+
+    `errors` are the standard errors that a fit reports, so that the two agree. `with_priors` says that it uses priors.
+    """
     names = problem.names
     low, high = problem.support
     spreads = np.array([prior.spread for prior in problem.priors])
@@ -146,21 +153,28 @@ def identify(problem: Problem, values: np.ndarray) -> Identifiability:
         formulas = _simple_formulas(group, bases)
         found += formulas or [f"{_counted(count, 'combination')} of {listed(group, 40)}"]
         groups.append(group)
+        # Priors that settle the rest are a part of the model, as for the steps of a random walk and their scale.
+        informative = [i for i in members if not isinstance(problem.priors[i], Uniform | LogUniform)]
+        source = (
+            "priors, so check that those are as you intend"
+            if with_priors and len(informative) >= len(group) - count
+            else f"priors or ranges. Fix {len(group) - count} of them with with_values, or observe another quantity"
+        )
         notes.append(
             f"The data cannot tell {listed(group, 40)} apart: they determine only "
             f"{listed(formulas) or _counted(count, 'combination') + ' of them'}. The separate values come from the "
-            f"priors or ranges. Fix {len(group) - count} of them with with_values, or observe another quantity."
+            f"{source}."
         )
     if no_effect:
         notes.append(
             f"The data do not determine {listed(no_effect, 40)}: near the fit, a change makes no difference to what is "
             "observed. Fix such a value with with_values, or observe a quantity that depends on it."
         )
-    errors = np.sqrt(np.diag(decompositions[0].covariance)) * sizes
+    if errors is None:
+        at_values = decompositions[0]
+        errors = np.where(at_values.undetermined, np.inf, np.sqrt(np.diag(at_values.covariance)) * sizes)
     inside = (low < values) & (values < high)
-    weak = (
-        ~first.undetermined & inside & (decompositions[0].undetermined | (errors > np.minimum(sizes, (high - low) / 2)))
-    )
+    weak = ~first.undetermined & inside & (errors > np.minimum(sizes, (high - low) / 2))
     return Identifiability(
         names,
         rank,
@@ -172,12 +186,15 @@ def identify(problem: Problem, values: np.ndarray) -> Identifiability:
     )
 
 
-def identifiability_notes(problem: Problem, values: np.ndarray, *, weak: bool) -> list[str]:
-    """What the test finds at the best `values`. `weak` includes the names that are barely determined."""
+@safeguarded("The test of which values the data determine")
+def identifiability_notes(
+    problem: Problem, values: np.ndarray, *, weak: bool, errors: np.ndarray | None = None
+) -> list[str]:
+    """What the test finds at the best `values`. `weak`, for a fit without priors, adds what is barely determined."""
     if not problem.likelihood.size:
         return []
     try:
-        found = identify(problem, values)
+        found = identify(problem, values, errors=errors, with_priors=not weak)
     except SimulationError as error:
         return [str(error)]
     return list(found.notes if weak else found._structural_notes)

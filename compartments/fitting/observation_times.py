@@ -24,6 +24,8 @@ _EVEN_SPACING = 1.2  # intervals within this ratio count as equal, as months do
 _DAYS_IN = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0, "fortnight": 14.0}
 # These follow the calendar, so that every month or year of data is one unit long.
 _CALENDAR = {"month": "M", "quarter": "Q", "year": "Y"}
+_MEAN_DAYS_IN = _DAYS_IN | {"month": 365.25 / 12, "quarter": 365.25 / 4, "year": 365.25}
+_GAP = 1.7  # an interval this many times the usual one has a row missing
 _ABBREVIATIONS = {"d": "day", "h": "hour", "hr": "hour", "wk": "week", "y": "year", "yr": "year"}
 
 
@@ -122,6 +124,25 @@ def make_clock(unit: str, start: TimeOrDate | None, indexes: Sequence[pd.Index],
     return clock
 
 
+def unit_notes(data: pd.Series, clock: Clock) -> list[str]:
+    """A note if the data's times are numbers whose heading names another unit than the model's."""
+    own, named = _unit_name(clock.unit), [_unit_name(str(data.index.name)), data.attrs.get("time_unit")]
+    theirs = next((unit for unit in named if unit in _MEAN_DAYS_IN), own)
+    if data.index.dtype.kind not in "iuf" or len(data) < 2 or theirs == own or own not in _MEAN_DAYS_IN:
+        return []
+    ratio = _MEAN_DAYS_IN[theirs] / _MEAN_DAYS_IN[own]
+    step = np.diff(data.index).min()
+    is_converted = step > ratio / _EVEN_SPACING if ratio > 1 else not math.isclose(step, round(step))
+    if is_converted or (theirs == "year" and all(map(_looks_like_year, data.index))):  # make_clock speaks of those
+        return []
+    factor = f"* {ratio:.6g}" if ratio > 1 else f"/ {1 / ratio:.6g}"
+    return [
+        f"The data's times are headed as {theirs}s, but are taken in the model's unit, {own}s, so the fitted rates "
+        f"may be wrong by that ratio. Convert them, with data.index = data.index {factor}, or give the model "
+        f'time_unit="{theirs}" and rates to match.'
+    ]
+
+
 def _is_number(when: object) -> TypeGuard[float]:
     return is_number(when)
 
@@ -203,7 +224,8 @@ class DataSeries:
         if count > _MAX_FORECAST_ROWS:
             raise DataError(f"That forecast would have over {_MAX_FORECAST_ROWS:,} rows. Give an earlier end.")
         later = _continue_index(self.index, count, length)
-        ends = _intervals(later, clock)[1]
+        # Rows that are dated by their start end later than their dates.
+        ends = _intervals(later, clock)[1] + (self.ends[-1] - _intervals(self.index, clock)[1][-1])
         # The last row is the one that holds `end`.
         count = int(np.sum(np.append(self.ends[-1], ends)[:-1] < end - 1e-9 * length))
         ends = np.append(self.ends, ends[:count])
@@ -220,17 +242,20 @@ def make_series(data: pd.Series, output: Output, noise: Noise, clock: Clock) -> 
     """Place data on the clock, or say why it cannot be."""
     index, values = data.index, data.to_numpy()
     what = f"The data for {output.label}"
-    if isinstance(output, Count) and isinstance(index, pd.DatetimeIndex):
+    counted_by_date = isinstance(output, Count) and isinstance(index, pd.DatetimeIndex)
+    dated_by_start = counted_by_date and len(index) > 1 and data.attrs.get("dates_are") == "starts"
+    if counted_by_date and not dated_by_start:
         index = _as_periods(index, values, clock, what)
-    begins, ends = _intervals(index, clock)
+    begins, ends = _intervals_from_starts(clock.times(index)) if dated_by_start else _intervals(index, clock)
+    has_own_begins = dated_by_start or isinstance(index, pd.PeriodIndex)
     series = DataSeries(output, noise, bool(data.attrs.get("synthetic")), index, begins, ends, values)
-    early = (begins if series.is_incidence and isinstance(index, pd.PeriodIndex) else ends) < clock.start
+    early = (begins if series.is_incidence and has_own_begins else ends) < clock.start
     if (early & ~np.isnan(values)).any():
         raise DataError(
             f"{what} have a row at {format_time(index[early & ~np.isnan(values)][0])}, which begins before the start, "
             f"{clock}. Give an earlier start=, or leave out the rows before it."
         )
-    if series.is_incidence and not isinstance(index, pd.PeriodIndex) and not early.any():
+    if series.is_incidence and not has_own_begins and not early.any():
         _check_intervals(series, clock, what)
     series = replace(series, begins=np.maximum(series.begins, clock.start)).select(~early)
     seen = series.observed
@@ -254,6 +279,14 @@ def _intervals(index: pd.Index, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
         return clock.times(index.start_time), clock.times((index + 1).start_time)
     ends = clock.times(index)
     return np.append(clock.start, ends)[:-1], ends
+
+
+def _intervals_from_starts(begins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row runs until the next begins. The last, and any before a gap, has the usual length."""
+    steps = np.diff(begins)
+    usual = np.median(steps)
+    following = np.append(begins[1:], np.inf)
+    return begins, np.where(following - begins > _GAP * usual, begins + usual, following)
 
 
 def _months_apart(index: pd.DatetimeIndex) -> int:
@@ -298,7 +331,7 @@ def _check_intervals(series: DataSeries, clock: Clock, what: str) -> None:
             "when it begins, put a blank (NaN) row there."
         )
     usual = np.isclose(steps, np.median(steps), rtol=0.15)
-    skipped = np.flatnonzero(usual[:-2] & usual[2:] & (steps[1:-1] > 1.7 * np.median(steps)) & seen[2:-1]) + 2
+    skipped = np.flatnonzero(usual[:-2] & usual[2:] & (steps[1:-1] > _GAP * np.median(steps)) & seen[2:-1]) + 2
     if len(skipped) and usual.mean() >= 0.75:
         before, after = series.index[skipped[0] - 1], series.index[skipped[0]]
         warn(

@@ -11,6 +11,7 @@ from compartments.errors import SimulationError
 from compartments.fitting.levenberg_marquardt import levenberg_marquardt
 from compartments.fitting.log_posterior import LogPosterior
 from compartments.fitting.problem import Problem
+from compartments.fitting.safeguard import safeguarded
 
 _GENERATIONS = 40
 _MIN_SOLVED = 16  # candidates, without which a search has too little to start from
@@ -159,6 +160,7 @@ LOCAL_OPTIMIZERS: dict[str, Callable[[LogPosterior, np.ndarray], np.ndarray]] = 
 }
 
 
+@safeguarded("The search for other modes")
 def multimodality_notes(
     problem: Problem, log_posterior: LogPosterior, points: np.ndarray, log_densities: np.ndarray
 ) -> list[str]:
@@ -183,4 +185,10 @@ def multimodality_notes(
                 f"There are several modes. Another, lower by {gap:.1f} in log density, has {places}. "
                 "The result may describe one mode only. Narrow the ranges in estimate= to fit each in turn."
             ]
+    if len(log_densities) > 2 and np.isfinite(log_densities[1]) and log_densities[1] < log_densities[0] - _RIVAL_GAP:
+        return [
+            "Only one of the search's starts reached this fit, and the next best stopped "
+            f"{log_densities[0] - log_densities[1]:,.1f} lower in log density, so a better fit may have been missed. "
+            "Try other seeds, or narrow the ranges in estimate=."
+        ]
     return []

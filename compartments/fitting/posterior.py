@@ -12,17 +12,20 @@ import pandas as pd
 
 from compartments.display.plots import fits as plots
 from compartments.errors import MissingExtraError, UnknownNameError, suggest
-from compartments.fitting.diagnostics import convergence_notes, prior_notes, summarise_draws
+from compartments.fitting.diagnostics import convergence_notes, prior_notes, summarise_draws, tail_notes
 from compartments.fitting.log_posterior import LogPosterior
 from compartments.fitting.observation_times import TimeOrDate
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import Problem
 from compartments.fitting.result import Result
+from compartments.fitting.safeguard import failure_note
 from compartments.fitting.samplers.chains import Chains
+from compartments.model import system_of
 from compartments.structure.argument_types import SymbolOrName
 from compartments.structure.lazy_imports import mpl
 
 _PREDICTIVE_DRAWS = 4000
+_SUMMARY_COLUMNS = ["mean", "sd", "q2.5", "q50", "q97.5", "rhat", "ess"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +48,10 @@ class Posterior(Result):
     @property
     def draws(self) -> pd.DataFrame:
         """A row for each draw, chain after chain, and a column for each estimated name and R0."""
-        return pd.DataFrame({name: chains.ravel() for name, chains in self._chains.items()})
+        draws = pd.DataFrame({name: chains.ravel() for name, chains in self._chains.items()})
+        own = system_of(self._problem.model).structure.symbols
+        draws.attrs["not_in_model"] = [name for name in draws if name not in own]  # which simulate_many passes over
+        return draws
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the posterior.
@@ -165,11 +171,24 @@ def make_posterior(
     r0, r0_notes = problem.r0(values[moved])
     if r0 is not None:
         chains[problem.r0_label] = r0[np.cumsum(moved) - 1].reshape(shape)
-    table = pd.DataFrame.from_dict({name: summarise_draws(draws) for name, draws in chains.items()}, orient="index")
+    table, sampling_notes = _summary_table(problem, chains, sampled.diverging)
     sample_stats = {"lp": sampled.log_densities[kept]}
     if sampled.diverging is not None:
         sample_stats["diverging"] = sampled.diverging[kept]
-    notes = [*convergence_notes(table, problem.names, sampled.diverging), *notes]
+    notes = [*problem.notes, *sampling_notes, *notes]
     notes += [*prior_notes(problem, values), *r0_notes]
     means = np.clip(values.mean(axis=0), *problem.support)
     return Posterior(problem, means, table, tuple(notes), log_posterior.failures, method, chains, sample_stats)
+
+
+def _summary_table(
+    problem: Problem, chains: dict[str, np.ndarray], diverging: np.ndarray | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each name, and notes on how well the chains cover the posterior."""
+    try:
+        table = pd.DataFrame.from_dict({name: summarise_draws(draws) for name, draws in chains.items()}, orient="index")
+        notes = convergence_notes(table, problem.names, diverging)
+    except Exception as error:
+        means = pd.DataFrame({"mean": {name: draws.mean() for name, draws in chains.items()}})
+        return means.reindex(columns=_SUMMARY_COLUMNS), [failure_note("The check of convergence", error)]
+    return table, notes or (tail_notes(chains) if problem.likelihood.size else [])

@@ -18,7 +18,7 @@ from compartments.fitting.problem import Problem, checked_probability
 from compartments.model import system_of
 from compartments.structure.argument_types import Quantity
 from compartments.structure.lazy_imports import mpl
-from compartments.structure.quantities import Count, Level, resolve_quantity
+from compartments.structure.quantities import Count, Level, Reproduction, resolve_quantity
 
 Source = Literal["best", "posterior", "prior"]
 
@@ -181,6 +181,8 @@ def predict(
     bands = []
     for series, mean, scale, reporting in zip(all_series, means, scales, problem.reporting, strict=True):
         simulated = series.noise._draw(mean[draws], shared_sd if scale is None else scale[draws], rng)
+        if isinstance(series.output, Reproduction) and series.noise._counts:  # the default noise, but it is no count
+            simulated = mean[draws]
         times, curves = series.ends, mean[runs]
         if isinstance(series.output, Level | Count) and not series.is_incidence and len(times) < _CURVE_POINTS:
             times = np.unique(np.linspace(clock.start, series.ends[-1], _CURVE_POINTS))

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.errors import CompartmentsError, ModelError, SimulationError, UnknownNameError, listed, suggest
+from compartments.errors import CompartmentsError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
 from compartments.fitting.likelihood import ForwardModel, LogLikelihood, ObservationParameter
 from compartments.fitting.noise import NegativeBinomial, Noise
-from compartments.fitting.observation_times import Clock, DataSeries, TimeOrDate, make_clock, make_series
+from compartments.fitting.observation_times import Clock, DataSeries, TimeOrDate, make_clock, make_series, unit_notes
+from compartments.fitting.safeguard import failure_note
 from compartments.model import Model, system_of
 from compartments.structure.argument_types import Formula, Quantity, Seed, SymbolOrName
 from compartments.structure.arguments import generator
@@ -55,6 +56,7 @@ class Problem:
     priors: tuple[Distribution, ...]
     bounds: tuple[tuple[float, float], ...]  # as declared, which the priors may narrow
     declared: np.ndarray  # NaN where there is no value
+    notes: tuple[str, ...] = ()  # on what may not be meant, for every result to repeat
 
     @cached_property
     def likelihood(self) -> LogLikelihood:
@@ -108,6 +110,8 @@ class Problem:
             result, notes = _r0_over(number, columns) if columns else (number.value, [])
         except CompartmentsError as error:
             return None, [f"R0 is left out. {error}"]
+        except Exception as error:
+            return None, [failure_note("Finding R0", error)]
         result = np.broadcast_to(np.asarray(result, dtype=float), len(values))
         if np.isnan(result).any():
             return None, [f"R0 is left out, since it has no value at {np.isnan(result).mean():.2%} of the estimates."]
@@ -158,6 +162,11 @@ def make_problem(
     """Check what a user gave, and put it in the form that the rest of fitting reads."""
     system = system_of(model)
     system.require_support("Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    if isinstance(start, sympy.Expr) and start.free_symbols:
+        raise ModelError(
+            f"start is {start}, but must be a number or a date. To let the data say when an outbreak began, give an "
+            "early start and estimate the initial number infected."
+        )
     outputs = [resolve_quantity(system, observation.quantity) for observation in observations]
     extra = _extra_parameters(system, [f for o in observations for f in (o.reporting, o.noise._scale)])
     unknowns = _unknowns(system, extra, estimate)
@@ -184,6 +193,10 @@ def make_problem(
         reporting.append(_observation_parameter(observation.reporting, what, system, extra, names))
         scales.append(scale)
     declared = np.array([value if isinstance(value, float) else math.nan for value in settings])
+    notes = [note for o in observations for note in (*unit_notes(o.data, clock), *_shared_name_notes(system, o))]
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        warn(note)
     return Problem(
         model,
         clock,
@@ -195,7 +208,30 @@ def make_problem(
         priors,
         bounds,
         declared,
+        tuple(notes),
     )
+
+
+def _shared_name_notes(system: System, observation: ObservationRecord) -> list[str]:
+    """A name in the noise, or given as the reporting, may be the model's by accident. Its own object is not."""
+    roles = {}
+    if isinstance(observation.reporting, str):
+        roles[observation.reporting.strip()] = "reporting"
+    if observation.noise._scale is not None:
+        symbols = symbols_of(as_expression(observation.noise._scale, "The noise"))
+        roles |= {symbol.name: "noise" for symbol in symbols if isinstance(symbol, Reference)}
+    structure = system.structure
+    if roles.keys().isdisjoint(structure.symbols):
+        return []
+    fluxes = [structure.expand(transfer.flux, totals=False, schedules=True) for transfer in structure.transfers]
+    used = {symbol.name for flux in fluxes for symbol in symbols_of(flux)}
+    return [
+        f"The {role} of an observation uses {name}, and so do the model's flows, so one value serves both. Unless "
+        f'that is meant, give the {role} another name, such as "{name}_{role}". If it is, give the model\'s own '
+        "Parameter instead of its name."
+        for name, role in roles.items()
+        if name in used
+    ]
 
 
 def _unknowns(
@@ -213,6 +249,11 @@ def _unknowns(
         try:
             symbol = extra[name] if name in extra else structure.find(key, (Parameter, Compartment), "parameter")
         except UnknownNameError:
+            if name in ("R0", "R_0"):
+                raise UnknownNameError(
+                    f"{name} is computed from the parameters, and a fit reports it. To estimate it directly, write a "
+                    'parameter in terms of it, as in model.with_values(beta=Parameter("R0", 2) * gamma).'
+                ) from None
             known = [*(s.name for s in (*structure.inputs, *structure.compartments)), *extra]
             raise UnknownNameError(
                 f"{name!r} cannot be estimated, since neither the model nor an observation's noise or reporting "
@@ -268,7 +309,8 @@ def _observation_parameter(
                 raise ModelError(f"{what} uses {own.name}, which has no value. Give it one, or add it to estimate=.")
         if not isinstance(value, float | sympy.Expr):
             raise ModelError(
-                f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters, or put "
+                f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters, with an "
+                "Observation for each stretch of time that has its own value. For a level, you can instead put "
                 f'{symbol.name} in the observed quantity, as in Observation("{symbol.name} * I", ...).'
             )
         return substitute(as_expression(value, what))

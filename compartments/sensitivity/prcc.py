@@ -11,6 +11,8 @@ from compartments.errors import AnalysisError, listed
 Z_95 = 1.959963984540054  # the standard normal quantile of a two-sided 95% interval
 _COLLINEAR = 1e-10  # an eigenvalue of the inputs' correlation matrix below this is zero
 _ROUND_OFF = 1e-9  # a standardised coefficient below this is round-off
+_JACKKNIFE_GROUPS = 20
+_NEARLY_ONE = 1 - 1e-12
 # A rise and a fall each count if they are this many standard errors, and this share of the ranks' spread.
 _TURN_ERRORS, _TURN_SIZE = 4.5, 0.1
 
@@ -19,6 +21,7 @@ _TURN_ERRORS, _TURN_SIZE = 4.5, 0.1
 class RankRegression:
     """The regression of each output's ranks on the ranks of all inputs, both scaled to unit variance."""
 
+    ranks: np.ndarray  # runs by inputs and then outputs, before scaling
     inputs: np.ndarray  # runs by inputs
     slopes: np.ndarray  # inputs by outputs
     residuals: np.ndarray  # runs by outputs
@@ -27,7 +30,8 @@ class RankRegression:
 
 def rank_regression(inputs: np.ndarray, outputs: np.ndarray, names: Sequence[str]) -> RankRegression:
     """One regression that serves every input, by the Frisch-Waugh-Lovell theorem."""
-    x, y = _standardised_ranks(inputs), _standardised_ranks(outputs)
+    ranks = stats.rankdata(np.column_stack([inputs, outputs]), axis=0)
+    x, y = np.hsplit(_standardised(ranks), [len(names)])
     correlation = x.T @ x / len(x)
     eigenvalues, eigenvectors = np.linalg.eigh(correlation)
     if eigenvalues[0] < _COLLINEAR:
@@ -36,29 +40,61 @@ def rank_regression(inputs: np.ndarray, outputs: np.ndarray, names: Sequence[str
             f"The draws of {listed(tied)} rise and fall exactly together, so their effects cannot be told apart. "
             "Drop one of these columns."
         )
-    inverse = (eigenvectors / eigenvalues) @ eigenvectors.T
+    return _regress(ranks, x, y, (eigenvectors / eigenvalues) @ eigenvectors.T)
+
+
+def _regress(ranks: np.ndarray, x: np.ndarray, y: np.ndarray, inverse: np.ndarray) -> RankRegression:
     slopes = inverse @ (x.T @ y) / len(x)
-    return RankRegression(x, slopes, y - x @ slopes, np.diag(inverse))
+    return RankRegression(ranks, x, slopes, y - x @ slopes, np.diag(inverse))
 
 
 def coefficients(regression: RankRegression) -> dict[str, np.ndarray]:
-    """PRCC with its two-sided p-value and Fisher's 95% interval, each inputs by outputs."""
+    """PRCC with its two-sided p-value and its 95% interval, each inputs by outputs."""
     runs, count = regression.inputs.shape
-    slopes = np.where(np.abs(regression.slopes) < _ROUND_OFF, 0, regression.slopes)
-    unexplained = np.outer(regression.variance_inflation, np.mean(regression.residuals**2, axis=0))
-    # Where one input explains everything the others are 0/0, and have no effect.
-    prcc = slopes / np.sqrt(np.maximum(slopes**2 + unexplained, 1e-300))
+    prcc = _partial_correlations(regression)
     degrees_of_freedom = runs - count - 1
     with np.errstate(divide="ignore"):
         t = np.abs(prcc) * np.sqrt(degrees_of_freedom / (1 - prcc**2))
         z = np.arctanh(prcc)
-    half_width = Z_95 / np.sqrt(degrees_of_freedom - 1)
+    # Fisher's variance holds near a PRCC of 0, and agrees with the p-value. Further out it can be four times too small.
+    fisher, jackknife = Z_95 / np.sqrt(degrees_of_freedom - 1), _jackknife_half_width(regression)
+    half_width = np.where(np.abs(z) > jackknife, np.maximum(fisher, jackknife), fisher)
     return {
         "prcc": prcc,
         "p_value": 2 * special.stdtr(degrees_of_freedom, -t),
         "low": np.tanh(z - half_width),
         "high": np.tanh(z + half_width),
     }
+
+
+def _partial_correlations(regression: RankRegression) -> np.ndarray:
+    slopes = np.where(np.abs(regression.slopes) < _ROUND_OFF, 0, regression.slopes)
+    unexplained = np.outer(regression.variance_inflation, np.mean(regression.residuals**2, axis=0))
+    # Where one input explains everything the others are 0/0, and have no effect.
+    return slopes / np.sqrt(np.maximum(slopes**2 + unexplained, 1e-300))
+
+
+def _jackknife_half_width(regression: RankRegression) -> np.ndarray:
+    """Of a 95% interval for arctanh(PRCC), by the delete-a-group jackknife (Kott 2001). It needs no more runs."""
+    runs, count = regression.inputs.shape
+    groups = min(_JACKKNIFE_GROUPS, runs)
+    estimates = []
+    for left_out in np.array_split(np.random.default_rng(0).permutation(runs), groups):
+        ranks = _ranks_without(regression.ranks, left_out)
+        x, y = np.hsplit(_standardised(ranks), [count])
+        inverse = np.linalg.pinv(x.T @ x / len(x), hermitian=True)
+        prcc = _partial_correlations(_regress(ranks, x, y, inverse))
+        estimates.append(np.arctanh(np.clip(prcc, -_NEARLY_ONE, _NEARLY_ONE)))
+    return special.stdtrit(groups - 1, 0.975) * np.sqrt((groups - 1) * np.var(estimates, axis=0))
+
+
+def _ranks_without(ranks: np.ndarray, left_out: np.ndarray) -> np.ndarray:
+    """Each column's ranks once these rows are gone. Counting those below each is far quicker than sorting again."""
+    places = (2 * ranks).astype(np.intp)  # whole numbers, as ties share their mean rank
+    gone = np.zeros((2 * len(ranks) + 1, ranks.shape[1]), dtype=np.float32)
+    np.add.at(gone, (places[left_out], np.arange(ranks.shape[1])), 1)
+    below = gone.cumsum(axis=0) - gone / 2
+    return np.delete(ranks - np.take_along_axis(below, places, axis=0), left_out, axis=0)
 
 
 def non_monotone(regression: RankRegression) -> np.ndarray:
@@ -84,7 +120,6 @@ def non_monotone(regression: RankRegression) -> np.ndarray:
     return found
 
 
-def _standardised_ranks(values: np.ndarray) -> np.ndarray:
-    ranks = stats.rankdata(values, axis=0)
-    ranks -= ranks.mean(axis=0)
-    return ranks / ranks.std(axis=0)
+def _standardised(ranks: np.ndarray) -> np.ndarray:
+    spread = ranks.std(axis=0)
+    return (ranks - ranks.mean(axis=0)) / np.where(spread > 0, spread, 1)

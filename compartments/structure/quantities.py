@@ -20,7 +20,7 @@ class _NoArithmetic:
     def _refuse(self, other: Any) -> Any:
         raise ModelError(
             f"{self!r} cannot be part of a formula. Do the arithmetic on the result, as in 0.5 * run[quantity]. "
-            "To add flows, list them: Incidence([a, b]). To scale an Observation, give it reporting=."
+            "To add flows, list them: Incidence([a, b]). To scale an Observation by a constant, give it reporting=."
         )
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse

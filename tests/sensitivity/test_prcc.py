@@ -9,6 +9,7 @@ from scipy import stats
 
 from compartments import CompartmentsWarning, Cumulative, LogNormal, Parameter, Peak, PeakTime, Sensitivity, load
 from compartments.errors import AnalysisError
+from compartments.sensitivity import prcc
 from tests.support import random_model
 
 SIR = load("sir")
@@ -51,6 +52,25 @@ def test_intervals_cover_an_input_without_effect():
     covered = (rows["low"] < 0) & (rows["high"] > 0)
     assert 0.88 <= covered.mean() < 1
     assert (covered == (rows["p_value"] > 0.05)).mean() > 0.97
+
+
+def test_intervals_cover_inputs_that_have_an_effect():
+    def sample(runs, seed):
+        x = stats.qmc.LatinHypercube(3, seed=seed).random(runs) * 0.4 + 0.8
+        y = x[:, :1] * np.sqrt(x[:, 1:2] / x[:, 2:])
+        return x, y
+
+    x, y = sample(50_000, 1000)
+    truth = by_definition(pd.DataFrame(x), pd.Series(y[:, 0]))[:, None]
+    tables = [prcc.coefficients(prcc.rank_regression(*sample(300, seed), "abc")) for seed in range(150)]
+    coverage = np.mean([(table["low"] < truth) & (truth < table["high"]) for table in tables], axis=0)
+    assert ((coverage > 0.9) & (coverage < 0.995)).all()
+
+
+def test_the_jackknife_ranks_tied_values_as_scipy_does():
+    values, left_out = np.random.default_rng(0).integers(8, size=(40, 3)), np.array([3, 9, 17, 30])
+    expected = stats.rankdata(np.delete(values, left_out, axis=0), axis=0)
+    np.testing.assert_array_equal(prcc._ranks_without(stats.rankdata(values, axis=0), left_out), expected)
 
 
 def test_one_input_that_explains_everything_leaves_zero_for_the_rest():

@@ -198,6 +198,11 @@ class Linearisation:
         """A class that nobody leaves would make V singular. If it infects nobody, R0 does not depend on it."""
         V, dead_ends = self.numerical.V[0], self.numerical.dead_ends
         positions = [i for i in range(len(V)) if V[i, i] or i not in dead_ends]
+        if not positions:
+            raise AnalysisError(
+                "At the time and values at which R0 is taken, nobody is infected and nobody recovers, so it has no "
+                "value. If the flows are switched on later, take it at a time when they are on."
+            )
         kept = V[np.ix_(positions, positions)]
         if dead_ends and np.linalg.cond(kept / np.diag(kept)) > SINGULAR:
             return [i for i in positions if i not in dead_ends]

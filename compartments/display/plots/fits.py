@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from compartments.display.plots.style import COLOURS, GREY, label_y, panels, returned, symbol_label, time_label
+from compartments.display.plots.style import COLOURS, GREY, label_y, panels, plain, returned, symbol_label, time_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,13 +55,16 @@ def prediction(
             shade(band.curve_times, low, high, alpha=0.3, label=f"{100 * level:g}% for the curve")
         label = f"{100 * level:g}% for new data" + (" (noise alone)" if noise_only else "")
         low, high = np.quantile(band.simulated, tails, axis=0)
-        shade(band.times, low, high, alpha=0.14, label=label)
+        if len(band.times) == 1:  # a band would have no width
+            axis.vlines(band.times, low, high, color=COLOURS[0], linewidth=8, alpha=0.2, label=label)
+        else:
+            shade(band.times, low, high, alpha=0.14, label=label)
         if seen.any() and not seen[-1]:
             last = band.times[seen][-1]
             axis.axvline(last, ymax=0.8, color=GREY, linestyle=":", linewidth=1, label="End of the data")
         if min(np.nanmin(band.curves), band.observed[seen].min(initial=0)) >= -1e-6:
             axis.set_ylim(bottom=-0.02 * axis.get_ylim()[1])
-        label_y(axis, symbol_label(band.label))
+        label_y(axis, _quantity_label(band.label))
         _label_time(axis, band.times, time_unit)
         bottom, top = axis.get_ylim()
         axis.set_ylim(top=top + 0.22 * (top - bottom))  # room for the legend
@@ -148,9 +152,16 @@ def profile(curve: pd.Series, threshold: float, level: float, synthetic: bool, a
     return axis
 
 
+def _quantity_label(label: str) -> str:
+    """A count in words, such as "Incidence of cases"."""
+    if count := re.fullmatch(r"(Incidence|Cumulative)\((.+)\)", label):
+        return plain(f"Incidence of {count[2]}" if count[1] == "Incidence" else f"Cumulative {count[2]}")
+    return symbol_label(label)
+
+
 def _needs_log_scale(draws: np.ndarray | pd.Series | pd.Index) -> bool:
-    low, high = np.quantile(draws, [0.1, 0.9])
-    return bool(np.min(draws) > 0 and high > 100 * low)
+    low, median, high, far = np.quantile(draws, [0.1, 0.5, 0.9, 0.9995])
+    return bool(np.min(draws) > 0 and (high > 100 * low or far > 20 * median))
 
 
 def _limits(draws: pd.Series) -> tuple[float, float]:
@@ -180,7 +191,11 @@ def _label_time(axis: Axes, times: np.ndarray, time_unit: str) -> None:
         return
     from matplotlib import dates
 
-    locator = dates.AutoDateLocator(minticks=4, maxticks=9)
+    locator = dates.AutoDateLocator(minticks=4, maxticks=8)
     axis.xaxis.set_major_locator(locator)
-    axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    formatter = dates.ConciseDateFormatter(locator)
+    # Each day names its month, since the corner would name only the last.
+    formatter.formats[2] = formatter.zero_formats[2] = "%d %b"
+    formatter.offset_formats[2] = "%Y"
+    axis.xaxis.set_major_formatter(formatter)
     axis.set_xlabel("Date")

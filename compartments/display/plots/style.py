@@ -52,6 +52,8 @@ def panels(
     """`count` styled axes: the user's own if `ax` is given, else those of a new figure. `size` is of one."""
     if ax is not None:
         axes = list(np.asarray(ax).flat)
+        if not all(isinstance(axis, mpl.axes.Axes) for axis in axes):
+            raise ModelError(f"This plot takes Matplotlib axes as ax=, not a {type(ax).__name__}. Give axes, or none.")
         if len(axes) < count:
             raise ModelError(f"This plot has {count} panels, but ax= holds {len(axes)}. Pass {count} axes, or none.")
         return axes[:count]
