@@ -49,7 +49,7 @@ OLDEST = $(ENVS)/oldest
 
 test-oldest: $(OLDEST)/installed
 	$(UV) pip install --quiet --python $(OLDEST) --no-deps --editable .
-	$(OLDEST)/bin/python -m pytest -q $(ARGS)
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/numba $(OLDEST)/bin/python -m pytest -q $(ARGS)
 
 $(OLDEST)/installed: pyproject.toml | $(UV)
 	$(UV) venv --quiet --allow-existing --python $(PYTHON) $(OLDEST)
@@ -60,7 +60,8 @@ $(OLDEST)/installed: pyproject.toml | $(UV)
 # Windows' own Python and wheels, under Wine. Needs wine and micromamba.
 WINDOWS = $(abspath $(ENVS))/windows
 # Wine's ucrtbase lacks functions that NumPy calls, so Microsoft's, which comes with this Python, goes first.
-WINE = WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" wine
+WINE = NUMBA_CACHE_DIR=Z:$(WINDOWS)/numba WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all \
+	WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" wine
 # This Python cannot start if its output is a file, so that goes through a pipe.
 windows_python = set -o pipefail; $(WINE) $(WINDOWS)/python/python.exe $(1) </dev/null 2>&1 | cat
 WINDOWS_INSTALL = $(UV) pip install --quiet --python-platform x86_64-pc-windows-msvc --python-version 3.11 \
