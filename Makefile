@@ -37,7 +37,7 @@ $(BIN)/python:
 	touch $@ .venv/installed
 
 UV = $(ENVS)/uv/bin/uv
-EXTRAS = --extra nuts --extra notebook --extra sbml --extra cluster
+EXTRAS = --extra notebook --extra sbml --extra cluster
 TEST_TOOLS = arviz nbclient pytest pytest-xdist setuptools
 
 $(UV):
@@ -53,7 +53,8 @@ test-oldest: $(OLDEST)/installed
 
 $(OLDEST)/installed: pyproject.toml | $(UV)
 	$(UV) venv --quiet --allow-existing --python $(PYTHON) $(OLDEST)
-	$(UV) pip compile --quiet --python $(OLDEST) --resolution lowest-direct $(EXTRAS) pyproject.toml > $(OLDEST)/pins.txt
+	$(UV) pip compile --quiet --python $(OLDEST) --resolution lowest-direct --extra nuts $(EXTRAS) \
+		pyproject.toml > $(OLDEST)/pins.txt
 	$(UV) pip install --quiet --python $(OLDEST) --compile-bytecode -r $(OLDEST)/pins.txt $(TEST_TOOLS)
 	touch $@
 
@@ -64,8 +65,8 @@ WINE = NUMBA_CACHE_DIR=Z:$(WINDOWS)/numba WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-
 	WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" wine
 # This Python cannot start if its output is a file, so that goes through a pipe.
 windows_python = set -o pipefail; $(WINE) $(WINDOWS)/python/python.exe $(1) </dev/null 2>&1 | cat
-WINDOWS_INSTALL = $(UV) pip install --quiet --python-platform x86_64-pc-windows-msvc --python-version 3.11 \
-	--target $(WINDOWS)/python/Lib/site-packages
+WINDOWS_INSTALL = $(UV) pip install --quiet --python $(PYTHON) --python-platform x86_64-pc-windows-msvc \
+	--python-version 3.11 --target $(WINDOWS)/python/Lib/site-packages
 
 test-windows: $(WINDOWS)/installed
 	$(WINDOWS_INSTALL) --no-deps --editable .
@@ -74,9 +75,9 @@ test-windows: $(WINDOWS)/installed
 $(WINDOWS)/python/python.exe:
 	micromamba create --quiet --yes --prefix $(WINDOWS)/python --platform win-64 --channel conda-forge python=3.11
 	rm -rf $(WINDOWS)/python/lib  # Wine would confuse it with Lib
+	$(call windows_python,-m compileall -qq $(WINDOWS)/python/Lib) || true  # its own tests hold broken files
 
 # nutpie is left out: it needs bcryptprimitives.dll, which Wine 8 lacks.
 $(WINDOWS)/installed: pyproject.toml | $(UV) $(WINDOWS)/python/python.exe
-	$(WINDOWS_INSTALL) --only-binary :all: --extra notebook --extra sbml --extra cluster -r pyproject.toml $(TEST_TOOLS)
-	$(call windows_python,-m compileall -qq $(WINDOWS)/python/Lib) || true  # some packages ship files that do not compile
+	$(WINDOWS_INSTALL) --only-binary :all: --compile-bytecode $(EXTRAS) -r pyproject.toml $(TEST_TOOLS)
 	touch $@

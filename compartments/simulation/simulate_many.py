@@ -36,9 +36,9 @@ def simulate_many(
     frame = _as_frame(values)
     # A posterior's draws mark their columns for R0, the noise and the reporting, which have no part in a run.
     passed_over = [name for name in frame.attrs.get("not_in_model", ()) if name not in system.structure.symbols]
-    inputs = frame.drop(columns=passed_over, errors="ignore") if passed_over else frame
-    names = [system.structure.find(column).name for column in inputs.columns]
-    numbers = _numbers(inputs)
+    frame = frame.drop(columns=passed_over, errors="ignore") if passed_over else frame
+    names = [system.structure.find(column).name for column in frame.columns]
+    numbers = _numbers(frame)
     wanted: list[str] = []
     if gradients is not None and gradients is not False:
         keys = names if gradients is True else several(gradients)
