@@ -67,6 +67,14 @@ def test_counts_dated_by_their_start_run_to_the_next_row():
     assert last["fitted"] == pytest.approx(-np.diff(SIR.simulate([57, 64])["S"])[0], rel=1e-3)
 
 
+def test_week_start_dates_are_not_read_as_ends(tmp_path):
+    rows = "week_start_date,cases\n1990-12-10,47\n1990-12-17,26\n1990-12-24,27\n1991-01-01,21\n"
+    (tmp_path / "w.csv").write_text(rows, encoding="utf-8")
+    observation = Observation(CASES, quietly(read_cases, tmp_path / "w.csv"))
+    (series,) = Fitter(SIR, [observation], {"beta": (0, 1)}, start="1990-12-10")._problem.series
+    assert (series.begins.tolist(), series.ends.tolist()) == ([0, 7, 14, 22], [7, 14, 22, 29])
+
+
 def test_a_column_of_weeks_is_not_silently_fitted_as_days(tmp_path):
     weekly = Observation.synthetic(SIR, CASES, range(7, 141, 7), seed=1).data
     pd.DataFrame({"week": range(1, 21), "cases": weekly.values}).to_csv(tmp_path / "n.csv", index=False)
@@ -135,8 +143,8 @@ def test_a_model_with_no_r0_at_the_start_is_still_fitted():
     S, I = Compartment("S", 99_990), Compartment("I", 10, infected=True)
     flows = [Infection(S, I, rate=on * Parameter("b", 0.3) * I / 1e5), Death(I, rate=on * 0.1)]
     model = Model("late start", [Population("people", [S, I])], flows)
-    with pytest.raises(CompartmentsError):
-        _ = model.r0().value
+    with pytest.raises(CompartmentsError, match="nobody recovers"):
+        model.r0()
     best = fit(model, Observation("I", FEW.rename(lambda t: t + 20)), {"b": (0, 1), "t0": (0, 24)})
     assert list(best.summary().index) == ["b", "t0"]
     assert says(best, "R0 is left out")

@@ -114,6 +114,11 @@ class NumericalMatrices:
     @np.errstate(all="ignore")
     def require_conditions(self, structure: Structure) -> None:
         """Refuse the first row, naming the condition that it fails."""
+        if not (self.F[0].any() or self.V[0].any()):
+            raise AnalysisError(
+                "At the time and values at which R0 is taken, nobody is infected and nobody recovers, so it has no "
+                "value. If the flows are switched on later, take it at a time when they are on."
+            )
         if self._sojourn_times[1][0]:
             return
         F, V = self.F[0], self.V[0]
@@ -198,11 +203,6 @@ class Linearisation:
         """A class that nobody leaves would make V singular. If it infects nobody, R0 does not depend on it."""
         V, dead_ends = self.numerical.V[0], self.numerical.dead_ends
         positions = [i for i in range(len(V)) if V[i, i] or i not in dead_ends]
-        if not positions:
-            raise AnalysisError(
-                "At the time and values at which R0 is taken, nobody is infected and nobody recovers, so it has no "
-                "value. If the flows are switched on later, take it at a time when they are on."
-            )
         kept = V[np.ix_(positions, positions)]
         if dead_ends and np.linalg.cond(kept / np.diag(kept)) > SINGULAR:
             return [i for i in positions if i not in dead_ends]
