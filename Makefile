@@ -77,7 +77,8 @@ $(WINDOWS)/python/python.exe:
 	rm -rf $(WINDOWS)/python/lib  # Wine would confuse it with Lib
 	$(call windows_python,-m compileall -qq $(WINDOWS)/python/Lib) || true  # its own tests hold broken files
 
-# nutpie is left out: it needs bcryptprimitives.dll, which Wine 8 lacks.
+# What recent Rust builds needs bcryptprimitives.dll, which Wine 8 lacks. So nutpie is left out, and rpds-py is old.
 $(WINDOWS)/installed: pyproject.toml | $(UV) $(WINDOWS)/python/python.exe
-	$(WINDOWS_INSTALL) --only-binary :all: --compile-bytecode $(EXTRAS) -r pyproject.toml $(TEST_TOOLS)
+	$(WINDOWS_INSTALL) --only-binary :all: --compile-bytecode $(EXTRAS) -r pyproject.toml $(TEST_TOOLS) \
+		"rpds-py<=0.18.0"
 	touch $@

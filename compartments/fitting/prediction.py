@@ -68,6 +68,8 @@ class Prediction(Displayable):
         if isinstance(quantity, str) and quantity in labels:
             return self._bands[labels.index(quantity)].simulated.copy()
         output = resolve_quantity(system_of(self._problem.model), quantity)
+        if isinstance(output, Reproduction) and output.label in labels:  # each is a new object
+            return self[output.label]
         matches = [band for band, series in zip(self._bands, self._series, strict=True) if series.output == output]
         if len(matches) != 1:
             raise UnknownNameError(f"{output.label} is not one observed series. {suggest(output.label, labels)}")
@@ -190,7 +192,8 @@ def predict(
             curves = problem.forward_model([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
         row_times, times = series.axis_times(series.ends, clock), series.axis_times(times, clock)
         label = series.output.label
-        bands.append(plots.PredictiveBand(label, series.synthetic, row_times, series.values, simulated, times, curves))
+        band = plots.PredictiveBand(label, series.synthetic, row_times, series.values, simulated, times, curves)
+        bands.append(replace(band, is_effective_number=isinstance(series.output, Reproduction)))
     return Prediction(problem, source, all_series, tuple(mean[runs] for mean in means), tuple(bands), failed)
 
 

@@ -34,6 +34,7 @@ class PredictiveBand:
     simulated: np.ndarray  # new data: draws by times
     curve_times: np.ndarray
     curves: np.ndarray  # the model without noise: runs by curve_times
+    is_effective_number: bool = False  # a reproduction number along the run
 
 
 def prediction(
@@ -64,7 +65,7 @@ def prediction(
             axis.axvline(last, ymax=0.8, color=GREY, linestyle=":", linewidth=1, label="End of the data")
         if min(np.nanmin(band.curves), band.observed[seen].min(initial=0)) >= -1e-6:
             axis.set_ylim(bottom=-0.02 * axis.get_ylim()[1])
-        label_y(axis, _quantity_label(band.label))
+        label_y(axis, "Effective reproduction number" if band.is_effective_number else _quantity_label(band.label))
         _label_time(axis, band.times, time_unit)
         bottom, top = axis.get_ylim()
         axis.set_ylim(top=top + 0.22 * (top - bottom))  # room for the legend
