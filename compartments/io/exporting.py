@@ -1,5 +1,6 @@
-"""What the exporters share: safe names, guarded divisions, the times of jumps, and writing the file."""
+"""What the exporters share: safe names, guarded divisions, the times of pulses, and writing the file."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -12,8 +13,10 @@ from compartments.model import Model, system_of
 from compartments.structure.argument_types import FilePath
 from compartments.structure.flows import Pulse
 from compartments.structure.names import spelt_out
-from compartments.structure.symbols import Compartment, time
+from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System, Transfer
+
+_ROUND_OFF = 1e-13
 
 
 class Identifiers:
@@ -74,29 +77,16 @@ def _can_be_empty(structure: Structure, size: sympy.Expr) -> bool:
 
 
 def pulses_by_time(structure: Structure) -> dict[float, list[Pulse]]:
-    """The pulses at each time, in the order in which they act."""
-    times = sorted({moment for pulse in structure.pulses for moment in pulse.times})
-    return {moment: [pulse for pulse in structure.pulses if moment in pulse.times] for moment in times}
-
-
-def declared_formulas(structure: Structure) -> list[sympy.Expr]:
-    """Each formula that the user wrote for a rate or a value."""
-    formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
-    return formulas + [term for schedule in structure.schedules.values() for term in schedule.terms]
-
-
-def switch_times(structure: Structure) -> list[sympy.Expr]:
-    """The times at which a rate jumps or bends, in numbers and constant parameters. A solver must not stride them."""
-    found = {sympy.Float(moment) for schedule in structure.schedules.values() for moment in schedule.breakpoints}
-    for formula in declared_formulas(structure):
-        for node in formula.atoms(sympy.Rel, sympy.Heaviside, sympy.sign):
-            gap = structure.expand(node.lhs - node.rhs if isinstance(node, sympy.Rel) else node.args[0])
-            if time in gap.free_symbols and gap.free_symbols - {time} <= set(structure.inputs):
-                slope = gap.diff(time)
-                if slope != 0 and not slope.has(time):
-                    moment = -gap.xreplace({time: sympy.S.Zero}) / slope
-                    found.add(sympy.Float(float(moment)) if moment.is_number else moment)
-    return sorted(found, key=lambda moment: (0, float(moment), "") if moment.is_number else (1, 0.0, str(moment)))
+    """The pulses at each time, in the order in which they act. Times that differ by round-off are the last of them."""
+    merged: dict[float, float] = {}
+    last = math.inf
+    for moment in sorted({moment for pulse in structure.pulses for moment in pulse.times}, reverse=True):
+        last = merged[moment] = last if math.isclose(moment, last, rel_tol=_ROUND_OFF, abs_tol=_ROUND_OFF) else moment
+    acting: dict[float, list[Pulse]] = {moment: [] for moment in sorted(merged.values())}
+    for pulse in structure.pulses:
+        for moment in {merged[moment] for moment in pulse.times}:
+            acting[moment].append(pulse)
+    return acting
 
 
 def without_control_characters(words: str) -> str:

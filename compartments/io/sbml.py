@@ -13,10 +13,10 @@ from compartments.io.exporting import (
     flow_label,
     pulses_by_time,
     save_text,
-    switch_times,
     without_control_characters,
 )
 from compartments.io.mathml import mathml
+from compartments.io.switches import find_switches
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.features import Feature
@@ -68,7 +68,8 @@ def to_sbml(model: Model, path: FilePath | None = None) -> str:
     writer.parameters()
     for transfer in system.structure.transfers:
         writer.reaction(transfer)
-    writer.events()
+    writer.pulses()
+    writer.stops()
     return save_text(libsbml.writeSBMLToString(writer.document), path, "the SBML file")
 
 
@@ -178,7 +179,7 @@ class _Writer:
             rate.setName(name)
         reaction.createKineticLaw().setMath(rate)
 
-    def events(self) -> None:
+    def pulses(self) -> None:
         pulses = pulses_by_time(self.structure)
         for moment, acting in pulses.items():
             if moment < 0:
@@ -195,22 +196,39 @@ class _Writer:
                 after[pulse.source] = before * (1 - fraction)
                 if pulse.target is not None:
                     after[pulse.target] = after.get(pulse.target, pulse.target) + before * fraction
-            event = self.event("pulse", sympy.Float(moment))
+            event = self.event_at("pulse", sympy.Float(moment))
             for compartment, value in after.items():
                 assignment = event.createEventAssignment()
                 assignment.setVariable(self.ids.of[compartment])
                 assignment.setMath(self.math(value, acting[0].label))
-        # These assign nothing. They make a solver stop where a rate jumps, so that it cannot stride over a change.
-        for switch in switch_times(self.structure):
-            if not switch.is_number or (switch > 0 and float(switch) not in pulses):
-                self.event("switch", switch)
 
-    def event(self, kind: str, moment: sympy.Expr) -> _Element:
+    def stops(self) -> None:
+        """Events that leave the model as it is. A solver stops at each, so that it cannot stride over a change."""
+        switches, pulses = find_switches(self.structure), pulses_by_time(self.structure)
+        for moment in switches.times:
+            if not moment.is_number or (moment > 0 and float(moment) not in pulses):
+                self.event_at("switch", moment)
+        sides = [sympy.Heaviside(gap, 0, evaluate=False) for gap in switches.gaps]
+        for branch in [*sides, *(sympy.floor(counter, evaluate=False) for counter in switches.counters)]:
+            # A trigger on the branch itself would be blind to a step over two switches, so the last one is kept.
+            last = sympy.Dummy()
+            name = self.ids.of[last] = self.ids.new("last_branch")
+            parameter = self.label(self.model.createParameter(), name, name, "It only makes the solver stop.")
+            parameter.setConstant(False)
+            parameter.setValue(0)
+            assignment = self.event("switch", sympy.Ne(branch, last, evaluate=False)).createEventAssignment()
+            assignment.setVariable(name)
+            assignment.setMath(self.math(branch, name))
+
+    def event_at(self, kind: str, moment: sympy.Expr) -> _Element:
         name = f"{kind} at {float(moment):.15g}" if moment.is_number else f"{kind} at {moment}"
+        return self.event(name, sympy.Ge(time, moment, evaluate=False))
+
+    def event(self, name: str, condition: sympy.Basic) -> _Element:
         event = self.label(self.model.createEvent(), self.ids.new(name), name)
         event.setUseValuesFromTriggerTime(True)
         trigger = event.createTrigger()
         trigger.setInitialValue(False)
         trigger.setPersistent(True)
-        trigger.setMath(self.math(sympy.Ge(time, moment, evaluate=False), name))
+        trigger.setMath(self.math(condition, name))
         return event

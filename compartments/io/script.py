@@ -1,9 +1,12 @@
 """Export to a Python script that needs only NumPy and SciPy, written to be read."""
 
+import ast
+import builtins
+import inspect
 import keyword
-import re
 import textwrap
 from collections.abc import Iterator
+from functools import cache
 
 import sympy
 from sympy.printing.precedence import PRECEDENCE
@@ -14,18 +17,17 @@ from compartments.errors import ModelError
 from compartments.io.exporting import (
     Identifiers,
     checked_system,
-    declared_formulas,
     flow_label,
     pulses_by_time,
     save_text,
     split_division,
-    switch_times,
     without_control_characters,
 )
+from compartments.io.switches import declared_formulas, find_switches
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.features import Feature
-from compartments.structure.rewriting import reach
+from compartments.structure.rewriting import reach, state_in
 from compartments.structure.schedules import Interpolated, Schedule, Steps
 from compartments.structure.symbols import Compartment, Derived, Parameter, Time, time
 from compartments.structure.system import Structure, System
@@ -33,10 +35,11 @@ from compartments.structure.values import rewritten
 
 _WIDTH = 100
 _MAX_TERMS_IN_CHAIN = 100  # Python's compiler runs out of stack on a chain of a thousand + signs
+_MIN_STEPS = 10_000  # in a run whose formulas hold the time
 _RESERVED = (
     *keyword.kwlist,
-    *("np", "plt", "sys", "solve_ivp", "t", "y", "times", "result", "end", "name", "values", "ratio", "steps"),
-    *("derivatives", "pulse", "simulate", "initial_state", "NAMES", "JUMPS", "main"),
+    *("np", "plt", "sys", "t", "y", "times", "result", "end", "name", "values", "ratio", "steps"),
+    *("derivatives", "pulse", "simulate", "initial_state", "NAMES", "INFECTED", "JUMPS", "switches", "main"),
     *("abs", "min", "max", "zip", "dict", "sorted", "print", "float", "len", "RuntimeError", "ImportError"),
 )
 _NUMPY = {name: name for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "floor")}
@@ -52,38 +55,6 @@ def steps(t, changes, levels):
     """The level that holds at time t. There is one more level than there are changes."""
     return levels[np.searchsorted(changes, t, side="right")]
 '''
-_SOLVE = '''
-def simulate(times):
-    """Each compartment's values at these times, by name. The initial values hold at time 0."""
-    times = np.asarray(times, dtype=float)
-    solution = solve_ivp(
-        derivatives, (0, times[-1]), initial_state(), t_eval=times, method="LSODA", rtol=1e-10, atol=1e-12
-    )
-    if not solution.success:
-        raise RuntimeError(solution.message)
-    return dict(zip(NAMES, solution.y))
-'''
-_SOLVE_IN_PIECES = '''
-def simulate(times):
-    """Each compartment's values at these times, by name. The initial values hold at time 0."""
-    times = np.asarray(times, dtype=float)
-    result = np.full((len(times), len(NAMES)), np.nan)
-    # A solver could stride over a sudden change, so it stops at each and starts again.
-    stops = sorted({0, times[-1], *(t for t in JUMPS if 0 < t < times[-1])})
-    y = result[times == 0] = FIRST
-    for start, stop in zip(stops, stops[1:]):
-        solution = solve_ivp(
-            derivatives, (start, stop), y, dense_output=True, method="LSODA", rtol=1e-10, atol=1e-12
-        )
-        if not solution.success:
-            raise RuntimeError(solution.message)
-        for row in np.flatnonzero((start < times) & (times < stop)):
-            result[row] = solution.sol(times[row])
-        y = result[times == stop] = NEXT
-    return dict(zip(NAMES, result.T))
-'''
-_TOLERANCES = re.compile(r"^( +)derivatives, .*atol=1e-12$", re.MULTILINE)
-_SHORT_STEPS = r"\g<0>,\n\1max_step=times[-1] / 10_000,  # or a brief rise in a rate could be missed"
 _MAIN = """
 def main(end):
     times = np.linspace(0, end, 501)
@@ -111,6 +82,7 @@ def to_script(model: Model, path: FilePath | None = None) -> str:
     """Export a model to a Python script that needs only NumPy and SciPy.
 
     The script defines ``derivatives(t, y)`` and ``simulate(times)``. When run, it prints and plots a simulation.
+    Where it cannot give the model's answer, as when a compartment would go below zero, it raises an error.
 
     Parameters
     ----------
@@ -139,6 +111,19 @@ def to_script(model: Model, path: FilePath | None = None) -> str:
     system.require_support("A script", Feature.TIME_VARYING_RATES, Feature.PULSES)
     system.require_values("A script")
     return save_text("\n".join(_Script(system).lines()), path, "the script")
+
+
+@cache
+def _solver_source() -> tuple[str, str, frozenset[str]]:
+    """The solver's imports, the rest of its text, and the global names that a parameter must not take."""
+    from compartments.io import script_solver
+
+    source = inspect.getsource(script_solver)
+    tree, lines = ast.parse(source), source.splitlines()
+    imports = [node.lineno for node in tree.body if isinstance(node, ast.Import | ast.ImportFrom)]
+    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    names = {*vars(script_solver), *(used & vars(builtins).keys())}
+    return "\n".join(lines[imports[0] - 1 : imports[-1]]), "\n".join(lines[imports[-1] :]), frozenset(names)
 
 
 class _PythonPrinter(StrPrinter):
@@ -192,7 +177,8 @@ class _Script:
 
     def __init__(self, system: System) -> None:
         self.system, self.structure = system, system.structure
-        self.ids = Identifiers(system.structure, _RESERVED)
+        self.ids = Identifiers(system.structure, [*_RESERVED, *_solver_source()[2]])
+        self.switches = find_switches(system.structure)
         self.printer = _PythonPrinter(system.structure, self.ids)
         self.code = self.printer.doprint
         self.state = [self.ids.of[member] for member in system.structure.compartments]
@@ -203,14 +189,16 @@ class _Script:
 
     def lines(self) -> Iterator[str]:
         system, structure = self.system, self.structure
-        jumps = [*switch_times(structure), *map(sympy.Float, pulses_by_time(structure))]
+        jumps = [*self.switches.times, *map(sympy.Float, pulses_by_time(structure))]
         body = [*self.constants(), "", "", *self.initial_state(), "", "", *self.derivatives()]
         body += ["", "", *self.pulse()] if structure.pulses else []
+        body += ["", "", *self.branches()] if self.switches.gaps or self.switches.counters else []
+        imports, solver, _ = _solver_source()
         about = [f"The model {system.name}. Its time unit is {system.time_unit}.", *system.description.split("\n\n")]
         for paragraph in filter(str.strip, [*about, "Run this file with the end time as its argument."]):
             yield from (f"# {line}" for line in textwrap.wrap(without_control_characters(paragraph), _WIDTH - 2))
             yield "#"
-        yield from ("", "import sys", "", "import numpy as np", "from scipy.integrate import solve_ivp", "")
+        yield from ("", "import sys", imports, "")
         yield from body
         yield ""
         if self.printer.divides:
@@ -221,16 +209,50 @@ class _Script:
             yield ""
             yield "# The times at which a pulse acts or a rate changes suddenly"
             yield from _listing("JUMPS = ", list(dict.fromkeys(map(self.code, jumps))), "")
-            first, following = "initial_state()", "solution.y[:, -1]"
-            if structure.pulses:
-                first, following = f"pulse(0, {first})", f"pulse(stop, {following})"
-            solve = "\n" + _SOLVE_IN_PIECES.replace("FIRST", first).replace("NEXT", following)
-        else:
-            solve = _SOLVE
-        if any(formula.has(time) for formula in declared_formulas(structure)):
-            solve = _TOLERANCES.sub(_SHORT_STEPS, solve)
-        yield solve
+            yield ""
+        yield from ("", *self.simulate(bool(jumps)), "", "", "# The rest is the same for every model.", solver, "")
         yield _MAIN.replace("LABEL", repr(f"time ({system.time_unit})"))
+
+    def simulate(self, has_jumps: bool) -> Iterator[str]:
+        yield "def simulate(times):"
+        yield '    """Each compartment\'s values at these times, by name. The initial values hold at time 0."""'
+        yield from ("    return Solver(", "        derivatives,", "        NAMES,", "        INFECTED,")
+        if has_jumps:
+            yield "        jumps=JUMPS,"
+        if self.structure.pulses:
+            yield "        pulse=pulse,"
+        if self.switches.gaps or self.switches.counters:
+            yield "        switches=switches,"
+        formulas = declared_formulas(self.structure)
+        functions = [call for formula in formulas for call in formula.atoms(sympy.exp, sympy.tanh, sympy.Pow)]
+        if any(formula.has(time) for formula in formulas) or any(map(self.follows_schedule, functions)):
+            yield f"        min_steps={_MIN_STEPS:_},  # or a brief rise in a rate could be missed"
+        yield "    ).run(initial_state(), times)"
+
+    def follows_schedule(self, expression: sympy.Expr) -> bool:
+        return not self.structure.expand(expression, totals=False).free_symbols.isdisjoint(self.structure.schedules)
+
+    def branches(self) -> Iterator[str]:
+        yield "def switches(t, y):"
+        yield '    """Wherever one of these changes, a rate may jump or bend, so the solver starts afresh."""'
+        yield from self.variables([*self.switches.gaps, *self.switches.counters])
+        yield "    return ["
+        yield from (f"        {self.code(gap)} > 0," for gap in self.switches.gaps)
+        yield from (f"        np.floor({self.code(counter)})," for counter in self.switches.counters)
+        yield "    ]"
+
+    def variables(self, formulas: list[sympy.Expr]) -> Iterator[str]:
+        """The lines that name the compartments, and whatever else these formulas need that changes."""
+        structure = self.structure
+        powers = [power for formula in declared_formulas(structure) for power in formula.atoms(sympy.Pow)]
+        if any(not power.exp.is_integer and state_in(structure, power.base) for power in powers):
+            yield "    y = np.maximum(y, 0)  # round-off below zero has no root"
+        yield from _listing("", self.state, "    ", " = y")
+        yield from (self.assignment(p, self.value(p), "    ") for p in structure.parameters if self.varies(p))
+        used = {symbol for formula in formulas for symbol in reach(structure, formula)}
+        for symbol, meaning in (*structure.totals.items(), *structure.derived.items()):
+            if symbol in used:
+                yield self.assignment(symbol, self.sum(meaning), "    ")
 
     def assignment(self, symbol: sympy.Symbol, code: str, indent: str = "") -> str:
         unit = getattr(symbol, "unit", None)
@@ -244,6 +266,7 @@ class _Script:
                 yield self.assignment(parameter, self.value(parameter))
         yield ""
         yield from _listing("NAMES = ", [f'"{member}"' for member in self.structure.compartments], "")
+        yield from _listing("INFECTED = ", [f'"{member}"' for member in self.structure.infected], "")
 
     def value(self, symbol: Parameter | Compartment) -> str:
         setting = rewritten(self.system.setting(symbol), self.without_derived)
@@ -269,12 +292,7 @@ class _Script:
         structure = self.structure
         yield "def derivatives(t, y):"
         yield '    """How fast each compartment changes at time t, in state y."""'
-        yield from _listing("", self.state, "    ", " = y")
-        yield from (self.assignment(p, self.value(p), "    ") for p in structure.parameters if self.varies(p))
-        used = {symbol for transfer in structure.transfers for symbol in reach(structure, transfer.flux)}
-        for symbol, meaning in (*structure.totals.items(), *structure.derived.items()):
-            if symbol in used:
-                yield self.assignment(symbol, self.sum(meaning), "    ")
+        yield from self.variables([transfer.flux for transfer in structure.transfers])
         yield from ("", "    # The flows, in individuals per unit of time")
         changes: dict[Compartment | None, list[tuple[bool, str]]] = {end: [] for end in (None, *structure.compartments)}
         for transfer in structure.transfers:
@@ -300,7 +318,7 @@ class _Script:
         yield from (self.assignment(p, self.value(p), "    ") for p in self.structure.parameters if self.varies(p))
         moved = self.ids.new("moved")
         for pulse in self.structure.pulses:
-            yield f"    if t in [{', '.join(map(_number, pulse.times))}]:"
+            yield f"    if is_among(t, [{', '.join(map(_number, pulse.times))}]):"
             yield f"        {moved} = {self.code(self.structure.expand(pulse.fraction) * pulse.source)}"
             yield f"        {self.ids.of[pulse.source]} -= {moved}"
             if pulse.target is not None:

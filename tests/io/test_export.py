@@ -121,7 +121,7 @@ def test_script_agrees(name, tmp_path):
     model = MODELS[name]()
     text = to_script(model, tmp_path / "script.py")
     imports = {line.split()[1] for line in text.splitlines() if line.startswith(("import", "from"))}
-    assert imports == {"sys", "numpy", "scipy.integrate"}
+    assert imports == {"sys", "collections.abc", "numpy", "scipy.integrate"}
     times, expected = ours(model)
     result = runpy.run_path(str(tmp_path / "script.py"))["simulate"](times)
     assert list(result) == [compartment.name for compartment in model.compartments]

@@ -1,0 +1,343 @@
+"""Every kind of model through every analysis and export. Each pair gives an independent answer, or is refused by name.
+
+A new kind of model is a row of KINDS, with its equations written out by hand. A new analysis is a function marked
+`@analysis`. A pair that is refused goes in REFUSED, with words that its message must hold.
+"""
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, fsolve
+
+import compartments as cm
+from compartments import Birth, Bites, Compartment, Death, Flow, Model, Parameter, Population, Pulse, Seasonal, Steps
+
+BETA, TIMES = 0.3, np.arange(0.0, 61, 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Kind:
+    """A synthetic model with a parameter beta and a compartment, or an old name, I. The rest is worked out by hand."""
+
+    model: Model
+    rates: Callable  # of (t, y, beta)
+    effective_r: Callable  # of (t, y, beta)
+    initial: tuple = (999, 1, 0)
+    disease_free: tuple = (1000, 0, 0)
+    rows_of_i: tuple = (1,)
+    seeding: tuple = (1,)  # how an initial value of I is shared among those rows
+    pulses: dict = field(default_factory=dict)  # from a time to a function of the state
+    is_endemic: bool = False
+    outbreak: float = 2 / 3  # the chance, from one in the first row of I
+
+    def r0(self, beta=BETA):
+        return self.effective_r(0, np.array(self.disease_free, float), beta)
+
+    def i(self, states):
+        return states[:, self.rows_of_i].sum(axis=1)
+
+    @property
+    def names(self):
+        return [compartment.name for compartment in self.model.compartments]
+
+
+def sir(transmission=lambda t: 1, vaccination=lambda t, y: 0, imports=0, turnover=0):
+    """The equations and the effective number of an SIR model."""
+
+    def rates(t, y, beta):
+        (S, I, R), N = y, sum(y)
+        cases, doses = beta * transmission(t) * S * I / N, vaccination(t, y) * S
+        return [
+            turnover * (N - S) - cases - doses,
+            imports + cases - (0.1 + turnover) * I,
+            0.1 * I + doses - turnover * R,
+        ]
+
+    return {"rates": rates, "effective_r": lambda t, y, beta: beta * transmission(t) * y[0] / sum(y) / (0.1 + turnover)}
+
+
+SIR = cm.load("sir")
+CONTACTS, RECOVERY = np.array([[1.2, 0.3], [0.3, 0.6]]), np.array([0.2, 0.1])
+
+
+def scaled_by(schedule):
+    return SIR.with_values(beta=BETA).without("cases").extend(flows=[
+        cm.Infection("S", "I", rate=SIR["beta"] * Parameter("contact", schedule) * SIR["I"] / SIR["N"], name="cases")
+    ])  # fmt: skip
+
+
+def stratified():
+    def rates(t, y, beta):
+        S, I, R = np.reshape(y, (3, 2))
+        cases = beta * S * (CONTACTS @ (I / (S + I + R)))
+        return [*-cases, *(cases - RECOVERY * I), *(RECOVERY * I)]
+
+    def effective_r(t, y, beta):
+        return max(np.linalg.eigvals(beta * y[:2, None] / 500 * CONTACTS / RECOVERY))
+
+    def extinction(q):
+        return RECOVERY / (RECOVERY + BETA * CONTACTS.T @ (1 - q)) - q
+
+    model = SIR.stratify("age", ["young", "old"], mixing=CONTACTS, values={"gamma": RECOVERY})
+    initial, outbreak = (499.5, 499.5, 0.5, 0.5, 0, 0), 1 - fsolve(extinction, [0, 0])[0]
+    return Kind(model, rates, effective_r, initial, (500, 500, 0, 0, 0, 0), (2, 3), (0.5, 0.5), outbreak=outbreak)
+
+
+def staged():
+    def rates(t, y, beta):
+        cases = beta * y[0] * (y[1] + y[2]) / 1000
+        return [-cases, cases - 0.2 * y[1], 0.2 * (y[1] - y[2]), 0.2 * y[2]]
+
+    outbreak = 1 - brentq(lambda q: (0.2 / (0.2 + BETA * (1 - q))) ** 2 - q, 0, 0.9)
+    model, free = SIR.in_stages("I", 2), (1000, 0, 0, 0)
+    return Kind(model, rates, lambda t, y, b: b * y[0] / 100, (999, 1, 0, 0), free, (1, 2), (1, 0), outbreak=outbreak)
+
+
+def bitten():
+    def rates(t, y, beta):
+        S, I, U, V = y
+        cases, infected_flies = beta * 0.5 * V * S / (S + I), beta * 0.4 * U * I / (S + I)
+        return [0.1 * I - cases, cases - 0.1 * I, 0.2 * V - infected_flies, infected_flies - 0.2 * V]
+
+    def effective_r(t, y, beta):
+        return np.sqrt(beta * 0.5 * y[0] / 1000 / 0.2 * beta * 0.4 * y[2] / 1000 / 0.1)
+
+    people = Population("people", [Compartment("S", 999), Compartment("I", 1, infected=True)], total="N")
+    flies = Population("flies", [Compartment("U", 4000), Compartment("V", infected=True)], total="M")
+    bites = Bites(flies, people, rate=Parameter("beta", BETA), to_host=0.5, to_vector=0.4, name="cases")
+    turnover = [Birth("U", flux=0.2 * flies.total), Death(flies, rate=0.2)]
+    model = Model("bitten", [people, flies], [bites, Flow("I", "S", rate=0.1), *turnover])
+    to_people, to_flies = BETA * 0.5 / 0.2, BETA * 0.4 * 4 / 0.1
+    outbreak = 1 - (to_people + 1) / (to_people * (to_flies + 1))  # Bartlett (1964)
+    return Kind(model, rates, effective_r, (999, 1, 4000, 0), (1000, 0, 4000, 0), is_endemic=True, outbreak=outbreak)
+
+
+def with_births():
+    model = SIR.extend(flows=[Birth("S", flux=0.02 * SIR["N"]), Death("people", rate=0.02)])
+    return Kind(model, **sir(turnover=0.02), is_endemic=True, outbreak=0.6)
+
+
+def seasonal():
+    model = scaled_by(Seasonal(1, 0.5, 40, peak=10))
+    return Kind(model, **sir(transmission=lambda t: 1 + 0.5 * np.sin(2 * np.pi * t / 40)))
+
+
+def stepped():
+    return Kind(scaled_by(Steps({0: 1, 21: 0.5})), **sir(transmission=lambda t: 1 if t < 21 else 0.5))
+
+
+def pulsed():
+    model = SIR.extend(flows=[Pulse("S", "R", fraction=0.2, times=[12, 27])])
+    return Kind(model, **sir(), pulses=dict.fromkeys([12, 27], lambda y: y + 0.2 * y[0] * np.array([-1, 0, 1])))
+
+
+def with_imports():
+    return Kind(SIR.extend(flows=[Birth("I", flux=Parameter("imports", 0.5))]), **sir(imports=0.5))
+
+
+def with_switches():
+    """People are vaccinated while between 50 and 80 are infectious."""
+    model = SIR.extend(flows=[Flow("S", "R", rate=sympy.Max(0, (SIR["I"] - 50) * (80 - SIR["I"])) / 5000)])
+    return Kind(model, **sir(vaccination=lambda t, y: max(0, (y[1] - 50) * (80 - y[1])) / 5000))
+
+
+KINDS = {
+    make.__name__: cache(make)
+    for make in (stratified, staged, bitten, with_births, seasonal, stepped, pulsed, with_imports, with_switches)
+}
+
+NEED_CONSTANT_RATES = ("endemic_equilibria", "bifurcation", "lyapunov", "final_size", "phase_plane")
+NEED_A_DISEASE_FREE_STATE = ("disease_free_state", "r0", "threshold", "r0_in_a_study", "outbreak_probability")
+REFUSED = {
+    "seasonal": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
+    "stepped": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
+    "pulsed": dict.fromkeys(["final_size", "lyapunov"], "pulses"),
+    "with_imports": dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "bifurcation", "lyapunov", "final_size"], r"Birth\(I\)"),
+    "bitten": {"final_size": "."},
+    "with_births": {"final_size": "."},
+}
+
+
+@cache
+def solved(kind, beta=BETA, infectious=1, times=tuple(TIMES)):
+    """The state at each time, by SciPy."""
+    y = np.array(kind.initial, float)
+    y[list(kind.rows_of_i)] = infectious * np.array(kind.seeding)
+    states = {0: y}
+    for start, stop in pairwise(sorted({*times, *kind.pulses})):
+        y = solve_ivp(kind.rates, (start, stop), y, "DOP853", args=(beta,), rtol=1e-11, atol=1e-12, max_step=1).y[:, -1]
+        y = states[stop] = kind.pulses[stop](y) if stop in kind.pulses else y
+    return np.array([states[t] for t in times])
+
+
+def slope(function, x, step=1e-4):
+    return (np.asarray(function(x * (1 + step))) - np.asarray(function(x * (1 - step)))) / (2 * step * x)
+
+
+def agree(found, expected, rtol=1e-5):
+    assert_allclose(np.asarray(found, float), expected, rtol=rtol, atol=1e-7)
+
+
+ANALYSES = {}
+
+
+def analysis(check):
+    ANALYSES[check.__name__] = check
+    return check
+
+
+@analysis
+def simulate(kind):
+    run = kind.model.simulate(TIMES)
+    agree(np.transpose([run[name] for name in kind.names]), solved(kind))
+    agree(run["I"], kind.i(solved(kind)))
+
+
+@analysis
+def simulate_many(kind):
+    runs = kind.model.simulate_many({"beta": [0.25], "I": [5]}, TIMES, outputs=["I"], gradients=True)
+    agree(runs["I"][0], kind.i(solved(kind, 0.25, 5)))
+    agree(runs.gradient("I", "beta")[0], slope(lambda beta: kind.i(solved(kind, beta, 5)), 0.25), rtol=1e-3)
+    agree(runs.gradient("I", "I")[0], slope(lambda seeds: kind.i(solved(kind, 0.25, seeds)), 5), rtol=1e-3)
+
+
+@analysis
+def simulate_stochastic(kind):
+    """With 100 infectious at the start, the mean of the runs is near the equations' solution."""
+    runs = kind.model.with_values(I=100).simulate_stochastic(TIMES[:6], runs=200, seed=1, outputs=["I"])
+    agree(runs["I"].mean(axis=0), kind.i(solved(kind, infectious=100))[:6], rtol=0.03)
+
+
+@analysis
+def effective_r(kind):
+    expected = [kind.effective_r(t, y, BETA) for t, y in zip(TIMES, solved(kind), strict=True)]
+    agree(kind.model.simulate(TIMES)["R0"], expected)
+
+
+@analysis
+def disease_free_state(kind):
+    state = kind.model.disease_free_equilibrium()
+    agree([state.values[name] for name in kind.names], kind.disease_free)
+
+
+@analysis
+def r0(kind):
+    F, V = kind.model.next_generation().arrays()
+    agree([kind.model.r0().value, max(abs(np.linalg.eigvals(F @ np.linalg.inv(V))))], kind.r0())
+
+
+@analysis
+def threshold(kind):
+    agree(kind.r0(kind.model.r0().threshold("beta")), 1)
+
+
+@analysis
+def outbreak_probability(kind):
+    agree(kind.model.outbreak_probability(kind.names[kind.rows_of_i[0]]), kind.outbreak)
+
+
+@analysis
+def endemic_equilibria(kind):
+    states = [np.array([state.values[name] for name in kind.names]) for state in kind.model.endemic_equilibria()]
+    assert len(states) == kind.is_endemic
+    for state in states:
+        assert kind.i(state[None]) > 1
+        agree(kind.rates(0, state, BETA), 0)
+
+
+@analysis
+def bifurcation(kind):
+    agree(kind.r0(kind.model.bifurcation("beta").threshold), 1)
+
+
+@analysis
+def lyapunov(kind):
+    """Below the threshold the function falls along a run."""
+    weights = kind.model.with_values(beta=0.05).lyapunov().weights
+    assert (np.diff(solved(kind, 0.05) @ [weights.get(name, 0) for name in kind.names]) < 1e-12).all()
+
+
+@analysis
+def final_size(kind):
+    infections = kind.model.final_size().infections["people"]
+    susceptible = [row for row, name in enumerate(kind.names) if name.startswith("S")]
+    agree(infections, -np.diff(solved(kind, times=(0, 600))[:, susceptible].sum(axis=1)))
+
+
+@analysis
+def phase_plane(kind):
+    equilibria = kind.model.phase_plane(kind.names[0], kind.names[kind.rows_of_i[0]]).equilibria
+    assert len(equilibria) == 1 + kind.is_endemic
+    for state in equilibria:
+        agree(kind.rates(0, np.array([state.values[name] for name in kind.names]), BETA), 0)
+
+
+@analysis
+def fit(kind):
+    counts = pd.Series(np.round(kind.i(solved(kind, infectious=4))), TIMES)[1:]
+    fitter = cm.Fitter(kind.model, [cm.Observation("I", counts, noise=cm.Poisson())], {"beta": (0.2, 0.4), "I": (1, 9)})
+    expected = stats.poisson.logpmf(counts, kind.i(solved(kind, 0.25, 5))[1:]).sum()
+    agree(fitter.log_likelihood({"beta": 0.25, "I": 5}), expected, rtol=1e-4)
+
+
+@analysis
+def r0_in_a_study(kind):
+    table = cm.Sensitivity(kind.model, {"beta": (0.2, 0.4)}).elasticities().table
+    agree(table.loc["beta", "elasticity"], slope(kind.r0, BETA) * BETA / kind.r0(), rtol=1e-4)
+
+
+@analysis
+def run_in_a_study(kind):
+    table = cm.Sensitivity(kind.model, {"beta": "20%", "I": "20%"}, output="I", times=30).elasticities().table
+    changes = [
+        slope(lambda beta: np.log(kind.i(solved(kind, beta))[5]), BETA) * BETA,
+        slope(lambda seeds: np.log(kind.i(solved(kind, BETA, seeds))[5]), 1),
+    ]
+    agree(table.loc[["beta", "I"], "elasticity"], changes, rtol=1e-3)
+
+
+@analysis
+def scenarios(kind):
+    changed = cm.Scenarios(kind.model, {"other": {"beta": 0.25, "I": "5 * I"}})
+    agree(changed["other"].simulate(TIMES)["I"], kind.i(solved(kind, 0.25, 5)))
+
+
+@analysis
+def pickling(kind):
+    agree(pickle.loads(pickle.dumps(kind.model)).simulate(TIMES)["I"], kind.i(solved(kind)))
+
+
+@analysis
+def to_script(kind):
+    names = {"__name__": "exported"}
+    exec(cm.to_script(kind.model), names)
+    agree(np.transpose(list(names["simulate"](TIMES).values())), solved(kind))
+
+
+@analysis
+def to_sbml(kind):
+    pytest.importorskip("libsbml")
+    runner = pytest.importorskip("roadrunner").RoadRunner(cm.to_sbml(kind.model))
+    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-12
+    runner.timeCourseSelections = kind.names
+    agree(runner.simulate(times=TIMES), solved(kind))
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_pair(kind, name):
+    if name in REFUSED.get(kind, ()):
+        with pytest.raises(cm.CompartmentsError, match=REFUSED[kind][name]):
+            ANALYSES[name](KINDS[kind]())
+    else:
+        ANALYSES[name](KINDS[kind]())
