@@ -18,6 +18,7 @@ from compartments.structure.argument_types import Formula, Quantities, Seed, Set
 from compartments.structure.flows import Movement
 from compartments.structure.lazy_imports import futures, np, pd
 from compartments.structure.population import Population
+from compartments.structure.quantities import Reproduction
 from compartments.structure.symbols import Compartment, Named, Parameter
 from compartments.structure.system import System
 
@@ -808,8 +809,10 @@ def _with_r0(system: System) -> System:
     return system if system.r0_of is _r0_of else replace(system, r0_of=_r0_of)
 
 
-def _r0_of(system: System) -> cm.ReproductionNumber:
-    return model_of(system).r0()
+def _r0_of(system: System, like: Reproduction | None = None) -> Reproduction:
+    from compartments.analysis.r0.reproduction_number import as_quantity
+
+    return as_quantity(system, like)
 
 
 def system_of(model: Model) -> System:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import sympy
 
-from compartments import Birth, Compartment, Death, Flow, Infection, Model, Parameter, Population
+from compartments import Birth, Compartment, Death, Flow, Infection, Model, Parameter, Population, to_script
 from compartments.structure.parsing import parse
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -53,6 +53,13 @@ def reference_model(name):
         return Death(source, **given) if target is None else Flow(source, target, **given)
 
     return Model(name, populations, map(flow, spec["flows"]), time_unit=spec.get("time_unit", "day"))
+
+
+def exported_script(model):
+    """The names that a model's exported script defines."""
+    names = {"__name__": "exported"}
+    exec(to_script(model), names)  # noqa: S102
+    return names
 
 
 def formula(text):

@@ -21,6 +21,7 @@ from scipy.optimize import brentq, fsolve
 
 import compartments as cm
 from compartments import Birth, Bites, Compartment, Death, Flow, Model, Parameter, Population, Pulse, Seasonal, Steps
+from tests.support import exported_script
 
 BETA, TIMES = 0.3, np.arange(0.0, 61, 6)
 
@@ -32,6 +33,7 @@ class Kind:
     model: Model
     rates: Callable  # of (t, y, beta)
     effective_r: Callable  # of (t, y, beta)
+    cases: Callable  # the flux of that name, of (t, y, beta)
     initial: tuple = (999, 1, 0)
     disease_free: tuple = (1000, 0, 0)
     rows_of_i: tuple = (1,)
@@ -47,23 +49,33 @@ class Kind:
         return states[:, self.rows_of_i].sum(axis=1)
 
     @property
+    def has_disease_free_state(self):
+        return not np.any(self.rates(0, np.array(self.disease_free), BETA))
+
+    @property
     def names(self):
         return [compartment.name for compartment in self.model.compartments]
 
 
 def sir(transmission=lambda t: 1, vaccination=lambda t, y: 0, imports=0, turnover=0):
-    """The equations and the effective number of an SIR model."""
+    """The equations, the effective number and the cases of an SIR model."""
+
+    def infections(t, y, beta):
+        return beta * transmission(t) * y[0] * y[1] / sum(y)
+
+    def effective_r(t, y, beta):
+        return beta * transmission(t) * y[0] / sum(y) / (0.1 + turnover)
 
     def rates(t, y, beta):
         (S, I, R), N = y, sum(y)
-        cases, doses = beta * transmission(t) * S * I / N, vaccination(t, y) * S
+        cases, doses = infections(t, y, beta), vaccination(t, y) * S
         return [
             turnover * (N - S) - cases - doses,
             imports + cases - (0.1 + turnover) * I,
             0.1 * I + doses - turnover * R,
         ]
 
-    return {"rates": rates, "effective_r": lambda t, y, beta: beta * transmission(t) * y[0] / sum(y) / (0.1 + turnover)}
+    return {"rates": rates, "effective_r": effective_r, "cases": infections}
 
 
 SIR = cm.load("sir")
@@ -71,9 +83,8 @@ CONTACTS, RECOVERY = np.array([[1.2, 0.3], [0.3, 0.6]]), np.array([0.2, 0.1])
 
 
 def scaled_by(schedule):
-    return SIR.with_values(beta=BETA).without("cases").extend(flows=[
-        cm.Infection("S", "I", rate=SIR["beta"] * Parameter("contact", schedule) * SIR["I"] / SIR["N"], name="cases")
-    ])  # fmt: skip
+    force = SIR["beta"] * Parameter("contact", schedule) * SIR["I"] / SIR["N"]
+    return SIR.without("cases").extend(flows=[cm.Infection("S", "I", rate=force, name="cases")])
 
 
 def stratified():
@@ -90,17 +101,19 @@ def stratified():
 
     model = SIR.stratify("age", ["young", "old"], mixing=CONTACTS, values={"gamma": RECOVERY})
     initial, outbreak = (499.5, 499.5, 0.5, 0.5, 0, 0), 1 - fsolve(extinction, [0, 0])[0]
-    return Kind(model, rates, effective_r, initial, (500, 500, 0, 0, 0, 0), (2, 3), (0.5, 0.5), outbreak=outbreak)
+    by_hand = rates, effective_r, lambda *at: -sum(rates(*at)[:2])
+    return Kind(model, *by_hand, initial, (500, 500, 0, 0, 0, 0), (2, 3), (0.5, 0.5), outbreak=outbreak)
 
 
 def staged():
     def rates(t, y, beta):
-        cases = beta * y[0] * (y[1] + y[2]) / 1000
+        cases = beta * y[0] * (y[1] + y[2]) / sum(y)
         return [-cases, cases - 0.2 * y[1], 0.2 * (y[1] - y[2]), 0.2 * y[2]]
 
     outbreak = 1 - brentq(lambda q: (0.2 / (0.2 + BETA * (1 - q))) ** 2 - q, 0, 0.9)
     model, free = SIR.in_stages("I", 2), (1000, 0, 0, 0)
-    return Kind(model, rates, lambda t, y, b: b * y[0] / 100, (999, 1, 0, 0), free, (1, 2), (1, 0), outbreak=outbreak)
+    by_hand = rates, lambda t, y, beta: beta * y[0] / 100, lambda *at: -rates(*at)[0]
+    return Kind(model, *by_hand, (999, 1, 0, 0), free, (1, 2), (1, 0), outbreak=outbreak)
 
 
 def bitten():
@@ -119,7 +132,8 @@ def bitten():
     model = Model("bitten", [people, flies], [bites, Flow("I", "S", rate=0.1), *turnover])
     to_people, to_flies = BETA * 0.5 / 0.2, BETA * 0.4 * 4 / 0.1
     outbreak = 1 - (to_people + 1) / (to_people * (to_flies + 1))  # Bartlett (1964)
-    return Kind(model, rates, effective_r, (999, 1, 4000, 0), (1000, 0, 4000, 0), is_endemic=True, outbreak=outbreak)
+    by_hand = rates, effective_r, lambda t, y, beta: beta * 0.5 * y[3] * y[0] / (y[0] + y[1])
+    return Kind(model, *by_hand, (999, 1, 4000, 0), (1000, 0, 4000, 0), is_endemic=True, outbreak=outbreak)
 
 
 def with_births():
@@ -158,26 +172,38 @@ KINDS = {
 
 NEED_CONSTANT_RATES = ("endemic_equilibria", "bifurcation", "lyapunov", "final_size", "phase_plane")
 NEED_A_DISEASE_FREE_STATE = ("disease_free_state", "r0", "threshold", "r0_in_a_study", "outbreak_probability")
+BURNS_OUT = {"bifurcation": "are not replaced"}
 REFUSED = {
+    "stratified": BURNS_OUT,
+    "staged": BURNS_OUT,
+    "bitten": {"final_size": "need not end"},
+    "with_births": {"final_size": "need not end"},
     "seasonal": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
     "stepped": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
-    "pulsed": dict.fromkeys(["final_size", "lyapunov"], "pulses"),
-    "with_imports": dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "bifurcation", "lyapunov", "final_size"], r"Birth\(I\)"),
-    "bitten": {"final_size": "."},
-    "with_births": {"final_size": "."},
+    "pulsed": BURNS_OUT | {"final_size": "pulses"},
+    "with_imports": dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "bifurcation", "lyapunov"], r"Birth\(I\)"),
+    "with_switches": BURNS_OUT,
 }
 
 
 @cache
-def solved(kind, beta=BETA, infectious=1, times=tuple(TIMES)):
-    """The state at each time, by SciPy."""
-    y = np.array(kind.initial, float)
+def counted(kind, beta=BETA, infectious=1, times=tuple(TIMES)):
+    """The state and then the cases so far, at each time, by SciPy."""
+
+    def rates(t, y):
+        return [*kind.rates(t, y[:-1], beta), kind.cases(t, y[:-1], beta)]
+
+    y = np.array([*kind.initial, 0], float)
     y[list(kind.rows_of_i)] = infectious * np.array(kind.seeding)
     states = {0: y}
     for start, stop in pairwise(sorted({*times, *kind.pulses})):
-        y = solve_ivp(kind.rates, (start, stop), y, "DOP853", args=(beta,), rtol=1e-11, atol=1e-12, max_step=1).y[:, -1]
-        y = states[stop] = kind.pulses[stop](y) if stop in kind.pulses else y
+        y = solve_ivp(rates, (start, stop), y, "DOP853", rtol=1e-11, atol=1e-12, max_step=(stop - start) / 6).y[:, -1]
+        y = states[stop] = np.append(kind.pulses[stop](y[:-1]), y[-1]) if stop in kind.pulses else y
     return np.array([states[t] for t in times])
+
+
+def solved(*arguments, **options):
+    return counted(*arguments, **options)[:, :-1]
 
 
 def slope(function, x, step=1e-4):
@@ -201,6 +227,7 @@ def simulate(kind):
     run = kind.model.simulate(TIMES)
     agree(np.transpose([run[name] for name in kind.names]), solved(kind))
     agree(run["I"], kind.i(solved(kind)))
+    agree(run[cm.Cumulative("cases")], counted(kind)[:, -1])
 
 
 @analysis
@@ -269,15 +296,13 @@ def lyapunov(kind):
 
 @analysis
 def final_size(kind):
-    infections = kind.model.final_size().infections["people"]
-    susceptible = [row for row, name in enumerate(kind.names) if name.startswith("S")]
-    agree(infections, -np.diff(solved(kind, times=(0, 600))[:, susceptible].sum(axis=1)))
+    agree(kind.model.final_size().infections["people"], counted(kind, times=(*TIMES, 600, 20_000))[-1, -1], rtol=1e-4)
 
 
 @analysis
 def phase_plane(kind):
     equilibria = kind.model.phase_plane(kind.names[0], kind.names[kind.rows_of_i[0]]).equilibria
-    assert len(equilibria) == 1 + kind.is_endemic
+    assert len(equilibria) == kind.has_disease_free_state + kind.is_endemic
     for state in equilibria:
         agree(kind.rates(0, np.array([state.values[name] for name in kind.names]), BETA), 0)
 
@@ -309,7 +334,9 @@ def run_in_a_study(kind):
 @analysis
 def scenarios(kind):
     changed = cm.Scenarios(kind.model, {"other": {"beta": 0.25, "I": "5 * I"}})
-    agree(changed["other"].simulate(TIMES)["I"], kind.i(solved(kind, 0.25, 5)))
+    table = changed.simulate(TIMES).table
+    agree(table["cases"], [counted(kind)[-1, -1], counted(kind, 0.25, 5)[-1, -1]])
+    agree(table["R0"].iloc[0], kind.r0() if kind.has_disease_free_state else np.nan)
 
 
 @analysis
@@ -319,9 +346,7 @@ def pickling(kind):
 
 @analysis
 def to_script(kind):
-    names = {"__name__": "exported"}
-    exec(cm.to_script(kind.model), names)
-    agree(np.transpose(list(names["simulate"](TIMES).values())), solved(kind))
+    agree(np.transpose(list(exported_script(kind.model)["simulate"](TIMES).values())), solved(kind))
 
 
 @analysis
@@ -333,6 +358,7 @@ def to_sbml(kind):
     agree(runner.simulate(times=TIMES), solved(kind))
 
 
+@pytest.mark.filterwarnings("ignore:A stochastic run counts whole")
 @pytest.mark.parametrize("name", ANALYSES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_pair(kind, name):

@@ -19,6 +19,7 @@ from compartments.structure.argument_types import Quantities, Quantity, SymbolOr
 from compartments.structure.distributions import Distribution, as_distribution
 from compartments.structure.lazy_imports import ipywidgets
 from compartments.structure.names import unicode_name
+from compartments.structure.old_names import find_input, is_old_name, present_value
 from compartments.structure.quantities import Extreme, resolve_quantity
 from compartments.structure.symbols import Compartment, Parameter
 
@@ -103,8 +104,9 @@ def _slider_ranges(model: Model, parameters: Sliders | None) -> Mapping[SymbolOr
 
 
 def _slider(model: Model, key: SymbolOrName, span: SliderRange) -> tuple[str, ipywidgets.Widget]:
-    symbol = system_of(model).structure.find(key, (Parameter, Compartment), "parameter or compartment")
-    value = system_of(model).setting(symbol)
+    system = system_of(model)
+    symbol = find_input(system, key)
+    value = present_value(system, symbol.name) if is_old_name(system, key) else system.setting(symbol)
     if not isinstance(value, float):
         raise ModelError(f"{symbol} is {value}, not a number, so it has no slider. Choose the parameters in it.")
     bounds = getattr(symbol, "bounds", (0, math.inf))

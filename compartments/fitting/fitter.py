@@ -273,6 +273,7 @@ def _method_name(method: object, known: Iterable[str], kind: str) -> str:
 
 def _with_warnings(result: R) -> R:
     for note in result.notes:
-        if note not in result._problem.notes:  # those were given when the Fitter was made
+        # The problem's own notes were given when the Fitter was made.
+        if note not in (*result._problem.notes, *result._problem.remarks):
             warn(note)
     return result

@@ -97,7 +97,7 @@ class ForwardModel:
 
     def __post_init__(self) -> None:
         self.last_failure = ""
-        self.columns = np.flatnonzero([name in self.system.structure.symbols for name in self.names])
+        self.columns = np.flatnonzero([self.system.knows(name) for name in self.names])
         inputs = [self.names[column] for column in self.columns.tolist()]
         make_batch = partial(prepare, self.system, inputs, start=self.start, rtol=self.rtol, budget=self.max_steps)
         timed = [series for series in self.series if not isinstance(series.output, Extreme)]

@@ -15,14 +15,16 @@ from compartments.fitting.likelihood import ForwardModel, LogLikelihood, Observa
 from compartments.fitting.noise import NegativeBinomial, Noise
 from compartments.fitting.observation_times import Clock, DataSeries, TimeOrDate, make_clock, make_series, unit_notes
 from compartments.fitting.safeguard import failure_note
-from compartments.model import Model, system_of
+from compartments.model import Model, model_of, system_of
 from compartments.structure.argument_types import Formula, Quantity, Seed, SymbolOrName
 from compartments.structure.arguments import generator
+from compartments.structure.clock import counted_from, start_notes
 from compartments.structure.distributions import Distribution, as_distribution
 from compartments.structure.expressions import symbols_of
 from compartments.structure.features import Feature
+from compartments.structure.old_names import among_parts, find_input, present_value
 from compartments.structure.quantities import Count, resolve_quantity
-from compartments.structure.symbols import Compartment, Parameter, Reference, as_expression
+from compartments.structure.symbols import Parameter, Reference, as_expression
 from compartments.structure.system import System
 
 if TYPE_CHECKING:
@@ -80,8 +82,8 @@ class Problem:
         return self.names.index(name)
 
     def model_at(self, values: np.ndarray) -> Model:
-        own = system_of(self.model).structure.symbols
-        return self.model.with_values({n: float(v) for n, v in zip(self.names, values, strict=True) if n in own})
+        knows = system_of(self.model).knows
+        return self.model.with_values({n: float(v) for n, v in zip(self.names, values, strict=True) if knows(n)})
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return np.column_stack([prior.scipy_distribution.ppf(rng.random(count)) for prior in self.priors])
@@ -99,14 +101,19 @@ class Problem:
         taken = "R0" in self.names or "R0" in system_of(self.model).structure.symbols
         return "R0 (computed)" if taken else "R0"
 
+    @property
+    def remarks(self) -> list[str]:
+        """The notes that only say how R0 was taken, and so are no cause for a warning."""
+        return start_notes(system_of(self.model), self.clock.start)
+
     def r0(self, values: np.ndarray) -> tuple[np.ndarray | None, list[str]]:
-        """R0 for each row of values, if the model has one, and what must be said about it."""
-        structure = system_of(self.model).structure
-        if not any(transfer.is_infection for transfer in structure.transfers):
+        """R0 at the start for each row of values, if the model has one, and what must be said about it."""
+        system = system_of(self.model)
+        if not any(transfer.is_infection for transfer in system.structure.transfers):
             return None, []
-        columns = {name: values[:, i] for i, name in enumerate(self.names) if name in structure.symbols}
+        columns = {name: values[:, i] for i, name in enumerate(self.names) if system.knows(name)}
         try:
-            number = self.model_at(values[0]).r0()
+            number = model_of(counted_from(system_of(self.model_at(values[0])), self.clock.start)).r0()
             result, notes = _r0_over(number, columns) if columns else (number.value, [])
         except CompartmentsError as error:
             return None, [f"R0 is left out. {error}"]
@@ -115,7 +122,7 @@ class Problem:
         result = np.broadcast_to(np.asarray(result, dtype=float), len(values))
         if np.isnan(result).any():
             return None, [f"R0 is left out, since it has no value at {np.isnan(result).mean():.2%} of the estimates."]
-        return result, notes
+        return result, [*self.remarks, *notes]
 
     @property
     def has_synthetic_data(self) -> bool:
@@ -171,10 +178,10 @@ def make_problem(
     extra = _extra_parameters(system, [f for o in observations for f in (o.reporting, o.noise._scale)])
     unknowns = _unknowns(system, extra, estimate)
     names = tuple(unknowns)
-    system.require_values("Fitting", given=names)
+    system.require_values("Fitting", given=[*names, *among_parts(system, dict.fromkeys(names, 1.0))])
     bounds = tuple(getattr(symbol, "bounds", (0.0, math.inf)) for symbol, _ in unknowns.values())
     priors = tuple(as_distribution(unknowns[name][1], name, b) for name, b in zip(names, bounds, strict=True))
-    settings = [extra[name].value if name in extra else system.values.get(name) for name in names]
+    settings = [extra[name].value if name in extra else present_value(system, name) for name in names]
     all_counts = all(isinstance(output, Count) for output in outputs)
     clock = make_clock(system.time_unit, start, [observation.data.index for observation in observations], all_counts)
     all_series, descriptions, reporting, scales = [], [], [], []
@@ -247,7 +254,7 @@ def _unknowns(
     for key, distribution in estimate.items():
         name = getattr(key, "name", key)
         try:
-            symbol = extra[name] if name in extra else structure.find(key, (Parameter, Compartment), "parameter")
+            symbol = extra[name] if name in extra else find_input(system, key, "parameter")
         except UnknownNameError:
             if name in ("R0", "R_0"):
                 raise UnknownNameError(
@@ -309,9 +316,8 @@ def _observation_parameter(
                 raise ModelError(f"{what} uses {own.name}, which has no value. Give it one, or add it to estimate=.")
         if not isinstance(value, float | sympy.Expr):
             raise ModelError(
-                f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters, with an "
-                "Observation for each stretch of time that has its own value. For a level, you can instead put "
-                f'{symbol.name} in the observed quantity, as in Observation("{symbol.name} * I", ...).'
+                f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters. If it changes "
+                "in steps, give an Observation for each period, with a constant value and the other rows blank (NaN)."
             )
         return substitute(as_expression(value, what))
 

@@ -24,7 +24,7 @@ from compartments.structure.lazy_imports import mpl
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(Displayable):
-    """The base of `BestFit` and `Posterior`. `notes` repeats the warnings that were given when it was made."""
+    """The base of `BestFit` and `Posterior`. `notes` holds its warnings, and says when R0 was taken."""
 
     _problem: Problem
     _estimates: np.ndarray

@@ -69,6 +69,8 @@ class Solver:
             self.has_stalled = False
             yield from self.spell(stop, self.unit * slacks[stalls])
             stalls = stalls + 1 if self.has_stalled else 0
+            if self.has_stalled:
+                self.drain()
             if stalls == len(slacks) or self.steps > MAX_STEPS:
                 raise RuntimeError(
                     f"The solver cannot get past time {self.t:.6g}. A rate may have no finite value "
@@ -78,25 +80,28 @@ class Solver:
     def spell(self, stop: float, slack: float | np.ndarray) -> Iterator[tuple[float, Curve]]:
         """Steps until the stop, a switch, a stall, or a need for other tolerances."""
         origin, filled = self.t, self.y != 0
-        first, last = origin * (1 + INSTANT / 2), stop * (1 - INSTANT / 2)
+
+        def inside(t: float) -> float:
+            # A rate that jumps at either end takes the value that it has between them.
+            return np.float64(min(max(t, origin * (1 + INSTANT / 2)), stop * (1 - INSTANT / 2)))
 
         # Time counts from the origin, so that the first steps can be very short.
         def rates(elapsed: float, y: np.ndarray) -> np.ndarray:
             # Round-off must not seed an epidemic, so what has had no inflow counts as empty.
-            change = np.array(self.derivatives(np.clip(origin + elapsed, first, last), y * filled))
+            change = np.array(self.derivatives(inside(origin + elapsed), y * filled))
             filled[change != 0] = True
             return change
 
         def branches(t: float, y: np.ndarray) -> list[float]:
             with np.errstate(all="ignore"):
-                return np.nan_to_num(self.switches(np.clip(t, first, last), y)).tolist()
+                return [0 if np.isnan(value) else value for value in self.switches(inside(t), y)]
 
         def curve(t: float) -> np.ndarray:
             return solver.dense_output()(t - origin)
 
         def in_trough() -> np.ndarray:
             has_held = self.infected & (self.greatest > 1e9 * FLOOR * self.unit)
-            return has_held & (self.y > 0) & (self.y < 1e6 * FLOOR * self.unit)
+            return has_held & (self.y != 0) & (self.y < 1e6 * FLOOR * self.unit)
 
         deep, at_origin = in_trough(), branches(origin, self.y)
         atol = np.maximum(RTOL * np.where(deep, DEEP_FLOOR, FLOOR * self.unit), slack)
@@ -129,6 +134,15 @@ class Solver:
                 return
             if np.any(slack) and taken >= 200 and self.t - origin > 1e-9 * self.end:
                 return
+
+    def drain(self) -> None:
+        """Empty what is about to run out. No implicit step gets there if its outflow then stops."""
+        change = np.array(self.derivatives(self.t, self.y))
+        waits = np.divide(self.y, -change, out=np.full(len(change), np.inf), where=change < 0)
+        row = waits.argmin()
+        if 0 < waits[row] < 1e-9 * self.end:
+            self.y = self.y + waits[row] * change
+            self.y[row] = 0
 
     def check(self) -> None:
         """Raise if a compartment is negative, or if infection has grown back from round-off."""

@@ -85,7 +85,8 @@ def _gaps(node: sympy.Basic) -> list[sympy.Expr]:
 
 def _counters(node: sympy.Basic) -> list[sympy.Expr]:
     if isinstance(node, sympy.Mod):
-        return [node.args[0] / node.args[1]]
+        # Half periods, since round-off can put the end of a whole one on either side of the jump.
+        return [2 * node.args[0] / node.args[1]]
     return [node.args[0]] if isinstance(node, sympy.floor | sympy.ceiling) else []
 
 

@@ -14,6 +14,7 @@ from compartments.errors import AnalysisError, ModelError, listed
 from compartments.structure.assembly import with_values
 from compartments.structure.distributions import Distribution, Uniform, as_distribution
 from compartments.structure.expressions import is_number
+from compartments.structure.old_names import find_input, is_old_name, present_value
 from compartments.structure.symbols import Compartment, Parameter
 from compartments.structure.system import System
 
@@ -110,8 +111,9 @@ def read_draws(system: System, posterior: Draws) -> Inputs:
         try:
             system.structure.find(key, (Parameter, Compartment))
         except ModelError:
-            unknown.append(key)
-            continue
+            if not is_old_name(system, key):
+                unknown.append(key)
+                continue
         symbol = _find_input(system, key)
         values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
         low, high = bounds_of(symbol)
@@ -141,7 +143,7 @@ def bounds_of(symbol: Parameter | Compartment) -> tuple[float, float]:
 
 def _find_input(system: System, key: str | Parameter | Compartment) -> Parameter | Compartment:
     structure = system.structure
-    symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
+    symbol = find_input(system, key)
     if symbol in structure.schedules or (
         symbol in structure.definitions and not _is_constant(system, structure.definitions[symbol])
     ):
@@ -158,8 +160,8 @@ def _is_constant(system: System, expression: sympy.Expr) -> bool:
 
 def _with_numeric_inputs(system: System, centres: Mapping[str, float]) -> tuple[System, tuple[str, ...]]:
     """The system with a number for each input that has a formula or no value."""
-    changes = {name: centre for name, centre in centres.items() if name not in system.values}
-    formulas = {name: system.setting(system.structure.symbols[name]) for name in changes}
+    changes = {name: centre for name, centre in centres.items() if present_value(system, name) is None}
+    formulas = {name: system.setting(find_input(system, name)) for name in changes}
     for name, formula in formulas.items():
         if formula is not None:
             try:
@@ -167,7 +169,7 @@ def _with_numeric_inputs(system: System, centres: Mapping[str, float]) -> tuple[
             except ModelError:
                 continue
     changed = with_values(system, changes.items()) if changes else system
-    lost = [name for name in centres if name not in changed.structure.symbols]
+    lost = [name for name in centres if not changed.knows(name)]
     if lost:
         replaced = listed(name for name, formula in formulas.items() if formula is not None)
         raise ModelError(
@@ -191,10 +193,11 @@ def _around(value: float, share: float) -> tuple[float, float]:
 
 
 def _nonzero_value(system: System, symbol: Parameter | Compartment) -> float:
-    setting = system.setting(symbol)
+    setting = present_value(system, symbol.name) if is_old_name(system, symbol) else system.setting(symbol)
     value = setting if setting is None or isinstance(setting, float) else system.number(setting, f"Varying {symbol}")
     if not value:
-        state = "has no value" if value is None else "is 0"
+        absent = "has no single value" if is_old_name(system, symbol) else "has no value"
+        state = absent if value is None else "is 0"
         raise ModelError(f"{symbol} {state}, so a percentage around it is no range. Give it (low, high).")
     return value
 

@@ -11,7 +11,9 @@ import sympy
 from compartments.equations.evaluation import Evaluator
 from compartments.errors import ModelError
 from compartments.structure.argument_types import Quantities, Times
+from compartments.structure.clock import counted_from
 from compartments.structure.expressions import is_number
+from compartments.structure.old_names import among_parts
 from compartments.structure.quantities import Extreme, Output, Reproduction, resolve_quantity
 from compartments.structure.symbols import time
 from compartments.structure.system import System
@@ -72,7 +74,7 @@ class Outputs:
         failed = invalid_rows(system, changed)
         columns = [OutputColumn(number.label) for number in self.reproduction_numbers]
         blocks = [
-            np.broadcast_to(number.for_system(system).values_over(changed), len(inputs))
+            np.broadcast_to(number.for_system(counted_from(system, self.start)).values_over(changed), len(inputs))
             for number in self.reproduction_numbers
         ]
         groups = [(self.times, self.simulated)]
@@ -109,6 +111,7 @@ class Outputs:
 
 def invalid_rows(system: System, values: Mapping[str, np.ndarray]) -> dict[int, str]:
     """The rows of `values` that break one of the model's constraints, each with the reason."""
+    values = among_parts(system, values)
     known = {**system.values, **values}
     evaluate = Evaluator(system.structure, known, {})
     invalid: dict[int, str] = {}

@@ -12,9 +12,10 @@ import pandas as pd
 import sympy
 
 from compartments.errors import CompartmentsError, ModelError, listed
-from compartments.model import Model, system_of
+from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.outputs import invalid_rows
 from compartments.structure.argument_types import Quantity
+from compartments.structure.clock import counted_from, has_trend
 from compartments.structure.flows import Movement
 from compartments.structure.quantities import (
     Count,
@@ -76,15 +77,17 @@ class Scenario:
 
     @property
     def has_switches(self) -> bool:
-        """Whether a parameter changes with time, other than with the seasons."""
-        return bool(self._switching_parameters())
+        """Whether a rate changes with time, other than with the seasons."""
+        return has_trend(system_of(self.model).structure)
 
     def reproduction_number(self, kind: Reproduction | None, draws: pd.DataFrame | None, at_time: float) -> np.ndarray:
         """R0 for each draw, if the values in force at this time held for ever."""
         held = {name: self._value_at(name, setting, at_time) for name, setting in self._switching_parameters().items()}
         model = self.model.with_values(held) if held else self.model
+        model = model_of(counted_from(system_of(model), at_time))  # for flows that hold the time themselves
         number: Any = model.r0() if kind is None else kind.for_system(system_of(model))
-        values = {} if draws is None else {name: v for name, v in self.values(draws).items() if name in model}
+        knows = system_of(model).knows
+        values = {} if draws is None else {name: v for name, v in self.values(draws).items() if knows(name)}
         found = number.values_over(values) if values else number.value
         return np.broadcast_to(np.asarray(found, dtype=float), 1 if draws is None else len(draws))
 

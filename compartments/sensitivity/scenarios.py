@@ -19,9 +19,11 @@ from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number
 from compartments.structure.flows import Movement
 from compartments.structure.names import checked_label
+from compartments.structure.old_names import find_input, is_old_name, present_value
 from compartments.structure.quantities import Reproduction
 from compartments.structure.schedules import Seasonal
-from compartments.structure.symbols import Compartment, Parameter
+from compartments.structure.splits import leaves
+from compartments.structure.symbols import Compartment, Parameter, Reference
 
 Change = Mapping[SymbolOrName, Setting] | Movement
 Changes = Change | Sequence[Change] | Model
@@ -116,7 +118,7 @@ class Scenarios(Displayable):
             Named like "beta = 0.2" or "beta × 0.5".
         """
         _check_model(model)
-        symbol = system_of(model).structure.find(parameter, (Parameter, Compartment), "parameter or compartment")
+        symbol = _changed_symbol(model, parameter)
         if (values is None) == (factors is None):
             raise ModelError(f"A sweep of {symbol} takes either values, such as [0.1, 0.2], or factors=[0.5, 2].")
         given = factors if values is None else values
@@ -243,24 +245,38 @@ def _make_scenario(name: str, changes: Changes, baseline: Scenario, declared: Mo
     return scenario
 
 
+def _changed_symbol(model: Model, key: SymbolOrName) -> Parameter | Compartment | Reference:
+    """What a change names. An old name that stands for several stays a name."""
+    system = system_of(model)
+    return Reference(str(key)) if is_old_name(system, key) else find_input(system, key)
+
+
 def _with_values(scenario: Scenario, changes: Mapping[SymbolOrName, Setting]) -> Scenario:
     """The scenario with these changes, in which a drawn value's own name means each draw of it.
 
     So the draws of a value that changes are first moved to a new parameter, which is its value until now.
     """
     model, inputs = scenario.model, dict(scenario.inputs)
-    structure = system_of(model).structure
-    for key in changes:
-        symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
-        if symbol.name in inputs:
-            drawn_name = f"{symbol}_drawn"
-            while drawn_name in model:
-                drawn_name += "x"
-            drawn = Parameter(drawn_name, system_of(model).values[symbol.name], bounds=bounds_of(symbol))
-            model = model.with_values({symbol.name: drawn})
-            inputs[drawn_name] = inputs.pop(symbol.name)
+    splits = system_of(model).splits
+    changed = {leaf for key in changes for leaf in leaves(splits, _changed_symbol(model, key).name)}
+    for name in [name for name in inputs if changed.intersection(leaves(splits, name))]:
+        drawn_name = f"{name}_drawn"
+        while drawn_name in model:
+            drawn_name += "x"
+        system = system_of(model)
+        drawn = Parameter(drawn_name, present_value(system, name), bounds=bounds_of(find_input(system, name)))
+        model = model.with_values({name: drawn})
+        inputs[drawn_name] = inputs.pop(name)
     model = model.with_values(changes)
-    return replace(scenario, model=model, inputs={name: column for name, column in inputs.items() if name in model})
+    inputs = {name: column for name, column in inputs.items() if system_of(model).knows(name)}
+    return replace(scenario, model=model, inputs=inputs)
+
+
+def _settings(model: Model) -> dict[str, object]:
+    """Each name's value, and for an old name, those of its parts."""
+    system = system_of(model)
+    settings = system.settings()
+    return {name: [settings.get(part) for part in leaves(system.splits, name)] for name in system.splits} | settings
 
 
 def _from_model(name: str, model: Model, baseline: Scenario, declared: Model) -> Scenario:
@@ -268,7 +284,7 @@ def _from_model(name: str, model: Model, baseline: Scenario, declared: Model) ->
         raise ModelError(
             f"its time unit is {model.time_unit}, and the baseline's is {declared.time_unit}. Use the same for both."
         )
-    theirs, ours = system_of(model).settings(), system_of(declared).settings()
+    theirs, ours = _settings(model), _settings(declared)
     shared = [key for key in baseline.inputs if key in theirs]
     if changed := [key for key in shared if theirs[key] != ours[key]]:
         raise ModelError(
@@ -277,5 +293,5 @@ def _from_model(name: str, model: Model, baseline: Scenario, declared: Model) ->
         )
     if absent := [key for key in baseline.inputs if key not in theirs]:
         warn(f"The model of scenario {name!r} has no {listed(absent)}, so it does not use those draws.")
-    centred = model.with_values({key: system_of(baseline.model).values[key] for key in shared})
+    centred = model.with_values({key: present_value(system_of(baseline.model), key) for key in shared})
     return Scenario(centred, {key: key for key in shared}, f"model {model.name!r}", baseline.seasons)

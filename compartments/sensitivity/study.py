@@ -20,8 +20,10 @@ from compartments.sensitivity.inputs import Ranges, bounds_of, read_inputs
 from compartments.sensitivity.outputs import Outputs, Runs, is_constant, read_outputs
 from compartments.structure.argument_types import Quantities, Seed, Times
 from compartments.structure.arguments import generator, whole
+from compartments.structure.clock import counted_from, start_notes
 from compartments.structure.distributions import Uniform
 from compartments.structure.features import Feature
+from compartments.structure.old_names import find_input, present_value
 from compartments.structure.symbols import Parameter
 from compartments.structure.system import System
 
@@ -92,10 +94,13 @@ class Sensitivity(Displayable):
         system_of(model).require_support("A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES)
         unused: set[str] = set()
         if ranges is None or isinstance(ranges, str):
-            unused = _unused_parameters(system_of(model), read_outputs(system_of(model), output, times, start, rtol))
+            at_start = counted_from(system_of(model), start)
+            unused = _unused_parameters(at_start, read_outputs(at_start, output, times, start, rtol))
         self._inputs = read_inputs(system_of(model), ranges, unused)
         self._system = self._inputs.system
         self._outputs = read_outputs(self._system, output, times, start, rtol)
+        if self._outputs.reproduction_numbers:
+            self._inputs = replace(self._inputs, notes=(*self._inputs.notes, *start_notes(self._system, start)))
         if self._outputs.simulated:  # a reproduction number says for itself which values it lacks
             self._system.require_values("A sensitivity analysis of a run")
 
@@ -307,8 +312,10 @@ class Sensitivity(Displayable):
             Its table has the column `elasticity`.
         """
         system, names, draws = self._system, self._inputs.names, self._inputs.draws
-        centre = np.array([system.values[name] for name in names]) if draws is None else draws.median().to_numpy()
-        bounds = [bounds_of(system.structure.symbols[name]) for name in names]
+        centre = (
+            np.array([present_value(system, name) for name in names]) if draws is None else draws.median().to_numpy()
+        )
+        bounds = [bounds_of(find_input(system, name)) for name in names]
         steps = np.minimum(_RELATIVE_STEP * np.abs(centre), np.ptp(bounds, axis=1) / 4)
         notes = Notes(note for note in self._inputs.notes if "uniform within" not in note and "Cut short" not in note)
 

@@ -33,6 +33,7 @@ from compartments.simulation.solvers.problem import BatchProblem, BatchResult, B
 from compartments.simulation.solvers.protocol import Capability, NativeSolver, Solver
 from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
 from compartments.structure.argument_types import Quantities, Times
+from compartments.structure.old_names import with_inputs
 from compartments.structure.quantities import Extreme, Output
 from compartments.structure.symbols import Compartment, Parameter
 from compartments.structure.system import System
@@ -62,6 +63,7 @@ def prepare(
     Gradients are with respect to the first `directions` of the inputs, by default all. With a `budget` of steps,
     a run that the kernel does not finish within it simply fails, which suits a search that visits absurd values.
     """
+    system, inputs = with_inputs(system, inputs)
     structure = system.structure
     symbols = [structure.find(key, (Parameter, Compartment), "parameter or compartment") for key in inputs]
     for symbol in symbols:

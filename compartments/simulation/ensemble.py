@@ -14,6 +14,7 @@ from compartments.simulation.outputs import compartment_levels, key_of, output_o
 from compartments.simulation.panels import arrange, curve_label, default_outputs, is_incidence
 from compartments.structure.argument_types import Quantities, Quantity, SymbolOrName
 from compartments.structure.lazy_imports import mpl, pd
+from compartments.structure.old_names import find_input
 from compartments.structure.quantities import Extreme, Output
 from compartments.structure.system import System
 
@@ -90,7 +91,7 @@ class Ensemble(Displayable):
         return self._array(self._output(quantity))
 
     def _output(self, quantity: Quantity) -> Output:
-        given = [] if self.values is None else [self._system.structure.find(key).name for key in self.values.columns]
+        given = [] if self.values is None else [find_input(self._system, key).name for key in self.values.columns]
         labelled = [output for output in self._outputs if isinstance(quantity, str) and output.label == quantity]
         return labelled[0] if labelled else output_of(self._system, quantity, given)
 
@@ -138,7 +139,7 @@ class Ensemble(Displayable):
         if self._gradients is None:
             raise ModelError("These runs have no gradients. Ask for them: simulate_many(..., gradients=True).")
         names, arrays = self._gradients
-        output, name = self._output(quantity), self._system.structure.find(with_respect_to).name
+        output, name = self._output(quantity), find_input(self._system, with_respect_to).name
         keys = [key_of(kept) for kept in self._outputs]
         if name not in names:
             raise UnknownNameError(f"{name} was not among gradients=. Add it there. {suggest(name, names)}")

@@ -16,6 +16,7 @@ from compartments.simulation.settings import require_memory_to_list
 from compartments.simulation.solvers.problem import BatchSpecification
 from compartments.structure.argument_types import Quantities, SymbolOrName, Times
 from compartments.structure.lazy_imports import pd
+from compartments.structure.old_names import find_input, present_value
 from compartments.structure.quantities import Output
 from compartments.structure.system import System
 
@@ -35,20 +36,20 @@ def simulate_many(
     """One compiled run for each row of `values`. `Model.simulate_many` describes the arguments."""
     frame = _as_frame(values)
     # A posterior's draws mark their columns for R0, the noise and the reporting, which have no part in a run.
-    passed_over = [name for name in frame.attrs.get("not_in_model", ()) if name not in system.structure.symbols]
+    passed_over = [name for name in frame.attrs.get("not_in_model", ()) if not system.knows(name)]
     frame = frame.drop(columns=passed_over, errors="ignore") if passed_over else frame
-    names = [system.structure.find(column).name for column in frame.columns]
+    names = [find_input(system, column).name for column in frame.columns]
     numbers = _numbers(frame)
     wanted: list[str] = []
     if gradients is not None and gradients is not False:
         keys = names if gradients is True else several(gradients)
-        wanted = list(dict.fromkeys(system.structure.find(key).name for key in keys))
+        wanted = list(dict.fromkeys(find_input(system, key).name for key in keys))
     if gradients is True and not wanted:
         raise ModelError("gradients=True means with respect to the columns of values, but it has none. Name some.")
     for name in (name for name in wanted if name not in names):
-        if name not in system.values:
+        if (value := present_value(system, name)) is None:
             raise ModelError(f"A gradient with respect to {name} needs a plain number for it. Add a column {name!r}.")
-        names, numbers = [*names, name], np.column_stack([numbers, np.full(len(numbers), system.values[name])])
+        names, numbers = [*names, name], np.column_stack([numbers, np.full(len(numbers), value)])
     quantities = requested(system, outputs)
     if wanted:  # a batch differentiates by its first inputs
         order = [names.index(name) for name in wanted]

@@ -111,7 +111,7 @@ def with_values(system: System, changes: Iterable[tuple[Any, Any]]) -> System:
     structure = system.structure
     changes = list(changes)
     changed: dict[str, Value] = {}
-    for key, value in _by_present_names(system, changes):
+    for key, value in by_present_names(system, changes):
         symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
         if symbol.name in changed:
             raise ModelError(f"with_values was given two values for {symbol.name}. Keep one.")
@@ -140,7 +140,7 @@ def with_values(system: System, changes: Iterable[tuple[Any, Any]]) -> System:
     return result
 
 
-def _by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
+def by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
     """`changes`, with a value for a name that was split handed on to its parts."""
     for key, value in changes:
         name = key.name if isinstance(key, sympy.Symbol) else key
@@ -151,7 +151,7 @@ def _by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Ite
             value = float(value) if is_number(value) else as_expression(value, f"The value of {name}")
         if isinstance(system.structure.symbols.get(name), Parameter):  # an unsplit population still uses it
             yield key, value
-        yield from _by_present_names(system, shared_out(system.splits, system.values, name, value))
+        yield from by_present_names(system, shared_out(system.splits, system.values, name, value))
 
 
 def _with_earlier_value(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:

@@ -179,11 +179,10 @@ def resolve_quantity(system: System, quantity: Quantity | Output) -> Output:
     if isinstance(quantity, Level | Count):
         return quantity
     if isinstance(quantity, Reproduction):
-        return quantity.for_system(system)
+        return quantity.for_system(system) if system.r0_of is None else system.r0_of(system, quantity)
     if isinstance(quantity, Extreme):
-        return (
-            replace(quantity, of=quantity.of.for_system(system)) if isinstance(quantity.of, Reproduction) else quantity
-        )
+        inner: Any = resolve_quantity(system, quantity.of)
+        return replace(quantity, of=inner)
     if isinstance(quantity, str) and (call := _CALL.fullmatch(quantity)):
         quantity = _KINDS[call[1].lower()](call[2].strip().strip("\"'"))
     if isinstance(quantity, _OfFlow):
@@ -199,7 +198,7 @@ def resolve_quantity(system: System, quantity: Quantity | Output) -> Output:
         if named:
             quantity = named[0]
         elif quantity == "R0" and system.r0_of is not None:
-            return system.r0_of(system)
+            return system.r0_of(system, None)
     if isinstance(quantity, Population):
         return Level(structure.find_population(quantity).total, quantity.name)
     if isinstance(quantity, Movement):

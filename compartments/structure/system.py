@@ -253,7 +253,7 @@ class System:
     # By name: each compartment, total and parameter that was split into levels or stages.
     splits: Mapping[str, Split] = field(default_factory=dict)
     # Gives the quantity "R0" its meaning. Model supplies it, since the analysis lies in a layer above this one.
-    r0_of: Callable[["System"], Any] | None = field(default=None, repr=False)
+    r0_of: Callable[["System", Any], Any] | None = field(default=None, repr=False)
 
     def require_support(self, analysis: str, *supported: Feature, fixes: Mapping[Feature, str] | None = None) -> None:
         """Refuse `analysis`, such as "The final size", if the model has a feature that is not among `supported`.
@@ -272,6 +272,10 @@ class System:
                     f"The run starts at time {start:g}, but the Steps given to {parameter} begin at time "
                     f"{steps.times[0]:g}. Say what it is before then, as in Steps({{{start:g}: ..., ...}})."
                 )
+
+    def knows(self, name: str) -> bool:
+        """Whether this is a symbol's name, or an old name that was split into levels or stages."""
+        return name in self.structure.symbols or name in self.splits
 
     def setting(self, symbol: Parameter | Compartment) -> Value:
         """What this model gives a parameter as its value, or a compartment as its initial value."""

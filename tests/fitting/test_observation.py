@@ -15,6 +15,7 @@ from compartments import (
     Observation,
     Parameter,
     Poisson,
+    Steps,
     load,
 )
 from tests.fitting.studies import inflow
@@ -157,3 +158,16 @@ def test_synthetic_data_are_seeded_labelled_and_scattered_as_asked():
 def test_a_file_or_a_whole_sheet_is_sent_to_read_cases(data):
     with pytest.raises(CompartmentsError, match="read_cases"):
         Observation("I", data)
+
+
+def test_the_advice_on_reporting_that_changes_can_be_followed():
+    sir, data = load("sir"), pd.Series([1, 3, 9], index=[5, 10, 15])
+    changing = Parameter("rho", Steps({0: 0.2, 8: 0.6}))
+    with pytest.raises(CompartmentsError, match="an Observation for each period"):
+        Fitter(sir, [Observation("I", data, reporting=changing)], {"beta": (0, 1)})
+    for quantity in ("I", Incidence("cases")):
+        periods = [Observation(quantity, data.where(data.index < 8), reporting=0.2)]
+        periods += [Observation(quantity, data.where(data.index >= 8), reporting=0.6)]
+        means = np.array([0.2, 0.6, 0.6]) * sir.simulate([0, 5, 10, 15])[quantity].to_numpy()[-3:]
+        found = Fitter(sir, periods, {"beta": (0, 1)}).log_likelihood({"beta": 0.3})
+        assert found == pytest.approx(stats.poisson.logpmf(data, means).sum(), rel=1e-5)

@@ -20,20 +20,14 @@ from compartments import (
     load,
     time,
     to_sbml,
-    to_script,
 )
+from tests.support import exported_script
 
 SIR = load("sir")
 
 
-def script(model):
-    names = {"__name__": "exported"}
-    exec(to_script(model), names)
-    return names
-
-
 def by_script(model, name, times):
-    return script(model)["simulate"](times)[name]
+    return exported_script(model)["simulate"](times)[name]
 
 
 def by_roadrunner(model, name, times):
@@ -104,7 +98,7 @@ def test_script_follows_a_trough(reopening):
 
 def test_script_does_not_stall_between_the_waves_of_measles():
     seir, mu = load("seir").with_values(S=3e5, R=7e5, I=10, beta=2, gamma=0.2), 1 / 70 / 365
-    names = script(seir.extend(flows=[Birth("S", flux=mu * seir["N"]), Death("people", rate=mu)]))
+    names = exported_script(seir.extend(flows=[Birth("S", flux=mu * seir["N"]), Death("people", rate=mu)]))
     derivatives, calls = names["derivatives"], iter(range(300_000))
     names["derivatives"] = lambda t, y: (next(calls), derivatives(t, y))[1]
     assert names["simulate"](np.arange(0, 365 * 15, 30))["I"][100:].max() == pytest.approx(10097.8, rel=1e-2)

@@ -15,9 +15,10 @@ from compartments.analysis.equilibria.missing_values import Admissible, disease_
 from compartments.display.formulas import number, text
 from compartments.errors import ModelError, listed, warn
 from compartments.structure.argument_types import State
+from compartments.structure.assembly import by_present_names
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment, Total
-from compartments.structure.system import Structure, System
+from compartments.structure.system import System
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,15 +104,15 @@ class DiseaseFreeSolution:
         return Equilibrium(self.system, exprs, values, notes=(*self.notes, *notes))
 
 
-def fixed_levels(structure: Structure, at: State | Equilibrium | None) -> FixedLevels:
+def fixed_levels(system: System, at: State | Equilibrium | None) -> FixedLevels:
     """What the user's at= gives each compartment or total, in this model's symbols."""
     at = at.exprs if isinstance(at, Equilibrium) else at
     if at is None:
         return {}
     if not hasattr(at, "items"):
         raise ModelError(f'at= takes a mapping from compartments to values, such as {{"S": 1000}}, not {at!r}.')
-    fixed = {}
-    for key, value in at.items():
+    structure, fixed = system.structure, {}
+    for key, value in by_present_names(system, at.items()):
         symbol = structure.find(key, (Compartment, Total), "compartment or population total")
         given = structure.expand(structure.own(value, f"The value that at= gives {symbol}"), totals=False)
         if given.is_number:
@@ -131,7 +132,7 @@ def disease_free(
 ) -> DiseaseFreeSolution:
     """The disease-free state that the analyses share. `admissible` guides the trial values for missing ones."""
     system.require_support("The disease-free equilibrium", Feature.TIME_VARYING_RATES, Feature.PULSES)
-    fixed = fixed_levels(system.structure, at)
+    fixed = fixed_levels(system, at)
     state = disease_free_state(system, fixed, admissible)
     for doubt in state.doubts:
         warn(doubt)

@@ -11,7 +11,7 @@ from compartments.analysis.r0.next_generation import Levels
 from compartments.equations.evaluation import Values, rows_of
 from compartments.equations.numpy_backend import Numbers
 from compartments.errors import AnalysisError, ModelError
-from compartments.structure.symbols import Compartment, Parameter
+from compartments.structure.old_names import among_parts, find_input
 
 # From a kind of disease-free state, the values, the state in each row and the count of rows, to the numbers.
 Measure = Callable[[DiseaseFreeState, Values, Levels, int], np.ndarray]
@@ -27,13 +27,12 @@ def chunks(rows: int, size: int) -> list[np.ndarray]:
 
 def changed_values(dfe: DiseaseFreeSolution, changes: Mapping[str, Numbers]) -> dict[str, np.ndarray]:
     """`changes` as arrays of one shape, by the model's own names."""
-    find = dfe.system.structure.find
-    names = [find(key, (Parameter, Compartment), "parameter or compartment").name for key in changes]
+    names = [find_input(dfe.system, key).name for key in changes]
     try:
         arrays = np.broadcast_arrays(*(np.asarray(changes[key], float) for key in changes))
     except ValueError:
         raise ModelError("The changed values must be numbers, in arrays of one length.") from None
-    return dict(zip(names, arrays, strict=True))
+    return among_parts(dfe.system, dict(zip(names, arrays, strict=True)))
 
 
 class ParameterSets:

@@ -14,12 +14,12 @@ from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
 from compartments.analysis.equilibria.disease_free_state import FixedLevels
 from compartments.analysis.equilibria.missing_values import disease_free_state
 from compartments.analysis.r0 import control, derivation, elasticities, formula_check, summary
-from compartments.analysis.r0.next_generation import linearisation_at, linearisation_of, linearise, meets_conditions
-from compartments.analysis.r0.parameter_sets import chunks
+from compartments.analysis.r0.effective import EffectiveNumber, effective_numbers
+from compartments.analysis.r0.next_generation import linearisation_at, linearisation_of, meets_conditions
 from compartments.analysis.r0.routes import Routes
 from compartments.analysis.r0.solution import R0Solution
 from compartments.display.document import Displayable, Document, aligned_latex
-from compartments.errors import ModelError
+from compartments.errors import AnalysisError, ModelError
 from compartments.structure.argument_types import Formula, State, SymbolOrName
 from compartments.structure.lazy_imports import mpl, pd
 from compartments.structure.population import Population, as_tuple
@@ -328,17 +328,18 @@ class ReproductionNumber(Displayable, Reproduction):
         numpy.ndarray
             The number at each time, or NaN where it has none.
         """
-        system, structure = self._solution.dfe.system, self._solution.structure
-        system.require_values(f"The effective {self.label}", given=values or ())
-        numbers = {**system.values, **(values or {})}
-        states = np.maximum(np.atleast_2d(np.asarray(states, float)), 0)  # a solver may undershoot zero
-        times = np.broadcast_to(np.asarray(times, float), len(states))
-        result = np.empty(len(states))
-        for rows in chunks(len(states), len(structure.infected)):
-            state = dict(zip(structure.compartments, states[rows].T, strict=True))
-            matrices = linearise(structure, numbers, state, len(rows), clock=times[rows])
-            result[rows] = matrices.reproduction_number(self._solution.targets)
-        return np.where(np.isfinite(states).all(axis=1), result, np.nan)
+        return effective_numbers(self._solution.dfe.system, self._solution.target_names, states, times, values)
+
+
+def as_quantity(system: System, like: Reproduction | None = None) -> Reproduction:
+    """R0, or the same kind of number as `like`. A model with no disease-free state still has it along a run."""
+    try:
+        return basic_reproduction_number(system) if like is None else like.for_system(system)
+    except AnalysisError as error:
+        if not any(transfer.is_infection for transfer in system.structure.transfers):
+            raise
+        names = like._solution.target_names if isinstance(like, ReproductionNumber) else None
+        return EffectiveNumber(system, names, str(error))
 
 
 def _rebuilt(

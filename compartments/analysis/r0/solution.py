@@ -45,12 +45,12 @@ class R0Solution:
 
     @property
     def label(self) -> str:
-        return "R0" if self.target_names is None else f"T({', '.join(self.target_names)})"
+        return label_of(self.target_names)
 
     @cached_property
     def targets(self) -> frozenset[Compartment] | None:
         """The compartments whose new infections are counted, or None for all."""
-        return None if self.target_names is None else _targets(self.structure, self.target_names)
+        return None if self.target_names is None else targets_of(self.structure, self.target_names)
 
     @cached_property
     def _seasons(self) -> list[Seasonal]:
@@ -136,13 +136,21 @@ class R0Solution:
         return ParameterSets(self.dfe, self.at_states)(changes)
 
 
-def _targets(structure: Structure, names: tuple[str, ...]) -> frozenset[Compartment]:
+def label_of(target_names: tuple[str, ...] | None) -> str:
+    """The number's name in tables."""
+    return "R0" if target_names is None else f"T({', '.join(target_names)})"
+
+
+def targets_of(structure: Structure, names: tuple[str, ...]) -> frozenset[Compartment]:
+    """The compartments that these populations, compartments or sums of compartments hold."""
     entered = {transfer.target for transfer in structure.transfers if transfer.is_infection}
     populations = {population.name for population in structure.populations}
     targets: set[Compartment] = set()
     for name in names:
         symbol = None if name in populations else structure.symbols.get(name)
-        members = [symbol] if isinstance(symbol, Compartment) else structure.find_population(name).compartments
+        parts = sympy.Add.make_args(structure.expand(symbol)) if symbol is not None else ()
+        is_sum = parts and all(isinstance(part, Compartment) for part in parts)
+        members = parts if is_sum else structure.find_population(name).compartments
         if not entered.intersection(members):
             choices = listed(p.name for p in structure.populations if entered.intersection(p))
             raise AnalysisError(f"No Infection leads into {name}, so it has no type number. Choose from {choices}.")

@@ -1,0 +1,57 @@
+"""The same model on a clock that starts later, for what is taken at time 0 but is wanted at a run's start."""
+
+from dataclasses import replace
+
+from compartments.errors import listed
+from compartments.structure.assembly import assemble
+from compartments.structure.flows import Pulse
+from compartments.structure.rewriting import substitution, with_formulas
+from compartments.structure.schedules import Interpolated, Seasonal, Steps
+from compartments.structure.symbols import time
+from compartments.structure.system import Structure, System
+from compartments.structure.values import Value, rewritten
+
+
+def counted_from(system: System, start: float) -> System:
+    """`system` with the time `start` as its time 0."""
+    structure = system.structure
+    system.require_start(start)
+    if start == 0 or not structure.features:
+        return system
+    rewrite = substitution({time: time + start}, structure.derived)
+
+    def shifted(setting: Value) -> Value:
+        setting = rewritten(setting, rewrite)
+        if isinstance(setting, Steps | Interpolated):
+            return type(setting)({t - start: level for t, level in zip(setting.times, setting.values, strict=True)})
+        return replace(setting, peak=setting.peak - start) if isinstance(setting, Seasonal) else setting
+
+    flows = [
+        f._replace(times=tuple(t - start for t in f.times)) if isinstance(f, Pulse) else f for f in structure.flows
+    ]
+    built, values = assemble(
+        structure.populations,
+        tuple(with_formulas(flow, rewrite) for flow in flows),
+        list(map(rewrite, structure.derived)),
+        {name: shifted(setting) for name, setting in system.settings().items()},
+        structure.parameters,
+    )
+    return replace(system, structure=built, values=values, unstratified=None)
+
+
+def has_trend(structure: Structure) -> bool:
+    """Whether anything changes with time, other than by a Seasonal schedule or a pulse."""
+    formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
+    formulas += [term for schedule in structure.schedules.values() for term in schedule.terms]
+    has_table = not all(isinstance(schedule, Seasonal) for schedule in structure.schedules.values())
+    return has_table or any(formula.has(time) for formula in formulas)
+
+
+def start_notes(system: System, start: float) -> list[str]:
+    """What must be said of a reproduction number that is taken at the start of a run."""
+    structure, notes = system.structure, []
+    if has_trend(structure):
+        notes.append(f"The model changes with time, and R0 is taken at the start, time {start:.12g}.")
+    if structure.pulses:
+        notes.append(f"R0 takes no account of the pulses ({listed((p.label for p in structure.pulses), 4)}).")
+    return notes
