@@ -189,7 +189,7 @@ def peers():
 
 def first_use():
     script = (
-        "import time; from compartments.simulation.solvers.tsit5 import compiled_kernel; began = time.process_time(); "
+        "import time; from compartments.simulation.solvers.compiled import compiled_kernel; began = time.process_time(); "
         "compiled_kernel(); print(time.process_time() - began)"
     )
     with tempfile.TemporaryDirectory() as folder:

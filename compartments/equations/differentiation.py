@@ -65,11 +65,12 @@ def tangents(graph: ExpressionGraph, outputs: Sequence[int], seeds: Mapping[int,
     for node in graph.needed(outputs):
         changes = [found.get(arg, graph.zero) for arg in graph.nodes[node].args]
         if any(change != graph.zero for change in changes):
-            found[node] = _tangent(graph, node, changes)
+            found[node] = tangent(graph, node, changes)
     return [found.get(output, graph.zero) for output in outputs]
 
 
-def _tangent(graph: ExpressionGraph, node: int, changes: list[int]) -> int:
+def tangent(graph: ExpressionGraph, node: int, changes: list[int]) -> int:
+    """The derivative of one node, from those of its arguments."""
     op, args, data = graph.nodes[node]
     if op in FLAT:
         return graph.zero

@@ -115,8 +115,8 @@ class Batch:
         if gradients and rows == 1 and self._has_adjoint and adjoint_is_quicker(self.spec.directions, 1):
             yield Adjoint().bind_one(self._problem)
         for solver in self._sensitivity_solvers if gradients else self._solvers:
-            if isinstance(solver, NativeSolver):
-                yield solver.bind(self._problem, rows, gradients)
+            if isinstance(solver, NativeSolver) and (bound := solver.bind(self._problem, rows, gradients)):
+                yield bound
 
     @property
     def bound_positions(self) -> list[int] | None:
@@ -133,12 +133,14 @@ class Batch:
         number's derivative by each. It may be asked about a row twice.
         """
         table = self._table(values)
+        result = self._problem.empty_result(len(table), False)
+        gradient, rows = np.empty((len(table), self.spec.directions)), list(range(len(table)))
         if self._has_adjoint and adjoint_is_quicker(self.spec.directions, 1):
-            result, gradient = weighted_gradients(self._problem, table, weigh, _NEVER_HALT)
-            rows = sorted(result.failed)
-        else:
-            result = self._problem.empty_result(len(table), False)
-            gradient, rows = np.empty((len(table), self.spec.directions)), list(range(len(table)))
+            try:
+                result, gradient = weighted_gradients(self._problem, table, weigh, _NEVER_HALT)
+                rows = sorted(result.failed)
+            except CompilationError as error:
+                self._fall_back_to_scipy(error)
         if not rows:
             return result, gradient
         found = self.run_with_gradients(table[rows])
@@ -239,7 +241,7 @@ class Batch:
         if not self.spec.system.structure.features.keys() <= Lsoda.features:
             raise error
         warn_of_fallback(str(error))
-        self._solvers, self._sensitivity_solvers = [Lsoda()], []
+        self._solvers, self._sensitivity_solvers, self._has_adjoint = [Lsoda()], [], False
 
     def _solve_with_gradients(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
         if not self._sensitivity_solvers:

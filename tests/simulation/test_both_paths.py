@@ -1,4 +1,4 @@
-"""What must hold on every path: the reference solver, the compiled kernel, and LSODA on the compiled equations."""
+"""What must hold on every path: the reference solver, and both compiled methods."""
 
 import math
 
@@ -32,13 +32,12 @@ from compartments import (
     time,
 )
 from compartments.simulation import batch
+from compartments.simulation.solvers.compiled import Rodas5P, Tsit5
 from compartments.simulation.solvers.lsoda import Lsoda
-from compartments.simulation.solvers.lsoda_compiled import CompiledLsoda
-from compartments.simulation.solvers.tsit5 import Tsit5
 from tests.support import REFERENCES, random_model, reference, reference_model
 
 
-@pytest.fixture(params=["reference", "kernel", "lsoda"])
+@pytest.fixture(params=["reference", "kernel", "stiff"])
 def solve(request, monkeypatch):
     """solve(model, times, *quantities) on one path alone. A failed run raises."""
 
@@ -53,12 +52,11 @@ def solve(request, monkeypatch):
         solved = prepared.run(np.empty((1, 0)))
         if solved.failed:
             raise CompartmentsError(solved.failed[0])
-        # LSODA on the compiled equations leaves peaks, and jumps that it must find for itself, to the reference solver.
-        assert not used or (request.param == "lsoda" and (prepared._problem.peaked or "crest" in request.node.name))
+        assert not used
         return [array[0] for array in solved.outputs]
 
     last = Lsoda()
-    monkeypatch.setattr(batch, "BATCH_SOLVERS", (Tsit5() if request.param == "kernel" else CompiledLsoda(), last))
+    monkeypatch.setattr(batch, "BATCH_SOLVERS", (Tsit5() if request.param == "kernel" else Rodas5P(), last))
     return by_reference if request.param == "reference" else compiled
 
 

@@ -27,7 +27,7 @@ from compartments import (
 )
 from compartments.errors import ModelError, SimulationError
 from compartments.simulation import batch
-from compartments.simulation.solvers.tsit5 import Tsit5
+from compartments.simulation.solvers.compiled import Tsit5
 
 sir = load("sir")
 S, I, R = sir.compartments
@@ -156,7 +156,7 @@ def test_a_total_that_stays_on_its_threshold_flips_nothing():
 
 
 def test_each_lane_has_its_own_events():
-    model = sir.extend(flows=[Flow(I, R, flux=Piecewise((0.05 * I, R > Parameter("level", 10)), (0, True)))])
+    model = sir.extend(flows=[Flow(I, R, flux=Piecewise((0.05 * I, Parameter("level", 10) < R), (0, True)))])
     levels = np.geomspace(1, 2000, 11)
     runs = model.simulate_many({"level": levels}, [30, 60], outputs=["I", Peak("I")])
     for level, curve, peak in zip(levels, runs["I"], runs[Peak("I")], strict=True):

@@ -9,7 +9,12 @@ TIME, CLOCK, BEFORE, NEXT_STOP, VALID, VALUES = range(6)
 # The header: the addresses of the model's functions, then sizes, and from LISTS on two lists of rows of the state.
 FUNCTIONS = ("start", "cross", "rates", "observe", "peak", "watch")
 START, CROSS, RATES, OBSERVE, PEAK, WATCH = range(6)
-WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, LISTS = range(6, 17)
+WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, STIFF, LISTS = range(6, 18)
+
+# For the stiff method, the header goes on from its entry STIFF, which is otherwise 0: the address of the Jacobian, the
+# first row of `work` that the method has, the entries in its matrix, and from PATTERN on the lists of a SparsePattern.
+JACOBIAN, STIFF_ROW, ENTRIES, PATTERN = range(4)
+STIFF_BLOCKS = 10  # as long as the state. What the Jacobian writes follows them.
 
 # The rows of `work` from the header's WINDOW on: what `watch` writes, and then the samples that it reads.
 CROSSING, DOUBT, FIRST_SAMPLE = range(3)

@@ -10,8 +10,8 @@ FIRST_ROW, WORK, TAPE_ROW, SIZE, VALUES, WEIGHTS, STRETCH_SUMS, RUN_SUMS, NEEDED
 STATE_BLOCKS = 13
 
 # The tape's first row counts the steps. The entry for a step has these single rows, and from BLOCKS on: the state
-# before any stop, the state at the start of the step, and the stages.
-TIME, STEP, CLOCK, BEFORE, WRITTEN, BLOCKS = range(6)
+# before any stop, the state at the start of the step, and the stages. REACH is the share of the step up to an event.
+TIME, STEP, REACH, CLOCK, BEFORE, WRITTEN, BLOCKS = range(7)
 STAGES = 7
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from compartments.equations.program import Program, with_tangents
 from compartments.equations.switches import SAMPLES
 from compartments.simulation.native import abi
+from compartments.simulation.native.compiled_jacobian import write_jacobian
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 from compartments.simulation.tolerances import DEEP_FLOOR, FLOOR
@@ -23,8 +24,10 @@ class CompiledProgram:
     workspace_size: int
 
 
-def compile_program(structure: Structure, program: Program, *, sensitivities: bool) -> CompiledProgram:
-    """Machine code for `program`, and for its forward sensitivity equations if they are wanted."""
+def compile_program(
+    structure: Structure, program: Program, *, sensitivities: bool, stiff: bool = False
+) -> CompiledProgram:
+    """Machine code for `program`, and for its forward sensitivity equations and the stiff method if they are wanted."""
     primal, compartments = len(program.rates), len(structure.compartments)
     program = with_tangents(program) if sensitivities else program
     graph, size = program.graph, len(program.rates)
@@ -36,16 +39,19 @@ def compile_program(structure: Structure, program: Program, *, sensitivities: bo
     given |= {graph.input(bank): ("work", row) for bank, row in clocks.items()}
 
     # What holds still between two stops is worked out at the first of them.
-    per_step = {"rates": program.rates, "observe": program.observed, "peak": program.peaked}
-    roots = [node for nodes in per_step.values() for node in nodes]
+    outputs = {"rates": program.rates, "observe": program.observed, "peak": program.peaked}
+    per_step = {name: _in_order(nodes) for name, nodes in outputs.items()}
+    if jacobian := write_jacobian(program) if stiff else None:
+        per_step["jacobian"] = jacobian.results
+    roots = [node for results in per_step.values() for node, _ in results]
     used = {*roots, *(arg for node in graph.needed(roots) if graph.varies(node) for arg in graph.nodes[node].args)}
     hoisted = {node: emitter.new_row() for node in sorted(used) if graph.nodes[node].args and not graph.varies(node)}
     jumps = [(node, ("out", row)) for row, node in enumerate(program.jumped) if rows.get(node) != row]
 
     emitter.function("start", [*_in_order(program.initial), (program.valid, ("work", abi.VALID))], given)
     emitter.function("cross", [*hoisted.items(), *jumps, (program.next_stop, ("work", abi.NEXT_STOP))], given)
-    for name, nodes in per_step.items():
-        emitter.function(name, _in_order(nodes), given | hoisted)
+    for name, results in per_step.items():
+        emitter.function(name, results, given | hoisted)
     watched = program.compartments + program.modes if program.switches else 0
     window = _add_watch(emitter, program, watched, given)
     module = compile_module(emitter.module())
@@ -53,8 +59,10 @@ def compile_program(structure: Structure, program: Program, *, sensitivities: bo
     needed = sorted(rows[node] for node in graph.needed((*program.observed, *program.peaked)) if node in rows)
     if watched:  # a step may be cut short, so every row needs its dense output
         needed = list(range(size))
+    section = jacobian.header_section(emitter, module.address("jacobian")) if jacobian else []
+    section_start = abi.LISTS + len(needed) + len(program.resets) if jacobian else 0
     sizes = [emitter.rows, size, primal, compartments, len(program.observed), len(program.peaked)]
-    lists = [len(needed), len(program.resets), watched, window, *needed, *program.resets]
+    lists = [len(needed), len(program.resets), watched, window, section_start, *needed, *program.resets, *section]
     floors = [DEEP_FLOOR if c.infected else FLOOR for c in structure.compartments] + [FLOOR] * (primal - compartments)
     header = np.array([*map(module.address, abi.FUNCTIONS), *sizes, *lists], dtype=np.int64)
     return CompiledProgram(module, header, np.array(floors), abi.workspace_size(header.tolist()))

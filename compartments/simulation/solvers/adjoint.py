@@ -11,13 +11,14 @@ import numpy as np
 from compartments.equations.expression_graph import LARGEST
 from compartments.simulation.native import abi, adjoint_abi
 from compartments.simulation.native.abi import LANES
+from compartments.simulation.native.availability import compiling
 from compartments.simulation.native.bound_call import BoundCall, BoundRun, ReversePass
 from compartments.simulation.native.compiled_adjoint import CompiledAdjoint, compile_adjoint
 from compartments.simulation.native.compiled_program import CompiledProgram
 from compartments.simulation.native.kernel_cache import compile_once
+from compartments.simulation.solvers.compiled import compiled_kernel, kernel_arguments
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
 from compartments.simulation.solvers.protocol import Capability
-from compartments.simulation.solvers.tsit5 import compiled_kernel, kernel_arguments
 from compartments.structure.features import Feature
 from compartments.structure.quantities import Count, Level
 
@@ -73,7 +74,6 @@ def supports_adjoint(problem: BatchProblem) -> bool:
     return (
         spec.system.structure.features.keys() <= Adjoint.features
         and all(isinstance(output, Level | Count) for output in spec.outputs)
-        and not problem.program.switches
         and not problem.program.has_moving_jump(spec.inputs[: spec.directions])
     )
 
@@ -198,6 +198,7 @@ def _prepare(problem: BatchProblem, probe: bool) -> AdjointCode:
 
 
 @cache
+@compiling()
 def compiled_sweep() -> Callable[..., int]:
     """`adjoint_kernel.backward` as machine code."""
     from numba import types

@@ -63,6 +63,14 @@ def _dense_factors(theta: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     return theta * theta * (3.0 - 2.0 * theta), both * (1.0 - theta), 0.0 - both * theta, both * both
 
 
+@inlined
+def _add_dense(s: _Sweep, row: int, factors: tuple[Vector, Vector, Vector, Vector], weight: Vector) -> None:
+    _add(s.dense, row, factors[0] * weight)
+    _add(s.dense, s.size + row, factors[1] * weight)
+    _add(s.dense, 2 * s.size + row, factors[2] * weight)
+    _add(s.dense, 3 * s.size + row, factors[3] * weight)
+
+
 @inlined_before_typing
 def _reverse_outputs(
     s: _Sweep, header: np.ndarray, entry: int, earlier: Vector, times: np.ndarray, weights: np.ndarray
@@ -102,14 +110,11 @@ def _reverse_outputs(
                 weight = where(due, weight - later, 0.0)
             else:
                 store(s.adjoint, row, later + weight)
-            _add(s.dense, row, rise * weight)
-            _add(s.dense, size + row, first * weight)
-            _add(s.dense, 2 * size + row, last * weight)
-            _add(s.dense, 3 * size + row, quartic * weight)
+            _add_dense(s, row, (rise, first, last, quartic), weight)
 
 
 @inlined
-def _reverse_stage(s: _Sweep, rates: int, entry: int, stage: int, has_outputs: bool) -> None:
+def _reverse_stage(s: _Sweep, rates: int, entry: int, stage: int, is_dense: bool) -> None:
     no_unroll()
     step, size = load(entry, adjoint_abi.STEP), s.size
     start, stages = entry + (BLOCKS + size) * ROW, entry + (BLOCKS + 2 * size) * ROW
@@ -120,7 +125,7 @@ def _reverse_stage(s: _Sweep, rates: int, entry: int, stage: int, has_outputs: b
             state += step * weighted_sum(stages, row, size, _ROWS[stage])
         if stage < 6:
             weight = weighted_sum(s.stage_adjoints, 6 * size + row, -size, _COLUMNS[stage])
-        if has_outputs:
+        if is_dense:
             weight += tableau.DENSE[stage] * load(s.dense, 3 * size + row)
             if stage % 6 == 0:
                 weight += load(s.dense, (1 if stage == 0 else 2) * size + row)
@@ -136,24 +141,27 @@ def _reverse_step(
     """Take the adjoint from the end of a step to its start."""
     rates, size = header[adjoint_abi.RATES], s.size
     final = s.stage_adjoints + 6 * size * ROW
-    has_outputs = movemask(load(entry, adjoint_abi.WRITTEN) > earlier) != 0
+    reach = load(entry, adjoint_abi.REACH)  # a step that an event cut short ends on its dense output
+    is_dense = movemask((load(entry, adjoint_abi.WRITTEN) > earlier) | (reach < 1.0)) != 0
     for row in range(size):
         store(s.dense, row, load(s.adjoint, row))  # the end of the step has the whole rise
         store(final, row, 0.0)
-    if has_outputs:
-        for row in range(size, 4 * size):
+    if is_dense:
+        for row in range(4 * size):
             store(s.dense, row, 0.0)
+        for row in range(size):
+            _add_dense(s, row, _dense_factors(reach), load(s.adjoint, row))
         _reverse_outputs(s, header, entry, earlier, times, weights)
-        _reverse_stage(s, rates, entry, 6, has_outputs)
+        _reverse_stage(s, rates, entry, 6, is_dense)
     for row in range(size):
         _add(s.adjoint, row, load(final, row))
         _add(final, row, load(s.dense, row))
-    _reverse_stage(s, rates, entry, 5, has_outputs)
-    _reverse_stage(s, rates, entry, 4, has_outputs)
-    _reverse_stage(s, rates, entry, 3, has_outputs)
-    _reverse_stage(s, rates, entry, 2, has_outputs)
-    _reverse_stage(s, rates, entry, 1, has_outputs)
-    _reverse_stage(s, rates, entry, 0, has_outputs)
+    _reverse_stage(s, rates, entry, 5, is_dense)
+    _reverse_stage(s, rates, entry, 4, is_dense)
+    _reverse_stage(s, rates, entry, 3, is_dense)
+    _reverse_stage(s, rates, entry, 2, is_dense)
+    _reverse_stage(s, rates, entry, 1, is_dense)
+    _reverse_stage(s, rates, entry, 0, is_dense)
     for row in range(size):
         _add(s.adjoint, row, weighted_sum(s.stage_adjoints, row, size, (1.0, 1.0, 1.0, 1.0, 1.0, 1.0, 0.0)))
 

@@ -1,4 +1,4 @@
-"""Tsit5's dense output: the outputs at times within a step, and peaks by golden-section search."""
+"""The dense output, which is a quartic for either method: the outputs at times within a step, and peaks."""
 
 import numpy as np
 
@@ -21,33 +21,15 @@ from compartments.simulation.native.simd import (
     no_unroll,
     store,
     store_lane,
-    weighted_sum,
     where,
 )
-from compartments.simulation.solvers import tsit5_tableau as tableau
-from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.solvers.workspace import Workspace
 from compartments.simulation.tolerances import EQUAL_PEAKS
 
 _GOLDEN = (5**0.5 - 1) / 2
 # Fractions of a step. Those beside the ends give the slope there, and the third starts the search.
 _PROBES = (0.0, 1e-5, 1 - _GOLDEN, 1 - 1e-5, 1.0)
 _GOLDEN_ITERATIONS = 34  # which narrow a peak down to 1e-7 of the step
-
-
-@inlined
-def fit_interpolant(w: Workspace, header: np.ndarray, step: Vector) -> None:
-    """The coefficients of the quartic over this step, for each row that an output reads."""
-    no_unroll()
-    size = header[abi.SIZE]
-    for position in range(header[abi.NEEDED]):
-        row = header[abi.LISTS + position]
-        rise = step * weighted_sum(w.stages, row, size, tableau.B)
-        curvature = step * load(w.stages, row) - rise
-        store(w.interpolant, 5 * row, load(w.state, row))
-        store(w.interpolant, 5 * row + 1, rise)
-        store(w.interpolant, 5 * row + 2, curvature)
-        store(w.interpolant, 5 * row + 3, rise - step * load(w.stages, 6 * size + row) - curvature)
-        store(w.interpolant, 5 * row + 4, step * weighted_sum(w.stages, row, size, tableau.DENSE))
 
 
 @inlined

@@ -22,7 +22,7 @@ from compartments.simulation.native.simd import (
 )
 from compartments.simulation.solvers.dense_output import interpolate
 from compartments.simulation.solvers.event_location import COARSENING, COARSEST_WINDOW, FINEST_WINDOW, SECANT_WEIGHT
-from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.solvers.workspace import Workspace
 
 NO_EVENT = 2.0  # as a fraction of a step
 

@@ -115,15 +115,15 @@ class BatchProblem:
         """The program on a graph of its own, which derivatives may add to while other threads read the first."""
         return write_program(self.spec.system.structure, *self._key)
 
-    def compiled(self, sensitivities: bool) -> CompiledProgram:
-        """The program as machine code, with or without its forward sensitivity equations."""
+    def compiled(self, sensitivities: bool, stiff: bool = False) -> CompiledProgram:
+        """The program as machine code, with or without its forward sensitivity equations and its Jacobian."""
         structure = self.spec.system.structure
 
         def make() -> CompiledProgram:
-            program = self.new_program() if sensitivities else self.program
-            return compile_program(structure, program, sensitivities=sensitivities)
+            program = self.new_program() if sensitivities or stiff else self.program
+            return compile_program(structure, program, sensitivities=sensitivities, stiff=stiff)
 
-        return self.shared(("machine code", sensitivities), make)
+        return self.shared(("machine code", sensitivities, stiff), make)
 
     def changes(self, row: np.ndarray) -> dict[str, float]:
         """A run's values by name."""

@@ -4,16 +4,15 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from compartments.errors import SimulationError, listed
+from compartments.simulation.solvers.compiled import Rodas5P, Tsit5
 from compartments.simulation.solvers.lsoda import Lsoda
-from compartments.simulation.solvers.lsoda_compiled import CompiledLsoda
 from compartments.simulation.solvers.protocol import DenseSolver, Solver
-from compartments.simulation.solvers.tsit5 import Tsit5
 from compartments.structure.system import System
 
 AnySolver = TypeVar("AnySolver", bound=Solver)
 
 # The quickest comes first, and the last gives the best reasons for a failure.
-BATCH_SOLVERS: tuple[Solver, ...] = (Tsit5(), CompiledLsoda(), Lsoda())
+BATCH_SOLVERS: tuple[Solver, ...] = (Tsit5(), Rodas5P(), Lsoda())
 DENSE_SOLVERS: tuple[DenseSolver, ...] = (Lsoda(),)
 
 

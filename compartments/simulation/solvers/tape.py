@@ -4,7 +4,7 @@ from compartments.simulation.native import abi, adjoint_abi
 from compartments.simulation.native.abi import ROW
 from compartments.simulation.native.adjoint_abi import BLOCKS, STAGES, entry_rows
 from compartments.simulation.native.simd import Mask, Vector, inlined, load, no_unroll, store, where
-from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.solvers.workspace import Workspace
 
 inlined(entry_rows)
 
@@ -27,7 +27,15 @@ def record_crossing(w: Workspace, primal: int, number: int) -> None:
 
 @inlined
 def record_step(
-    w: Workspace, size: int, primal: int, number: int, arrived: Mask, passed: Mask, time: Vector, step: Vector
+    w: Workspace,
+    size: int,
+    primal: int,
+    number: int,
+    arrived: Mask,
+    passed: Mask,
+    time: Vector,
+    step: Vector,
+    reach: Vector,
 ) -> None:
     """Keep a step once its outputs are written. One that did not pass is kept as a step of no length."""
     no_unroll()
@@ -36,6 +44,7 @@ def record_step(
         entry, clock = tape_entry(w.tape, primal, number), load(w.work, abi.CLOCK)
         store(entry, adjoint_abi.TIME, time)
         store(entry, adjoint_abi.STEP, where(passed, step, 0.0))
+        store(entry, adjoint_abi.REACH, reach)
         store(entry, adjoint_abi.CLOCK, clock)
         store(entry, adjoint_abi.BEFORE, where(arrived, load(w.work, abi.BEFORE), clock))
         store(entry, adjoint_abi.WRITTEN, load(w.written, 0))

@@ -49,7 +49,7 @@ def test_it_works_where_nothing_can_be_written(tmp_path, capsys, monkeypatch):
 
 @pytest.mark.parametrize(
     ("kernel", "read"),
-    [("solvers.tsit5_kernel", "solvers.tsit5_tableau"), ("stochastic.stepping", "stochastic.random_variates")],
+    [("solvers.integrator", "solvers.tsit5_tableau"), ("stochastic.stepping", "stochastic.random_variates")],
 )
 def test_the_key_holds_what_a_kernel_imports_and_not_its_callers(kernel, read):
     module = importlib.import_module(f"compartments.simulation.{kernel}")

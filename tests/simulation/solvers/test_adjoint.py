@@ -68,7 +68,6 @@ def test_through_schedules_pulses_and_initial_formulas():
     assert_matches_forward(model, row, outputs, [0, 10, 25, 40, 60])
 
 
-@pytest.mark.xfail(reason="The tape does not record steps that end at an event.", strict=True)
 def test_through_kinks_and_a_branch_that_is_not_real_where_it_is_not_taken():
     X, cap, rate = Compartment("X", 1), Parameter("cap", 3), Parameter("rate", 0.5)
     late = sympy.Piecewise((rate * sympy.sqrt(time - 2), time > 3), (0, True))

@@ -11,18 +11,15 @@ from compartments import (
     Flow,
     Incidence,
     Model,
-    Parameter,
     Peak,
     Population,
     Pulse,
-    Steps,
     load,
     time,
 )
 from compartments.simulation import batch
 from compartments.simulation.native import compiled_jacobian
 from compartments.simulation.native.sparse_pattern import lu_pattern
-from compartments.simulation.solvers import rodas_tableau as ros
 from compartments.simulation.solvers.compiled import Rodas5P
 from tests.support import random_model
 
@@ -39,28 +36,15 @@ def one_compartment(initial, inflow, outflow):
     return Model("one", [Population("all", [X])], [Birth(X, flux=inflow), Death(X, flux=outflow(X))])
 
 
-def test_the_step_is_of_fifth_order_and_its_estimate_and_dense_output_of_fourth():
-    """One step of y' = -2ty², whose solution is 1/(1 + t²). A local error has one more power than the order."""
-    errors, steps, t, y, x = [], [0.04, 0.02], 0.5, 0.8, 0.3
-    for h in steps:
-        k = np.zeros(8)
-        for i, (a, c, node, d) in enumerate(zip(ros.A, ros.C, ros.NODES, ros.D, strict=True)):
-            right = -2 * (t + node * h) * (y + k[:i] @ a) ** 2 + k[:i] @ c / h - 2 * d * h * y**2
-            k[i] = right / (1 / (ros.GAMMA * h) + 4 * t * y)
-        within = y + x * (k @ ros.B + (1 - x) * (k @ ros.H1 + x * (k @ ros.H2 + x * k @ ros.H3)))
-        errors.append([y + k @ ros.B - 1 / (1 + (t + h) ** 2), k[7], within - 1 / (1 + (t + x * h) ** 2)])
-    np.testing.assert_allclose(np.log2(np.divide(*errors)), [6, 5, 5], atol=0.35)
-
-
-def test_the_compiled_step_converges_at_fifth_order():
-    """Stops fix the steps, as the tolerance is loose."""
-    errors = []
-    for count in (200, 400):
-        ticks = Parameter("ticks", Steps({100 * k / count: 1 + 1e-15 * (k % 2) for k in range(count)}, before=1))
+def test_the_error_falls_as_the_fifth_power_of_the_step_and_no_slower_within_steps():
+    """Stops fix the steps, as the tolerance is loose. The equation is neither linear nor autonomous."""
+    errors, times = [], np.arange(0.0, 20.01, 0.025)
+    for step in (0.2, 0.1):
+        ticks = 1 + 1e-16 * sympy.floor(time / step)
         model = one_compartment(1, 0, lambda X, ticks=ticks: ticks * X**2 * sympy.cos(time) / 2)
-        times = np.arange(1.0, 101)
-        errors.append(np.abs(run(model, ["X"], times, rtol=1e-2).outputs[0][0] - 1 / (1 + np.sin(times) / 2)).max())
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(5, abs=0.4)
+        error = np.abs(run(model, ["X"], times, rtol=1e-2).outputs[0][0] - 1 / (1 + np.sin(times) / 2))
+        errors.append([error[::8].max(), error.max()])
+    np.testing.assert_allclose(np.log2(np.divide(*errors)), 5, atol=0.3)
 
 
 def test_robertsons_problem():
@@ -69,7 +53,11 @@ def test_robertsons_problem():
     found = run(Model("robertson", [Population("all", [A, B, C])], flows), ["A", "B", "C"], [40, 1e11])
     assert not found.failed
     # At 1e11, the reference solution of the Test Set for IVP Solvers (Mazzia and Magherini 2008).
-    wanted = [[0.7158270687, 2.083340149701255e-8], [9.185534765e-6, 8.333360770334713e-14], [0.2841637457, 1 - 2.08e-8]]
+    wanted = [
+        [0.7158270687, 2.083340149701255e-8],
+        [9.185534765e-6, 8.333360770334713e-14],
+        [0.2841637457, 1 - 2.08e-8],
+    ]
     np.testing.assert_allclose(np.array(found.outputs)[:, 0], wanted, rtol=1e-6)
 
 

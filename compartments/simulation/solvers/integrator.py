@@ -1,6 +1,7 @@
-"""The Runge-Kutta pair of Tsitouras (2011) with dense output, for any model: one run and one step size to a SIMD lane.
+"""The loop over steps, stops and events, for any model and either method: one run and one step size to a SIMD lane.
 
-Its step control and its test for stiffness follow Hairer, Nørsett and Wanner, Solving Ordinary
+Both methods are of order 5 with an estimate of order 4, so they share a controller. The header says which to use.
+The step control and its test for stiffness follow Hairer, Nørsett and Wanner, Solving Ordinary
 Differential Equations I (II.4) and II (IV.2). No lane reads another, so a run does not depend on those beside it.
 It says only whether each run succeeded: the next solver takes the rest, and finds the reason for any true failure.
 """
@@ -29,15 +30,15 @@ from compartments.simulation.native.simd import (
     no_unroll,
     store,
     store_lane,
-    weighted_sum,
     where,
 )
-from compartments.simulation.solvers import tsit5_tableau as tableau
-from compartments.simulation.solvers.dense_output import fit_interpolant, track_peaks, write_outputs
+from compartments.simulation.solvers.dense_output import track_peaks, write_outputs
 from compartments.simulation.solvers.event_kernel import NO_EVENT, cut_step, locate_event
 from compartments.simulation.solvers.event_location import EVENT_WINDOW
+from compartments.simulation.solvers.rodas_step import rodas_step
 from compartments.simulation.solvers.tape import record_crossing, record_step
-from compartments.simulation.solvers.tsit5_workspace import Workspace
+from compartments.simulation.solvers.tsit5_step import fit_interpolant, squared_stiffness, tsit5_step
+from compartments.simulation.solvers.workspace import Workspace
 from compartments.simulation.tolerances import (
     FLOOR,
     MAX_STOPS,
@@ -52,6 +53,7 @@ _PACE_WINDOW = 256  # steps between estimates of how many are left
 _HOPELESS_STEPS = 1e9  # left in a run that is not stiff
 _INFECTION_WINDOW = 8  # steps between checks on the floors and on lost infection
 _FIRST_STEPS = 200  # the first step tried is the whole run over this
+_SHORTEST_STIFF_STEP = 1e-15  # as a share of the time
 _RMS_ROWS = 10  # the error is a root mean square, but over at most this many rows, so that no row hides among many
 
 # The PI step-size controller of Gustafsson (1991), ACM Transactions on Mathematical Software 17(4), with the exponents
@@ -71,44 +73,6 @@ def _step_factor(passed: Mask, log_error: Vector, previous: Vector) -> Vector:
     """What the PI controller multiplies the step by."""
     if_passed = _BETA / 2 * previous - _ALPHA / 2 * log_error + _LOG2_SAFETY
     return approx_exp2(where(passed, if_passed, -_REJECTED_ALPHA / 2 * log_error + _REJECTED_LOG2_SAFETY))
-
-
-@inlined
-def _stage(
-    w: Workspace, rates: int, size: int, weights: tuple[float, ...], time: Vector, step: Vector, state: int, stages: int
-) -> None:
-    no_unroll()
-    store(w.work, abi.TIME, time)
-    for row in range(size):
-        store(state, row, load(w.state, row) + step * weighted_sum(w.stages, row, size, weights))
-    call(rates, w.work, state, stages)
-
-
-@inlined
-def _squared_error(w: Workspace, size: int, primal: int, slack: Vector) -> Vector:
-    """The sum of squares of each row's error for a unit step, as a share of its size."""
-    no_unroll()
-    total = broadcast(0.0)
-    for row in range(size):
-        # A forward sensitivity is for a relative change of its value, so it is measured against its compartment too.
-        floor = load(w.floors, row) + slack if row < primal else load(w.scales, row - primal)
-        scale = maximum(absolute(load(w.state, row)), absolute(load(w.new, row))) + floor
-        store(w.scales, row, scale)
-        share = weighted_sum(w.stages, row, size, tableau.ERROR) / scale
-        total += share * share
-    return total
-
-
-@inlined
-def _stiffness(w: Workspace, size: int) -> Vector:
-    """The square of the dominant eigenvalue, estimated from the last two stages, which are at the same time."""
-    no_unroll()
-    numerator, denominator = broadcast(0.0), broadcast(1e-300)
-    for row in range(size):
-        change = (load(w.stages, 6 * size + row) - load(w.stages, 5 * size + row)) / load(w.scales, row)
-        distance = (load(w.new, row) - load(w.trial, row)) / load(w.scales, row)
-        numerator, denominator = numerator + change * change, denominator + distance * distance
-    return numerator / denominator
 
 
 @inlined
@@ -192,7 +156,8 @@ def _solve(
     time = window_start = first_event = stop = broadcast(start)
     events = broadcast(0.0)
     clock, proposed, previous_log_error = time - instant, broadcast(span / _FIRST_STEPS), broadcast(_FIRST_LOG_ERROR)
-    block, weight = size * ROW, 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
+    is_stiff = header[abi.STIFF] != 0
+    weight = 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
     for taken in range(1, int(settings[abi.MAX_STEPS]) + 1):
         if not movemask(active):
             break
@@ -213,15 +178,12 @@ def _solve(
         landing = last | (time + 1.01 * proposed >= stop - instant)
         step = where(and_not(active, last), where(landing, stop - time, proposed), 0.0)
         after = where(landing, stop, time + step)
-        _stage(w, rates, size, tableau.A2, time + tableau.C2 * step, step, w.trial, w.stages + 1 * block)
-        _stage(w, rates, size, tableau.A3, time + tableau.C3 * step, step, w.trial, w.stages + 2 * block)
-        _stage(w, rates, size, tableau.A4, time + tableau.C4 * step, step, w.trial, w.stages + 3 * block)
-        _stage(w, rates, size, tableau.A5, time + tableau.C5 * step, step, w.trial, w.stages + 4 * block)
-        _stage(w, rates, size, tableau.A6, after, step, w.trial, w.stages + 5 * block)
-        _stage(w, rates, size, tableau.B, after, step, w.new, w.stages + 6 * block)
         # No step meets a relative tolerance where a flow into an empty compartment begins. Very short ones get slack.
         slack = where(proposed < 1e-6 * span, ONSET_ATOL * span * unit / proposed, 0.0)
-        error = _squared_error(w, size, primal, slack) * (step * step * weight)
+        if is_stiff:  # whose steps may be very short for long, so the slack is no more than LSODA's
+            error = weight * rodas_step(w, header, time, step, minimum(slack, ONSET_ATOL / rtol * unit))
+        else:
+            error = weight * tsit5_step(w, header, time, step, after, slack)
         passed = active & (error <= 1.0)
         log_error = approx_log2(minimum(maximum(1e-12, error), 1e12))
         factor = _step_factor(passed, log_error, previous_log_error)
@@ -230,7 +192,8 @@ def _solve(
 
         reach, cut = broadcast(1.0), and_not(passed, passed)
         if header[abi.WATCHED]:
-            fit_interpolant(w, header, step)
+            if not is_stiff:
+                fit_interpolant(w, header, step)
             root = locate_event(w, header, and_not(passed, last), time, step, instant, span)
             cut = root < NO_EVENT
             reach, after = minimum(root, 1.0), where(root < 1.0, time + root * step, after)
@@ -243,18 +206,22 @@ def _solve(
         until = where(last, end, minimum(after, stop - instant))
         due = passed & (load(w.next_time, 0) <= until)
         if movemask(due) or header[abi.PEAKED]:
-            fit_interpolant(w, header, step)
+            if not is_stiff:
+                fit_interpolant(w, header, step)
             if header[abi.PEAKED]:
                 track_peaks(w, header, passed, time, step, reach)
             write_outputs(w, header, due, time, step, until, times, out, group)
         if w.tape:
-            record_step(w, size, primal, taken, arrived, passed, time, step)
+            record_step(w, size, primal, taken, arrived, passed, time, step, reach)
         if movemask(cut):
             cut_step(w, size, cut, reach)
         if taken % _PACE_WINDOW == 0:
-            stiff = _stiffness(w, size) * step * step > 1.0
-            allowed = where(stiff, stiff_steps, _HOPELESS_STEPS)
-            active = and_not(active, (end - time) * _PACE_WINDOW > (time - window_start) * allowed)
+            if is_stiff:  # a fast transient may take a tiny share of the run, but the steps then grow with the time
+                ahead, allowed = minimum(end - time, time - start), broadcast(_HOPELESS_STEPS)
+            else:
+                is_limited = squared_stiffness(w, size) * step * step > 1.0
+                ahead, allowed = end - time, where(is_limited, stiff_steps, _HOPELESS_STEPS)
+            active = and_not(active, ahead * _PACE_WINDOW > (time - window_start) * allowed)
             window_start = time
             if halt[0]:
                 break
@@ -267,7 +234,8 @@ def _solve(
         time = where(passed, after, time)
         if movemask(active & passed & last):
             finished |= active & passed & last & (_total_of_greatest(w, header[abi.COMPARTMENTS]) < LARGEST)
-        active = and_not(active & (passed | (proposed > 0.01 * instant)), last)
+        shortest = _SHORTEST_STIFF_STEP * (absolute(time) + instant) if is_stiff else broadcast(0.01 * instant)
+        active = and_not(active & (passed | (proposed > shortest)), last)
         arrived = active & passed & landing
     return finished
 

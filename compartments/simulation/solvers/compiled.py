@@ -1,6 +1,7 @@
-"""Tsitouras's explicit Runge-Kutta method as a solver. The integration itself is in `tsit5_kernel`."""
+"""The two compiled solvers, one explicit and one for stiff runs. The integration itself is in `integrator`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from compartments.simulation.native import abi
 from compartments.simulation.native.availability import compiling
 from compartments.simulation.native.bound_call import BoundCall, BoundRun
+from compartments.simulation.native.compiled_jacobian import JacobianTooLargeError
 from compartments.simulation.native.compiled_program import CompiledProgram
 from compartments.simulation.native.kernel_cache import compile_once
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
@@ -15,21 +17,38 @@ from compartments.simulation.solvers.protocol import Capability
 from compartments.simulation.tolerances import MAX_STEPS, instant, zero_margin
 from compartments.structure.features import Feature
 
-# The steps that a stiff run may take before LSODA would be quicker: alone, and with forward sensitivities.
-_STIFF_STEPS, _STIFF_STEPS_WITH_SENSITIVITIES = 40_000, 400_000
+KernelArguments = tuple[CompiledProgram, tuple[np.ndarray, ...]]
+
+# The explicit steps that a stiff run may take before Rodas5P, whose steps cost several times more, is surely quicker.
+# A large model with forward sensitivities gets more, as it might be left to finite differences.
+_STIFF_STEPS, _STIFF_STEPS_IF_LARGE, _LARGE = 40_000, 400_000, 100
 # A user reads this only where a step budget leaves no other solver to try.
 _UNFINISHED = "The run is too stiff for a quick search, or cannot be finished."
 
 
-class Tsit5:
-    """Eight runs at a time, in machine code. It gives up on a run that is stiff."""
+class _CompiledSolver:
+    """Eight runs at a time, in machine code."""
 
     features = frozenset({Feature.TIME_VARYING_RATES, Feature.PULSES})
-    capabilities = Capability.PEAKS | Capability.FORWARD_SENSITIVITIES | Capability.STEP_BUDGET
+    capabilities = Capability.PEAKS | Capability.FORWARD_SENSITIVITIES
+    is_stiff: bool
+
+    def _arguments(self, problem: BatchProblem, gradients: bool) -> KernelArguments | None:
+        def prepare() -> KernelArguments | None:
+            try:
+                return kernel_arguments(problem, gradients, stiff=self.is_stiff)
+            except JacobianTooLargeError:
+                return None
+
+        return problem.cached((type(self), gradients), prepare)
 
     def solve(self, problem: BatchProblem, values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
         """See `Solver.solve`."""
-        code, fixed = problem.cached((Tsit5, gradients), lambda: kernel_arguments(problem, gradients))
+        arguments = self._arguments(problem, gradients)
+        if arguments is None:
+            failures = dict.fromkeys(range(len(values)), _UNFINISHED)
+            return replace(problem.empty_result(len(values), gradients), failed=failures).with_failures_blank()
+        code, fixed = arguments
         directions, copies = (problem.spec.directions, 2) if gradients else (1, 1)
         runs = len(values) * directions
         observed = np.empty((copies * len(problem.observed), runs, len(problem.spec.times)))
@@ -42,9 +61,12 @@ class Tsit5:
             return problem.read_with_gradients(observed, peaks, failed)
         return problem.read(values, observed, peaks, failed, halt)
 
-    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun:
+    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun | None:
         """See `NativeSolver.bind`."""
-        code, fixed = problem.cached((Tsit5, gradients), lambda: kernel_arguments(problem, gradients))
+        arguments = self._arguments(problem, gradients)
+        if arguments is None:
+            return None
+        code, fixed = arguments
         runs, copies = (rows * problem.spec.directions, 2) if gradients else (rows, 1)
         values = np.zeros((rows, len(problem.columns)))
         observed = np.zeros((copies * len(problem.observed), runs, len(problem.spec.times)))
@@ -54,15 +76,30 @@ class Tsit5:
         return BoundRun(values, observed, done, solve)
 
 
-def kernel_arguments(problem: BatchProblem, gradients: bool) -> tuple[CompiledProgram, tuple[np.ndarray, ...]]:
+class Tsit5(_CompiledSolver):
+    """Tsitouras's explicit Runge-Kutta method. It gives up on a run that is stiff."""
+
+    capabilities = _CompiledSolver.capabilities | Capability.STEP_BUDGET
+    is_stiff = False
+
+
+class Rodas5P(_CompiledSolver):
+    """Steinebach's Rosenbrock method on the exact Jacobian. It takes no run of a very large, densely coupled model."""
+
+    is_stiff = True
+
+
+def kernel_arguments(problem: BatchProblem, gradients: bool, *, stiff: bool = False) -> KernelArguments:
     """The machine code, and the kernel's arguments that are the same in every call."""
-    spec, code = problem.spec, problem.compiled(gradients)
+    spec, code = problem.spec, problem.compiled(gradients, stiff)
     settings = np.zeros(abi.SETTINGS)
     settings[[abi.FIRST_TIME, abi.LAST_TIME]] = spec.start, spec.times[-1]
     settings[abi.INSTANT] = instant(spec.start, spec.times[-1])
     settings[[abi.RTOL, abi.MARGIN]] = spec.rtol, zero_margin(spec.rtol)
     settings[[abi.DIRECTIONS, abi.MAX_STEPS]] = spec.directions, spec.budget or MAX_STEPS
-    settings[abi.STIFF_STEPS] = _STIFF_STEPS_WITH_SENSITIVITIES if gradients else _STIFF_STEPS
+    settings[abi.STIFF_STEPS] = (
+        _STIFF_STEPS_IF_LARGE if gradients and code.header[abi.PRIMAL] > _LARGE else _STIFF_STEPS
+    )
     times = np.append(spec.times, np.inf)
     return code, (code.header, code.floors, settings, times, problem.defaults, problem.columns, problem.bounds)
 
@@ -70,10 +107,10 @@ def kernel_arguments(problem: BatchProblem, gradients: bool) -> tuple[CompiledPr
 @cache
 @compiling()
 def compiled_kernel() -> Callable[..., int]:
-    """`tsit5_kernel.integrate` as machine code."""
+    """`integrator.integrate` as machine code."""
     from numba import types
 
-    from compartments.simulation.solvers.tsit5_kernel import integrate
+    from compartments.simulation.solvers.integrator import integrate
 
     floats, integers, flags = types.float64[::1], types.int64[::1], types.boolean[::1]
     table, blocks = types.Array(types.float64, 2, "C", readonly=True), types.float64[:, :, ::1]
