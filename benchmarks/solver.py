@@ -1,6 +1,6 @@
 """The compiled solver beside SciPy, libRoadRunner, diffrax and heyoka, and then its other costs.
 
-    python benchmarks/solver.py [peers] [costs]
+    python benchmarks/solver.py [peers] [stiff] [gradients] [costs]
 
 Each solver does the same 4,096 runs on one core, with every parameter within 20% of its value, at rtol 1e-6, and
 gives the cumulative cases. solve_ivp is timed on the first 256 of them. Times are CPU time, the best of several
@@ -20,15 +20,17 @@ import sys
 import tempfile
 import time
 import tracemalloc
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import sympy
 from scipy.integrate import solve_ivp
 
-from compartments import Cumulative, load, to_sbml
+from compartments import Cumulative, Incidence, Parameter, Steps, load, to_sbml
 from compartments.simulation.batch import prepare
+from compartments.simulation.solvers.adjoint import prepare_adjoint, weighted_gradients
+from compartments.simulation.solvers.compiled import Tsit5
 
 RUNS, SLOW_RUNS, CHECKED, ROUNDS = 4096, 256, 32, 3
 RTOL, ATOL = 1e-6, 1e-6  # the peers' absolute tolerance is a millionth of an individual
@@ -53,8 +55,8 @@ class Problem:
         self.rates = [structure.expand(rate).xreplace(plain) for rate in (*structure.rates_of_change.values(), cases)]
 
 
-def ours(problem):
-    return lambda: problem.model.simulate_many(problem.frame, problem.times, outputs=[COUNT], rtol=RTOL)[COUNT]
+def ours(problem, rtol=RTOL):
+    return lambda: problem.model.simulate_many(problem.frame, problem.times, outputs=[COUNT], rtol=rtol)[COUNT]
 
 
 def scipy(problem, method="LSODA", rtol=RTOL, atol=ATOL, runs=SLOW_RUNS):
@@ -187,19 +189,66 @@ def peers():
             print(f"  {label:<24}{1e6 * best[label]:>10,.1f}{error:>10.1e}{ratio:>9,.1f}{ending}")
 
 
+def stiff():
+    """vl_kashgar with its betas from U(0, 1), at the same tolerance and at the loosest that is no less accurate."""
+    problem = Problem("vl_kashgar", SLOW_RUNS)
+    betas = [problem.names.index(f"beta_{i}") for i in range(1, 5)]
+    problem.values[:] = [parameter.value for parameter in problem.model.parameters]
+    problem.values[:, betas] = np.random.default_rng(1).uniform(size=(SLOW_RUNS, 4))
+    problem.frame = pd.DataFrame(problem.values, columns=problem.names)
+    truth = scipy(problem, "LSODA", 1e-13, 1e-13, CHECKED)()
+    works = {"libRoadRunner, rtol 1e-06": roadrunner(problem)}
+    works |= {f"compartments, rtol {rtol:.0e}": ours(problem, rtol) for rtol in (1e-6, 1e-5, 1e-4, 1e-3)}
+    errors = {label: np.abs(work()[:CHECKED] / truth - 1).max() for label, work in works.items()}
+    best = np.min([[seconds(work) for work in works.values()] for _ in range(ROUNDS)], axis=0) / SLOW_RUNS
+    print(f"\nStiff runs of vl_kashgar\n  {'solver':<28}{'us a run':>10}{'error':>10}{'ratio':>9}  target")
+    peer_error = next(iter(errors.values()))
+    for (label, error), took in zip(errors.items(), best, strict=True):
+        ending = f"  3 {verdict(best[0] >= 3 * took and error <= peer_error)}" if "compartments" in label else ""
+        print(f"  {label:<28}{1e6 * took:>10,.0f}{error:>10.1e}{best[0] / took:>9.1f}{ending}")
+
+
+def gradients():
+    """The gradient of a sum of squares of weekly cases, by the levels of a transmission rate that changes in steps."""
+    print("\nGradients in SEIR, as multiples of one run")
+    print(f"  {'values':>6}{'rows':>6}{'us a run':>10}{'forward':>9}{'adjoint':>9}  target")
+    for count in (8, 16, 24, 100, 400):
+        levels = [Parameter(f"level_{k}", 0.4) for k in range(count)]
+        model = load("seir").with_values(beta=Steps({300 * k / count: level for k, level in enumerate(levels)}))
+        batch = prepare(model._system, levels, [Incidence("cases")], np.arange(7.0, 301, 7), rtol=RTOL)
+        problem, never = batch._problem, np.zeros(1, dtype=bool)
+        for rows in (1, 32):
+            values = np.random.default_rng(1).uniform(0.1, 0.4, (rows, count))
+            works = [
+                partial(Tsit5().solve, problem, values, False, never),
+                partial(Tsit5().solve, problem, values, True, never),
+                partial(weighted_gradients, problem, values, lambda _, outputs: outputs, never),
+            ]
+            run, forward, adjoint = (seconds(work, 3 if work is works[1] else 30) for work in works)
+            ending = f"  6 {verdict(adjoint <= 6 * run)}" if count == 100 else ""
+            print(f"  {count:>6}{rows:>6}{1e6 * run / rows:>10.0f}{forward / run:>9.1f}{adjoint / run:>9.1f}{ending}")
+
+
 def first_use():
     script = (
-        "import time; from compartments.simulation.solvers.compiled import compiled_kernel; began = time.process_time(); "
-        "compiled_kernel(); print(time.process_time() - began)"
+        "import time; from compartments.simulation.solvers import adjoint, compiled; began = time.process_time(); "
+        "compiled.compiled_kernel(); adjoint.compiled_sweep(); print(time.process_time() - began)"
     )
     with tempfile.TemporaryDirectory() as folder:
         options = {"env": os.environ | {"NUMBA_CACHE_DIR": folder}, "capture_output": True, "check": True}
         cold, warm = (float(subprocess.run([sys.executable, "-c", script], **options).stdout) for _ in range(2))
-    print(f"  once-only compilation: {cold:.1f} s (under 10: {verdict(cold < 10)}); loading it later: {warm:.2f} s")
+    print(f"  once-only compilation: {cold:.1f} s (under 15: {verdict(cold < 15)}); loading it later: {warm:.2f} s")
     for name in ("vl_south_sudan", "vl_gedaref"):
         system = load(name)._system
         took = seconds(lambda system=system: prepare(system, [], [COUNT], [1.0]).run(np.empty((1, 0))))
         print(f"  compiling {name}: {took:.3f} s (under 0.1: {verdict(took < 0.1)})")
+        problem = prepare(system, [p.name for p in system.structure.inputs], [COUNT], [1.0])._problem
+        for label, work in {
+            "stiff": partial(problem.compiled, False, True),
+            "adjoint": partial(prepare_adjoint, problem),
+        }.items():
+            took = seconds(work)
+            print(f"    and for the {label} method: {took:.3f} s (under 0.2: {verdict(took < 0.2)})")
 
 
 def scaling():
@@ -228,11 +277,6 @@ def small_calls():
     }
     for label, call in calls.items():
         print(f"  {label}: {1e6 * seconds(lambda call=call: [call(row) for _ in range(200)], 3) / 200:,.0f} us")
-    model = load("vl_kashgar")
-    draws = pd.DataFrame(np.random.default_rng(1).uniform(size=(64, 4)), columns=[f"beta_{i}" for i in range(1, 5)])
-    with warnings.catch_warnings(record=True):
-        took = seconds(lambda: model.simulate_many(draws, CASES["vl_kashgar"], outputs=[COUNT], rtol=RTOL), 2)
-    print(f"  a stiff run of vl_kashgar, with betas from U(0, 1): {1e3 * took / len(draws):.1f} ms")
 
 
 def large():
@@ -259,5 +303,5 @@ if __name__ == "__main__":
     import llvmlite.binding
 
     print(f"{platform.system()}, {llvmlite.binding.get_host_cpu_name()}, one core, Python {platform.python_version()}")
-    for chosen in sys.argv[1:] or ["peers", "costs"]:
-        {"peers": peers, "costs": costs}[chosen]()
+    for chosen in sys.argv[1:] or ["peers", "stiff", "gradients", "costs"]:
+        {"peers": peers, "stiff": stiff, "gradients": gradients, "costs": costs}[chosen]()

@@ -27,13 +27,13 @@ from compartments import (
 )
 from compartments.errors import ModelError, SimulationError
 from compartments.simulation import batch
-from compartments.simulation.solvers.compiled import Tsit5
+from compartments.simulation.solvers.compiled import Rodas5P, Tsit5
 
 sir = load("sir")
 S, I, R = sir.compartments
 
 
-@pytest.fixture(params=["reference", "kernel"])
+@pytest.fixture(params=["reference", "kernel", "stiff"])
 def solve(request, monkeypatch):
     """solve(model, times, *quantities) by one solver alone."""
 
@@ -42,7 +42,7 @@ def solve(request, monkeypatch):
         return [np.asarray(run[quantity]) for quantity in quantities]
 
     def by_kernel(model, times, *quantities):
-        monkeypatch.setattr(batch, "BATCH_SOLVERS", (Tsit5(),))
+        monkeypatch.setattr(batch, "BATCH_SOLVERS", (Tsit5() if request.param == "kernel" else Rodas5P(),))
         result = batch.prepare(model._system, [], quantities, times, rtol=1e-10).run(np.empty((1, 0)))
         assert not result.failed
         return [output[0] for output in result.outputs]

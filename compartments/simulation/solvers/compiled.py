@@ -97,9 +97,8 @@ def kernel_arguments(problem: BatchProblem, gradients: bool, *, stiff: bool = Fa
     settings[abi.INSTANT] = instant(spec.start, spec.times[-1])
     settings[[abi.RTOL, abi.MARGIN]] = spec.rtol, zero_margin(spec.rtol)
     settings[[abi.DIRECTIONS, abi.MAX_STEPS]] = spec.directions, spec.budget or MAX_STEPS
-    settings[abi.STIFF_STEPS] = (
-        _STIFF_STEPS_IF_LARGE if gradients and code.header[abi.PRIMAL] > _LARGE else _STIFF_STEPS
-    )
+    is_large = gradients and code.header[abi.PRIMAL] > _LARGE
+    settings[abi.STIFF_STEPS] = _STIFF_STEPS_IF_LARGE if is_large else _STIFF_STEPS
     times = np.append(spec.times, np.inf)
     return code, (code.header, code.floors, settings, times, problem.defaults, problem.columns, problem.bounds)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from compartments.equations.expression_graph import LARGEST
 from compartments.simulation.native import abi
 from compartments.simulation.native.abi import ROW
 from compartments.simulation.native.simd import (
@@ -26,7 +27,7 @@ from compartments.simulation.solvers.workspace import Workspace, error_scale
 # stage turns the residual of the dense output, at this fraction of the step, into a second estimate of the error.
 _CHECKED = 0.4
 _STAGES = 9
-# A Jacobian that is far steeper at the start of a step than at its end, as that of a square root is at zero, would
+# A Jacobian that is far steeper at the start of a step than at its end, as that of a square root is near zero, would
 # hold a compartment still and hide the error as well. Such a step is rejected.
 _STEEPEST_FALL = 100.0
 
@@ -77,6 +78,8 @@ def rodas_step(w: Workspace, header: np.ndarray, time: Vector, step: Vector, sla
         store(matrix.entries, entry, 0.0)
     store(w.work, abi.TIME, time)
     call(jacobian, w.work, w.state, by_time)
+    for row in range(size + header[section + abi.ENTRIES]):  # an infinite slope is left to the error control
+        store(by_time, row, where(absolute(load(by_time, row)) < LARGEST, load(by_time, row), 0.0))
     for row in range(size):
         entry = header[matrix.bounds + 3 * row + 1]
         store(diagonal, row, load(matrix.entries, entry))

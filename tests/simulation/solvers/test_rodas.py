@@ -39,11 +39,11 @@ def one_compartment(initial, inflow, outflow):
 def test_the_error_falls_as_the_fifth_power_of_the_step_and_no_slower_within_steps():
     """Stops fix the steps, as the tolerance is loose. The equation is neither linear nor autonomous."""
     errors, times = [], np.arange(0.0, 20.01, 0.025)
-    for step in (0.2, 0.1):
+    for step in (0.1, 0.05):
         ticks = 1 + 1e-16 * sympy.floor(time / step)
         model = one_compartment(1, 0, lambda X, ticks=ticks: ticks * X**2 * sympy.cos(time) / 2)
         error = np.abs(run(model, ["X"], times, rtol=1e-2).outputs[0][0] - 1 / (1 + np.sin(times) / 2))
-        errors.append([error[::8].max(), error.max()])
+        errors.append([error[::4].max(), error.max()])
     np.testing.assert_allclose(np.log2(np.divide(*errors)), 5, atol=0.3)
 
 
@@ -70,7 +70,7 @@ def test_the_dense_output_follows_a_fast_compartment_that_any_step_ends_right_fo
 def test_an_infinite_slope_does_not_hold_a_compartment_at_zero():
     found = run(one_compartment(0, 1, sympy.sqrt), ["X"], [1])
     wanted = solve_ivp(lambda t, x: 1 - np.sqrt(x), (0, 1), [0], rtol=1e-10, atol=1e-13).y[0, -1]
-    assert found.failed or found.outputs[0][0, 0] == pytest.approx(wanted, rel=1e-6)
+    assert found.outputs[0][0, 0] == pytest.approx(wanted, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
