@@ -21,6 +21,10 @@ TASKS = {
         'read_cases(path, value="cases", repeated="sum")',
         'pd.read_csv(path, parse_dates=["date"]).groupby("date")["cases"].sum()',
     ),
+    "The rows of each day, counted": (
+        "read_cases(path, count=True)",
+        'pd.read_csv(path, parse_dates=["date"]).groupby("date").size()',
+    ),
 }
 MEASURE = """
 import resource, sys, time
@@ -51,7 +55,7 @@ def write_counts(path: Path) -> None:
 
 def measure(call: str, path: Path) -> list[float]:
     """The seconds, the megabytes and the sum of the counts, in a process of its own."""
-    command = [sys.executable, "-c", MEASURE.format(call), str(path)]
+    command = [sys.executable, "-W", "ignore", "-c", MEASURE.format(call), str(path)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 

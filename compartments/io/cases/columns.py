@@ -20,11 +20,12 @@ from compartments.io.cases.vocabulary import (
     WEEK_ABBREVIATIONS,
     heading_key,
     is_missing,
+    normalise,
     unit_of,
     words,
 )
 
-_SAMPLE_ROWS = 2000
+SAMPLE_ROWS = 2000
 
 
 def time_columns(table: Table, options: Options) -> tuple[int, ...]:
@@ -38,11 +39,19 @@ def time_columns(table: Table, options: Options) -> tuple[int, ...]:
     taken = table.matches(options.value) if options.value else []
     choices = [choice for choice in time_choices(table) if not set(choice) & set(taken)]
     if len(choices) == 1:
-        return choices[0]
+        # A label that where= picks, such as "Mayo", is no month unless its heading says so.
+        labels = [label for _, wanted in options.where for label in wanted]
+        return tuple(column for column in choices[0] if not _is_picked_month(table, column, labels)) or choices[0]
     if choices:
         offers = " or ".join(time_option(table, choice) for choice in choices)
         raise DataError(f"more than one column may hold the times. Give {offers}.")
     raise DataError(f"no column is plainly one of times. Give one of {either('time', *table.names[:12])}.")
+
+
+def _is_picked_month(table: Table, column: int, labels: list[str]) -> bool:
+    held = set(map(normalise, first_cells(table, column)))
+    is_picked = any(normalise(label) in held for label in labels)
+    return is_picked and unit_of(table.names[column]) is None and column_kind(table, column) == "month"
 
 
 def time_option(table: Table, columns: tuple[int, ...]) -> str:
@@ -83,9 +92,10 @@ def interval_columns(table: Table, column: int) -> tuple[int, int] | None:
 def _end_column(table: Table, start: int) -> int | None:
     """The column that closes the intervals which `start` opens."""
     opening = set(words(table.names[start]))
+    starts, ends = STARTS | {"first"}, ENDS | {"last"}
     for column, name in enumerate(table.names):
         closing = set(words(name))
-        if opening & STARTS and closing & ENDS and opening - STARTS == closing - ENDS:
+        if opening & starts and closing & ends and opening - starts == closing - ends:
             return column
     return None
 
@@ -147,7 +157,7 @@ def _is_rate(heading: str) -> bool:
 
 def first_cells(table: Table, column: int) -> list[str]:
     """A column's first cells, without missing values and footnotes (rows that fill only the first column)."""
-    top = table.rows[:_SAMPLE_ROWS]
+    top = table.rows[:SAMPLE_ROWS]
     cells = (row.cell(column) for row in [row for row in top if any(row.cells[1:])] or top)
     return [cell for cell in cells if cell and cell not in DASHES and not is_missing(cell)]
 
@@ -176,19 +186,24 @@ def column_kind(table: Table, column: int) -> str | None:
                 return None  # a label such as the county of Mayo
         return first.kind if first.year is None and first.kind in ("week", "month", "quarter") else "calendar"
     whole = [cell for cell in cells if cell.isdecimal()]
-    if heading_key(table.names[column]) in WEEK_ABBREVIATIONS and not _run_like_weeks(whole):
+    if heading_key(table.names[column]) in WEEK_ABBREVIATIONS and not _run_like_weeks(table, whole):
         return "number"
     if unit in ("date", "week", "month") and whole and all(len(cell) > 4 for cell in whole):
         return "calendar" if any(map(is_number_for_date, whole)) else "number"
     return unit or "number"
 
 
-def _run_like_weeks(cells: list[str]) -> bool:
-    """Whether whole numbers could be weeks, as 13 or as 202413, and mostly follow each other."""
+def _run_like_weeks(table: Table, cells: list[str]) -> bool:
+    """Whether whole numbers could be weeks, as 13 or as 202413, and mostly follow each other or share a year."""
     weeks = {int(cell[-2:]) if len(cell) in (1, 2, 6) else 0 for cell in cells}
     steps = [abs(int(second[-2:]) - int(first[-2:])) for first, second in pairwise(cells) if first != second]
     in_order = 2 * steps.count(1) > len(steps) or (len(weeks) > 20 and max(weeks) in (52, 53))
-    return bool(weeks) and min(weeks) >= 1 and max(weeks) <= 53 and in_order
+    units = list(map(unit_of, table.names))
+    years = (
+        first_cells(table, units.index("year")) if "year" in units and not {"date", "day", "month"} & {*units} else []
+    )
+    share_years = 2 * len(set(years)) < len(years) and units.count("week") == 1
+    return bool(weeks) and min(weeks) >= 1 and max(weeks) <= 53 and (in_order or share_years)
 
 
 def _is_index(table: Table, column: int) -> bool:

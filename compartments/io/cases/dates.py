@@ -23,6 +23,7 @@ from compartments.io.cases.vocabulary import (
     words,
 )
 
+GREGORIAN_YEARS = range(1500, 2300)  # Persian and Hijri years come before these, and Thai years after
 WEEK_FREQUENCIES = {"iso": "W-SUN", "cdc": "W-SAT"}
 _WEEK_SYSTEM_NAMES = {
     "iso": re.compile(r"\b(iso(week|year)?|kw|kalenderwoche|meldewoche)\b"),
@@ -168,6 +169,11 @@ def read_dates(times: Sequence[TimeCell], options: Options, others: Iterable[str
         date = _to_datetime(time.parsed, order, options.year)
         if date is None:
             given = f' with date_order="{order}"' if options.date_order and time in numeric else ""
+            year = time.parsed.year or max(time.parsed.parts)
+            if year >= 1000 and year not in GREGORIAN_YEARS:
+                raise time.error(
+                    f"is not a Gregorian date. If {year} is a year of another calendar, convert the dates."
+                )
             raise time.error(f"is not a date{given}. Correct the cell.")
         dates.append(date)
     _check_year_first(times, dates, order, options.year)

@@ -1,13 +1,14 @@
 """Line lists, which have a row for each case: telling them from tables of counts, and counting their rows."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from compartments.errors import DataError, listed
 from compartments.io.cases.cells import parse_number
-from compartments.io.cases.columns import column_kind, first_cells
+from compartments.io.cases.columns import SAMPLE_ROWS, column_kind, first_cells
 from compartments.io.cases.options import Options
 from compartments.io.cases.rows import Report
 from compartments.io.cases.table import Table
@@ -20,17 +21,17 @@ _LONG_GAP = 365  # this many times in a row without a case suggest a mistyped da
 def personal_columns(table: Table, times: tuple[int, ...]) -> list[int]:
     """The columns of ages, IDs and serial numbers, which are never taken for counts unasked."""
     others = [column for column in range(len(table.names)) if column not in times]
-    return [column for column in others if _is_age(table, column) or _is_identifier(table, column, times)]
+    return [column for column in others if _is_age(table, column) or _is_identifier(table, column)]
 
 
 def _is_age(table: Table, column: int) -> bool:
     """Whether a column holds ages, and not age groups or the counts of one group, such as "Age 0-4"."""
     heading = set(words(table.names[column]))
     names_age = bool(heading & AGES) and not heading & COUNTS and not any(map(str.isdecimal, heading))
-    return names_age and column_kind(table, column) == "number"
+    return names_age and any(map(parse_number, first_cells(table, column)))
 
 
-def _is_identifier(table: Table, column: int, times: tuple[int, ...]) -> bool:
+def _is_identifier(table: Table, column: int) -> bool:
     """Whether every row has its own code: by the heading, as in P001, or by counting up."""
     cells, heading = first_cells(table, column), set(words(table.names[column]))
     if not heading or not table.heading.cells[column] or not cells:
@@ -43,14 +44,19 @@ def _is_identifier(table: Table, column: int, times: tuple[int, ...]) -> bool:
         return all(cell[0].isalpha() and cell[-1].isdecimal() and " " not in cell for cell in cells)
     if not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
         return False
-    numbers = list(map(int, cells))
-    if max(numbers) - min(numbers) != len(numbers) - 1:
-        return False
-    # A few counts may be consecutive by chance, but they seldom stand before the times.
-    return column < min(times) or (len(numbers) > 4 and len(table.names) > len(times) + 1)
+    numbers, columns = list(map(int, cells)), range(len(table.names))
+    has_ages = any(_is_age(table, other) for other in columns)
+    are_consecutive = max(numbers) - min(numbers) == len(numbers) - 1
+    # Counts too may rise, or be consecutive by chance, but they seldom come first or stand beside people's details.
+    if column == 0 and numbers == sorted(numbers):
+        return are_consecutive or has_ages
+    has_labels = any(column_kind(table, other) is None and first_cells(table, other) for other in columns)
+    return are_consecutive and (has_ages or (has_labels and len(numbers) > 9))
 
 
-def check_not_line_list(table: Table, times: tuple[int, ...], personal: list[int], options: Options) -> None:
+def check_not_line_list(
+    table: Table, times: tuple[int, ...], personal: list[int], options: Options, report: Report
+) -> None:
     """Refuse a table whose rows seem to be cases, since none of its figures would be a count."""
     picked = [column for name, _ in options.where if name for column in table.matches(name)]
     free = [column for column in range(len(table.names)) if column not in (*times, *picked, *personal)]
@@ -66,7 +72,13 @@ def check_not_line_list(table: Table, times: tuple[int, ...], personal: list[int
     figures = [column for column in figures if not heads[column] & ATTRIBUTES]
     labels = [column for column in free if column not in figures and column_kind(table, column) is None]
     if figures:
-        is_line_list = _labels_are_irregular(table, times, labels, bool(personal))
+        has_twins, is_sparse, are_categories = _label_pattern(table, times, labels)
+        is_line_list = (has_twins or is_sparse) if personal else (has_twins and is_sparse)
+        if not is_line_list and are_categories and (has_twins or is_sparse):
+            report(
+                f"no heading says that {listed(repr(table.names[column]) for column in figures)} holds counts, and the "
+                "labels change from row to row. Give count=True if this is a line list, or else give value=."
+            )
     else:
         cells = [cell for column in labels for cell in first_cells(table, column)]
         is_line_list = bool(personal) or any(cell.isalpha() for cell in cells)
@@ -78,9 +90,15 @@ def check_not_line_list(table: Table, times: tuple[int, ...], personal: list[int
         )
 
 
-def _labels_are_irregular(table: Table, times: tuple[int, ...], labels: list[int], has_personal: bool) -> bool:
-    """Whether labels vary as people do. A table of counts has each label once at each time."""
-    rows = [row for row in table.rows[:2000] if all(row.cell(column) for column in times)]
+class _LabelPattern(NamedTuple):
+    has_twins: bool = False  # rows agree in their time and all their labels
+    is_sparse: bool = False  # most times lack some label
+    are_categories: bool = False  # a few values recur, as those of sex do and those of a comment do not
+
+
+def _label_pattern(table: Table, times: tuple[int, ...], labels: list[int]) -> _LabelPattern:
+    """The signs that labels vary as people do. A table of counts has each label once at each time."""
+    rows = [row for row in table.rows[:SAMPLE_ROWS] if all(row.cell(column) for column in times)]
     labels = [
         column
         for column in labels
@@ -88,14 +106,18 @@ def _labels_are_irregular(table: Table, times: tuple[int, ...], labels: list[int
         if not {normalise(row.cell(column)) for row in rows} <= WEEKDAYS
     ]
     if not labels:
-        return False
+        return _LabelPattern()
 
     def distinct(*columns: int) -> int:
         return len({tuple(map(row.cell, columns)) for row in rows})
 
-    is_sparse = distinct(*times, *labels) < 0.7 * distinct(*times) * distinct(*labels)
-    has_twins = distinct(*times, *labels) < 0.9 * len(rows)
-    return has_twins or is_sparse if has_personal else has_twins and is_sparse
+    return _LabelPattern(
+        has_twins=distinct(*times, *labels) < 0.9 * len(rows),
+        is_sparse=distinct(*times, *labels) < 0.7 * distinct(*times) * distinct(*labels),
+        are_categories=any(
+            2 * distinct(column) <= len(rows) + 1 and all(row.cell(column) for row in rows) for column in labels
+        ),
+    )
 
 
 def count_rows(table: Table, index: pd.Index, personal: list[int], report: Report) -> pd.Series:

@@ -30,11 +30,15 @@ def with_rows_for(table: Table, where: Conditions) -> Table:
             return all(any(matches(cells[column], labels) for column in where) for where, labels in conditions)
 
         narrowed = _with_rows(table, _filter(columns, is_wanted))
-        # A year that is written once holds for the rows below it, so then none can be left out.
-        years = [column for column, name in enumerate(table.names) if unit_of(name) == "year"]
-        if all(row.cell(column) for row in narrowed.rows if any(row.cells[1:]) for column in years):
+        if has_every_year(narrowed):
             return narrowed
     return _with_rows(table, None)
+
+
+def has_every_year(table: Table) -> bool:
+    """Whether no year is left blank. One that is written once holds for the rows below, so none can be left out."""
+    years = [column for column, name in enumerate(table.names) if unit_of(name) == "year"]
+    return all(row.cell(column) for row in table.rows if any(row.cells[1:]) for column in years)
 
 
 def with_rows_of_one_time(table: Table, times: tuple[int, ...]) -> Table:

@@ -11,6 +11,7 @@ import pandas as pd
 from compartments.errors import DataError, warn
 from compartments.io.cases.cells import Sheet
 from compartments.io.cases.columns import row_time_column, time_choices, time_columns, value_column
+from compartments.io.cases.dates import GREGORIAN_YEARS
 from compartments.io.cases.files import read_sheets
 from compartments.io.cases.line_lists import check_not_line_list, count_rows, personal_columns
 from compartments.io.cases.long_files import with_rows_for, with_rows_of_one_time
@@ -18,11 +19,11 @@ from compartments.io.cases.options import Options, either
 from compartments.io.cases.rows import Entry, Report, case_entries, long_entries, wide_entries
 from compartments.io.cases.series import RepeatedTimeError, read_counts, resolve_repeats, sum_to_periods
 from compartments.io.cases.table import Table, find_table
+from compartments.io.cases.tally import Tally, tally_rows
 from compartments.io.cases.time_index import time_index
 from compartments.io.cases.vocabulary import STARTS, unit_of, words
 from compartments.structure.argument_types import FilePath
 
-_GREGORIAN_YEARS = range(1500, 2300)  # Persian and Hijri years come before these, and Thai years after
 _CODE_PAGE_HINT = (
     ' If the text looks garbled, give the code page: encoding="gbk" (Chinese), "cp932" (Japanese), "cp949" (Korean), '
     '"cp1251" (Cyrillic) or "cp1256" (Arabic).'
@@ -193,10 +194,13 @@ def _read_series(table: Table, options: Options, report: Report) -> pd.Series:
     times = time_columns(table, options)
     personal = personal_columns(table, times)
     if options.value is None:
-        check_not_line_list(table, times, personal, options)
+        check_not_line_list(table, times, personal, options, report)
     value = value_column(table, times, options, personal)
     if table.sheet.scan and not (options.where or options.repeated or options.year):
         _refuse_repeats_early(table, times, value, options)
+    if options.repeated == "sum":
+        table, tally = tally_rows(table, times, value, options)
+        return _read_long(table, times, value, options, report, tally)
     return _read_long(with_rows_for(table, options.where), times, value, options, report)
 
 
@@ -214,15 +218,20 @@ def _count_cases(table: Table, options: Options, report: Report) -> pd.Series:
     if table.wide:
         raise DataError(f"the times are the headings on line {table.heading.line}. Leave out count=True.")
     times = time_columns(table, options)
-    table = with_rows_for(table, options.where)
-    index = _index(table, case_entries(table, times, options, report), times, options, report)
+    remaining, tally = tally_rows(table, times, None, options)
+    entries = case_entries(remaining, times, options, report)
+    index = _index(remaining, entries, times, options, report)
+    if tally is not None:
+        index = index.append(index[tally.times.places(entries)])
     return count_rows(table, index, personal_columns(table, times), report)
 
 
-def _read_long(table: Table, times: tuple[int, ...], value: int, options: Options, report: Report) -> pd.Series:
+def _read_long(
+    table: Table, times: tuple[int, ...], value: int, options: Options, report: Report, tally: Tally | None = None
+) -> pd.Series:
     entries = long_entries(table, times, value, options, report)
     series = _series(table, entries, times, options, report).rename(table.names[value])
-    series = resolve_repeats(series, table, entries, (*times, value), options, report)
+    series = resolve_repeats(series, table, entries, (*times, value), options, report, tally)
     if len(times) == 1:
         _record_heading(series, table.names[times[0]], options, report)
     return series
@@ -248,7 +257,7 @@ def _index(table: Table, entries: list[Entry], times: tuple[int, ...], options: 
     index = time_index(table, entries, times, options)
     index.name = table.names[times[0]] if len(times) == 1 and not table.wide else "time"
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        for i in np.flatnonzero(~index.year.isin(_GREGORIAN_YEARS))[:1]:
+        for i in np.flatnonzero(~index.year.isin(GREGORIAN_YEARS))[:1]:
             report(
                 f"line {entries[i].time_line}: the year {index[i].year} was read as Gregorian. If it is mistyped, or "
                 "of another calendar such as the Thai or the Persian, correct or convert the dates."
@@ -256,12 +265,20 @@ def _index(table: Table, entries: list[Entry], times: tuple[int, ...], options: 
     return index
 
 
+def _names_starts(heading: str) -> bool:
+    """Whether a heading is such as "week_start_date", and not such as "start of symptoms"."""
+    found = set(words(heading))
+    return bool(found & STARTS) and all(map(unit_of, found - STARTS - {"of", "the", "calendar", "epi", "reporting"}))
+
+
 def _record_heading(series: pd.Series, heading: str, options: Options, report: Report) -> None:
     """Keep what the heading says of the times and the index cannot hold, for a fit to use."""
     unit = unit_of(heading)
     if series.index.dtype.kind in "if" and unit in ("day", "week", "month", "quarter", "year"):
         series.attrs["time_unit"] = unit
-    elif isinstance(series.index, pd.DatetimeIndex) and STARTS.intersection(words(heading)) and not options.time_as:
+    elif isinstance(series.index, pd.DatetimeIndex) and _names_starts(heading) and not options.time_as:
+        if not (np.diff(series.index) > np.timedelta64(1, "D")).any():
+            return  # each row is one day
         series.attrs["dates_are"] = "starts"
         if "week" in map(unit_of, words(heading)):
             report(

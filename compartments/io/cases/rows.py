@@ -139,7 +139,7 @@ def case_entries(table: Table, times: tuple[int, ...], options: Options, report:
         raise _not_a_time(undated[0], times)
     if undated:
         lines = listed((row.line for row in undated), 5)
-        report(f"rows with no time were not counted: {len(undated)} of {len(undated) + len(entries)} (line {lines}).")
+        report(f"rows with no time were not counted: {len(undated)} in all (line {lines}).")
     return entries
 
 

@@ -19,6 +19,7 @@ from compartments.io.cases.cells import (
 from compartments.io.cases.options import Options, either
 from compartments.io.cases.rows import Entry, Report, matching_cells, uncalculated_error, where_option
 from compartments.io.cases.table import Table
+from compartments.io.cases.tally import Tally
 from compartments.io.cases.time_index import year_hint
 from compartments.io.cases.totals import Total, find_total
 from compartments.io.cases.vocabulary import COUNTS, DASHES, is_missing, is_total, normalise, words
@@ -94,16 +95,27 @@ def _thousands_by_comma(table: Table, cells: list[Cell], columns: tuple[int, ...
 
 
 def resolve_repeats(
-    series: pd.Series, table: Table, entries: list[Entry], used: tuple[int, ...], options: Options, report: Report
+    series: pd.Series,
+    table: Table,
+    entries: list[Entry],
+    used: tuple[int, ...],
+    options: Options,
+    report: Report,
+    tally: Tally | None = None,
 ) -> pd.Series:
     """Sort the series and resolve repeated times. `used` are the columns of times and counts."""
+    labels = [column for column in range(len(table.names)) if column not in used]
+    sources = np.arange(len(entries))
+    if tally is not None:
+        labels, sources = list(tally.labels.columns), np.append(sources, tally.labels.places(entries))
+        index = series.index.append(series.index[tally.times.places(entries)])
+        series = pd.Series(np.append(series, tally.counts), index=index, name=series.name)
     repeats = series.index.duplicated()
     if not repeats.any():
         return series.sort_index()
     if options.repeated in ("first", "last"):
         return series[~series.index.duplicated(options.repeated)].sort_index()
-    labels = [column for column in range(len(table.names)) if column not in used]
-    total = find_total(series, entries, labels)
+    total = find_total(series, entries, sources, labels)
     if options.repeated == "sum":
         if total is not None:
             _check_total(table, total, options, report)

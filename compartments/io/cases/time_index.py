@@ -9,7 +9,7 @@ import pandas as pd
 
 from compartments.errors import DataError, listed
 from compartments.io.cases.cells import parse_number, quoted, strip_footnote
-from compartments.io.cases.columns import interval_columns, time_choices, time_option
+from compartments.io.cases.columns import column_kind, interval_columns, time_choices, time_option
 from compartments.io.cases.dates import ParsedTime, TimeCell, parse_time
 from compartments.io.cases.options import Options
 from compartments.io.cases.rows import Entry, where_option
@@ -23,8 +23,7 @@ _LENGTHS = {"day": (0, 1), "week": (6, 7), "month": (27, 31), "quarter": (89, 92
 
 def time_index(table: Table, entries: list[Entry], columns: tuple[int, ...], options: Options) -> pd.Index:
     """One label for each entry. `columns` are those that hold times; a wide table has more in its headings."""
-    first = parse_time(entries[0].time[0])
-    if table.wide or options.year or first is None or not (len(columns) > 1 or first.year or first.kind == "numeric"):
+    if table.wide or options.year or not has_own_year(table, columns):
         return _read_index(table, entries, columns, options)
     # A time that has its year means the same on any row, so each is read once.
     pair = interval_columns(table, columns[0])
@@ -34,6 +33,11 @@ def time_index(table: Table, entries: list[Entry], columns: tuple[int, ...], opt
         distinct.setdefault(key, entry)
     places = {key: place for place, key in enumerate(distinct)}
     return _read_index(table, list(distinct.values()), columns, options)[np.array([places[key] for key in keys])]
+
+
+def has_own_year(table: Table, columns: tuple[int, ...]) -> bool:
+    """Whether the times are calendar times in full, whose meaning does not depend on the order of the rows."""
+    return len(columns) > 1 or column_kind(table, columns[0]) == "calendar"
 
 
 def _read_index(table: Table, entries: list[Entry], columns: tuple[int, ...], options: Options) -> pd.Index:

@@ -27,27 +27,31 @@ class Total(NamedTuple):
     is_certain: bool
 
 
-def find_total(series: pd.Series, entries: list[Entry], columns: Sequence[int]) -> Total | None:
-    """The label that is a total by its name or by its arithmetic. `series` has the count of each entry."""
+def find_total(series: pd.Series, entries: list[Entry], sources: np.ndarray, columns: Sequence[int]) -> Total | None:
+    """The label that is a total by its name or by its arithmetic. `sources` place each count among the entries."""
     repeated = np.flatnonzero(series.index.duplicated(False))
-    rows = [entries[i].row for i in repeated]
+    row_of, used = pd.factorize(sources[repeated])
+    rows = [entries[i].row for i in used]
     times, distinct_times = pd.factorize(series.index[repeated])
     counts = np.nan_to_num(series.to_numpy()[repeated])
     found = []
     for column in columns:
-        codes, labels = pd.factorize(np.array([row.cell(column) for row in rows], dtype=object))
+        row_codes, labels = pd.factorize(np.array([row.cell(column) for row in rows], dtype=object))
+        codes = row_codes[row_of]
         size = len(labels) * len(distinct_times)
         are_figures = all(parse_number(label) for label in labels if label and not is_total(label))
         named = [i for i, label in enumerate(labels) if is_total(label)]
+        if len(labels) < 2:
+            continue
         if 0 < len(named) < len(labels):
             total, chance = named[0], 0.0
-        elif size > _MOST_CELLS or (are_figures and size > 1.5 * len(rows)):  # a measurement, and not a code
+        elif size > _MOST_CELLS or (are_figures and size > 1.5 * len(codes)):  # a measurement, and not a code
             continue
         else:
             sums = np.bincount(codes * len(distinct_times) + times, counts, size).reshape(len(labels), -1)
             total, chance = _likeliest_total(sums, np.bincount(codes))
         if chance < _LIKELY:
-            line = rows[int(np.argmax(codes == total))].line
+            line = rows[int(np.argmax(row_codes == total))].line
             found.append((chance, are_figures, Total(column, labels[total], line, chance < _CERTAIN)))
     return min(found)[-1] if found else None
 
@@ -82,7 +86,8 @@ def _is_nearly_total(total: np.ndarray, others: np.ndarray, row_counts: np.ndarr
     if abs(whole - levels * total).sum() <= _SLACK * total.sum():
         return True
     parts, steps = _find_parts(total, others, _SLACK)
-    return len(parts) > 1 and steps * 0.5 ** np.count_nonzero(total) < _CERTAIN
+    # Among counts of like size, a near match at one time may be an even chance.
+    return len(parts) > 1 and steps * 0.5 ** int(np.count_nonzero(total)) < _CERTAIN
 
 
 def _find_parts(total: np.ndarray, others: np.ndarray, slack: float) -> tuple[list[int], int]:

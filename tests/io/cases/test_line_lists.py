@@ -18,6 +18,8 @@ CASES = "id,onset,age,sex / 1,2024-03-13,34,f / 2,2024-03-16,51,m / 3,2024-03-13
         CASES,
         "onset,age / 2024-03-13,34 / 2024-03-16,51",
         "Case no,date / 1,2024-03-13 / 2,2024-03-16 / 3,2024-03-17",
+        "case_number,onset,age / 101,2024-03-13,2 / 105,2024-03-14,3 / 109,2024-03-16,56",
+        "date,age / 2024-03-13,<1 / 2024-03-14,5 months / 2024-03-16,7",
         "date,sex / 2024-03-13,f / 2024-03-16,m",
         "date,age_years,weight,sex / 2024-03-13,34,70,f / 2024-03-14,4,15,m / 2024-03-16,51,80,f",
         "sorszám,dátum,kor,nem / 7,2024-03-13,34,nő / 8,2024-03-15,51,férfi / 9,2024-03-18,8,nő",
@@ -60,6 +62,16 @@ def test_counting(shown, text, options, expected):
     assert shown(text, count=True, **options) == expected
 
 
+def test_a_line_list_in_an_unknown_language_draws_a_warning(read):
+    with pytest.warns(CompartmentsWarning, match="count=True if this is a line list"):
+        read("dátum,kor,nem / 2024-03-13,34,nő / 2024-03-15,14,férfi / 2024-03-18,61,nő / 2024-03-19,8,férfi")
+
+
+def test_consecutive_counts_are_no_serial_numbers(read):
+    with pytest.raises(DataError, match='value="R" or value="I"'):
+        read("t,R,I / 0,1,5 / 1,2,6 / 2,3,9 / 3,4,1 / 4,5,7")
+
+
 def test_counts_agree_with_pandas(read):
     rng = random.Random(1)
     onsets = rng.choices(pd.date_range("2023-11-01", periods=900), k=3000)
@@ -71,7 +83,7 @@ def test_counts_agree_with_pandas(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (CASES + " / 4,,20,m / 5,unknown,3,f", "not counted: 2 of 5"),
+        (CASES + " / 4,,20,m / 5,unknown,3,f", "not counted: 2 in all"),
         (CASES + " / 4,2042-03-13,20,m", "no case between 2024-03-16 and 2042-03-13"),
         ("date,cases / 2024-03-13,4 / 2024-03-14,9", 'give value="cases"'),
     ],

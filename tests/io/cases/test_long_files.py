@@ -13,6 +13,14 @@ TEXT = " / ".join(["place,sex,day,cases", *ROWS])
 DATES = " / ".join(
     ["place,date,cases", *(f"P{i},0{d}/02/2024,{i}" for i in range(50) for d in (1, 2)), "Z,13/02/2024,1"]
 )
+DATED = " / ".join(
+    ["place,date,cases"]
+    + [
+        f"{p},2024-03-{d},{a * d + b}"
+        for p, a, b in zip(PLACES, (1, 2, 4, 5), (5, 0, 0, 0), strict=True)
+        for d in range(10, 30)
+    ]
+)
 YEARS = " / ".join(
     ["year,month,place,cases"]
     + [f"{y if (m, p) == (1, 'Alba') else ''},{m},{p},{m}" for y in (2021, 2022) for m in range(1, 13) for p in PLACES]
@@ -33,6 +41,13 @@ YEARS = " / ".join(
         (TEXT + " / ,m,30,1 / Source: synthetic", {"where": {"place": "Dorn", "sex": "m"}}),
         (TEXT + ' / Alba,"f,1,1 / Alba,f,2,1', {"where": "Dorn"}),
         (DATES, {"where": "P40"}),
+        (DATED, {"repeated": "sum"}),
+        (DATED + " / Dorn,2024-03-21,NA / Brod,2024-03-22,1.5 / Total,,9", {"repeated": "sum"}),
+        (DATED + "".join(f" / Alle,2024-03-{d},{12 * d + 5}" for d in range(10, 30)), {"repeated": "sum"}),
+        (DATED + " / " + DATED, {"repeated": "sum"}),
+        (DATED + " / Dorn,,1", {"count": True}),
+        (YEARS, {"repeated": "sum"}),
+        (YEARS, {"count": True}),
         (YEARS, {"where": "Brod"}),
         (" / ".join(["day,cases", *(f"{day},{day % 7}" for day in range(100))]), {}),
     ],
