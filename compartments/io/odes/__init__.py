@@ -1,0 +1,1 @@
+"""From differential equations to a model: reading them as text, and recovering their flows."""
