@@ -9,7 +9,9 @@ TIME, CLOCK, BEFORE, NEXT_STOP, VALID, VALUES = range(6)
 # The header: the addresses of the model's functions, then sizes, and from LISTS on two lists of rows of the state.
 FUNCTIONS = ("start", "cross", "rates", "observe", "peak", "watch")
 START, CROSS, RATES, OBSERVE, PEAK, WATCH = range(6)
-WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, STIFF, LISTS = range(6, 18)
+WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, SAMPLES, STIFF, LISTS = range(
+    6, 19
+)
 
 # For the stiff method, the header goes on from its entry STIFF, which is otherwise 0: the address of the Jacobian, the
 # first row of `work` that the method has, the entries in its matrix, and from PATTERN on the lists of a SparsePattern.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartments.equations.adjoint_program import Pullback, reverse_program
-from compartments.equations.expression_graph import CLOCK, STATE, TIME
 from compartments.equations.program import Program
 from compartments.simulation.native import abi, adjoint_abi
+from compartments.simulation.native.compiled_program import hoist
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 
@@ -37,14 +37,8 @@ def compile_adjoint(program: Program, varied: Sequence[str], first_row: int) -> 
         sums = [(node, given[total]) for total, node in pullback.sums.items()]
         return [*((node, ("out", row)) for row, node in enumerate(pullback.state)), *sums]
 
-    def hoist(written: list[tuple[int, Place]], changing: int) -> dict[int, Place]:
-        held = graph.frontier((node for node, _ in written), changing)
-        return {node: emitter.new_row() for node in held if graph.nodes[node].args}
-
     rates, observe, cross = results(adjoint.rates), results(adjoint.observe), results(adjoint.cross)
-    for_stretch = hoist([*rates, *observe], STATE | TIME)
-    for_stretch = {node: place for node, place in for_stretch.items() if graph.flags[node] & CLOCK}
-    for_run = hoist([*rates, *observe, *cross], STATE | TIME | CLOCK)
+    for_run, for_stretch = hoist(emitter, [node for node, _ in (*rates, *observe)], [node for node, _ in cross])
     emitter.function("run_constants", list(for_run.items()), given)
     emitter.function("stretch_constants", list(for_stretch.items()), given | for_run)
     emitter.function("rates", rates, given | for_run | for_stretch)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartments.equations.expression_graph import CLOCK, STATE, TIME
 from compartments.equations.program import Program, with_tangents
 from compartments.equations.switches import SAMPLES
 from compartments.simulation.native import abi
@@ -38,18 +39,19 @@ def compile_program(
     clocks = {"time": abi.TIME, "clock": abi.CLOCK, "before": abi.BEFORE}
     given |= {graph.input(bank): ("work", row) for bank, row in clocks.items()}
 
-    # What holds still between two stops is worked out at the first of them.
     outputs = {"rates": program.rates, "observe": program.observed, "peak": program.peaked}
     per_step = {name: _in_order(nodes) for name, nodes in outputs.items()}
     if jacobian := write_jacobian(program) if stiff else None:
         per_step["jacobian"] = jacobian.results
     roots = [node for results in per_step.values() for node, _ in results]
-    used = {*roots, *(arg for node in graph.needed(roots) if graph.varies(node) for arg in graph.nodes[node].args)}
-    hoisted = {node: emitter.new_row() for node in sorted(used) if graph.nodes[node].args and not graph.varies(node)}
     jumps = [(node, ("out", row)) for row, node in enumerate(program.jumped) if rows.get(node) != row]
+    at_stops = [*jumps, (program.next_stop, ("work", abi.NEXT_STOP))]
+    for_run, hoisted = hoist(emitter, roots, [node for node, _ in at_stops])
 
-    emitter.function("start", [*_in_order(program.initial), (program.valid, ("work", abi.VALID))], given)
-    emitter.function("cross", [*hoisted.items(), *jumps, (program.next_stop, ("work", abi.NEXT_STOP))], given)
+    at_start = [*_in_order(program.initial), (program.valid, ("work", abi.VALID))]
+    emitter.function("start", [*for_run.items(), *at_start], given)
+    given |= for_run
+    emitter.function("cross", [*hoisted.items(), *at_stops], given)
     for name, results in per_step.items():
         emitter.function(name, results, given | hoisted)
     watched = program.compartments + program.modes if program.switches else 0
@@ -62,10 +64,31 @@ def compile_program(
     section = jacobian.header_section(emitter, module.address("jacobian")) if jacobian else []
     section_start = abi.LISTS + len(needed) + len(program.resets) if jacobian else 0
     sizes = [emitter.rows, size, primal, compartments, len(program.observed), len(program.peaked)]
-    lists = [len(needed), len(program.resets), watched, window, section_start, *needed, *program.resets, *section]
+    lists = [
+        len(needed),
+        len(program.resets),
+        watched,
+        window,
+        SAMPLES,
+        section_start,
+        *needed,
+        *program.resets,
+        *section,
+    ]
     floors = [DEEP_FLOOR if c.infected else FLOOR for c in structure.compartments] + [FLOOR] * (primal - compartments)
     header = np.array([*map(module.address, abi.FUNCTIONS), *sizes, *lists], dtype=np.int64)
     return CompiledProgram(module, header, np.array(floors), abi.workspace_size(header.tolist()))
+
+
+def hoist(emitter: Emitter, per_step: list[int], per_stop: list[int]) -> tuple[dict[int, Place], dict[int, Place]]:
+    """Rows for the parts of these nodes that hold still through a run, and for those that do between two stops."""
+    graph = emitter.graph
+    for_run = graph.frontier([*per_step, *per_stop], STATE | TIME | CLOCK)
+    for_stretch = [node for node in graph.frontier(per_step, STATE | TIME) if graph.flags[node] & CLOCK]
+    return (
+        {node: emitter.new_row() for node in for_run if graph.nodes[node].args},
+        {node: emitter.new_row() for node in for_stretch if graph.nodes[node].args},
+    )
 
 
 def _add_watch(emitter: Emitter, program: Program, watched: int, given: dict[int, Place]) -> int:

@@ -25,10 +25,10 @@ from compartments.structure.quantities import Count, Level
 # From some rows of a batch and their outputs, the derivative of one number for each run by each of those outputs.
 OutputWeights = Callable[[Sequence[int], list[np.ndarray]], Sequence[np.ndarray]]
 
-# A backward sweep costs about this many runs with forward sensitivities (benchmarks/solver.py measures both).
-_SWEEP_COST = 1.25
-_FIRST_TAPE, _LONGEST_TAPE = 2**20, 2**26  # numbers
-_BOUND_STEPS = 4000  # on a tape that cannot grow
+# A backward sweep costs at most about this many runs with forward sensitivities (benchmarks/solver.py measures both).
+_SWEEP_COST = 0.9
+_FIRST_TAPE, _LONGEST_TAPE = 2**20, 2**25  # numbers
+_BOUND_STEPS = 2000  # on a tape that cannot grow
 _NO_GRADIENT = "The run has no gradient in reverse mode."
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -136,7 +136,7 @@ class Tape:
 
     def __init__(self, code: AdjointCode) -> None:
         self._code, self._memory = code, code.new_memory()
-        self._run_again: Callable[[], object] = lambda: None
+        self._arguments: tuple[np.ndarray, ...] = ()
 
     def record(self, values: np.ndarray, halt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the runs observe, by runs by times, and whether each finished."""
@@ -145,9 +145,8 @@ class Tape:
             varied = np.abs(values[:, : len(code.probe)])
             values = np.concatenate([values, np.where(varied > 0, varied, 1) * code.probe], axis=1)
         observed, done = np.zeros((outputs, len(values), len(code.times))), np.empty(len(values), dtype=bool)
-        arguments = (*code.arguments, values, observed, np.empty((0, len(values), 2)), done, halt)
-        self._run_again = lambda: compiled_kernel()(*arguments, self._memory)
-        if self._run_again():
+        self._arguments = (*code.arguments, values, observed, np.empty((0, len(values), 2)), done, halt)
+        if compiled_kernel()(*self._arguments, self._memory):
             observed[:, ~done] = np.nan
         return observed[: outputs // 2] if len(code.probe) else observed, done
 
@@ -158,7 +157,7 @@ class Tape:
         status = compiled_sweep()(code.backward.header, code.times, weights, gradient, self._memory)
         if status < 0 and done.any() and len(longer := code.new_memory(-2 * status)) > len(self._memory):
             self._memory, finished = longer, done.copy()
-            self._run_again()
+            compiled_kernel()(*self._arguments, self._memory)  # which writes `done` afresh
             done &= finished
             status = compiled_sweep()(code.backward.header, code.times, weights, gradient, self._memory)
         if status:

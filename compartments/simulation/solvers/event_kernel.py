@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from compartments.equations.switches import SAMPLES
 from compartments.simulation.native import abi
 from compartments.simulation.native.simd import (
     Mask,
@@ -31,9 +30,9 @@ NO_EVENT = 2.0  # as a fraction of a step
 def _watch(w: Workspace, header: np.ndarray, time: Vector, step: Vector, low: Vector, end: Vector) -> None:
     """Look at the window between two fractions of the step."""
     no_unroll()
-    rows = header[abi.WATCHED]
-    for sample in range(SAMPLES):
-        theta = end - (end - low) * (1 - sample / (SAMPLES - 1))
+    rows, samples = header[abi.WATCHED], header[abi.SAMPLES]
+    for sample in range(samples):
+        theta = end - (end - low) * (1 - sample / (samples - 1))
         first = header[abi.WINDOW] + abi.FIRST_SAMPLE + sample * (rows + 1)
         for row in range(rows):
             store(w.work, first + row, interpolate(w, row, theta))

@@ -112,6 +112,18 @@ def test_a_weighted_gradient_is_the_same_by_either_mode(output):
     np.testing.assert_allclose(gradient, wanted, atol=1e-6 * np.nanmax(np.abs(wanted)))
 
 
+def test_the_gradient_of_an_integral_by_the_knots_of_a_curve():
+    """X' = u - X from 0, so the integral of X changes with u(t) by 1 - exp(t - end)."""
+    knots, X, cost = [Parameter(f"u{k}", 0) for k in range(41)], Compartment("X"), Compartment("cost")
+    u = Parameter("u", Interpolated({k / 4: knot for k, knot in enumerate(knots)}))
+    flows = [Birth(X, flux=u), Death(X, rate=1), Birth(cost, flux=X)]
+    batch = prepare(Model("control", [Population("all", [X, cost])], flows)._system, knots, ["cost"], [10])
+    found, gradient = adjoint.weighted_gradients(batch._problem, np.zeros((1, 41)), lambda *_: [1], NEVER)
+    wanted = 0.25 - np.exp(np.arange(1, 40) / 4 - 10) * 8 * (np.cosh(0.25) - 1)
+    assert not found.failed
+    np.testing.assert_allclose(gradient[0, 1:40], wanted, rtol=1e-6)
+
+
 def test_a_tape_that_is_too_short_grows(monkeypatch):
     monkeypatch.setattr(adjoint, "_FIRST_TAPE", 1000)
     assert_matches_forward(load("sir"), {"beta": 0.3, "gamma": 0.1}, ["I"], [50, 100])
