@@ -25,7 +25,7 @@ from compartments.structure.quantities import Count, Level
 # From some rows of a batch and their outputs, the derivative of one number for each run by each of those outputs.
 OutputWeights = Callable[[Sequence[int], list[np.ndarray]], Sequence[np.ndarray]]
 
-# A backward sweep costs at most about this many runs with forward sensitivities (benchmarks/solver.py measures both).
+# A backward sweep costs about this many runs with forward sensitivities (benchmarks/solver.py measures both).
 _SWEEP_COST = 0.9
 _FIRST_TAPE, _LONGEST_TAPE = 2**20, 2**25  # numbers
 _BOUND_STEPS = 2000  # on a tape that cannot grow
