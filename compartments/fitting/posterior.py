@@ -49,8 +49,8 @@ class Posterior(Result):
     def draws(self) -> pd.DataFrame:
         """A row for each draw, chain after chain, and a column for each estimated name and R0."""
         draws = pd.DataFrame({name: chains.ravel() for name, chains in self._chains.items()})
-        own = system_of(self._problem.model).structure.symbols
-        draws.attrs["not_in_model"] = [name for name in draws if name not in own]  # which simulate_many passes over
+        knows = system_of(self._problem.model).knows
+        draws.attrs["not_in_model"] = [name for name in draws if not knows(name)]  # which simulate_many passes over
         return draws
 
     def summary(self) -> pd.DataFrame:

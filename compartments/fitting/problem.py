@@ -317,7 +317,8 @@ def _observation_parameter(
         if not isinstance(value, float | sympy.Expr):
             raise ModelError(
                 f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters. If it changes "
-                "in steps, give an Observation for each period, with a constant value and the other rows blank (NaN)."
+                "in steps, give an Observation for each stretch of time, with its own value and the other rows "
+                "blank (NaN)."
             )
         return substitute(as_expression(value, what))
 

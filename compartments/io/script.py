@@ -23,11 +23,11 @@ from compartments.io.exporting import (
     split_division,
     without_control_characters,
 )
-from compartments.io.switches import declared_formulas, find_switches
+from compartments.io.switches import find_switches
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.features import Feature
-from compartments.structure.rewriting import reach, state_in
+from compartments.structure.rewriting import declared_formulas, reach, state_in
 from compartments.structure.schedules import Interpolated, Schedule, Steps
 from compartments.structure.symbols import Compartment, Derived, Parameter, Time, time
 from compartments.structure.system import Structure, System
@@ -223,14 +223,9 @@ class _Script:
             yield "        pulse=pulse,"
         if self.switches.gaps or self.switches.counters:
             yield "        switches=switches,"
-        formulas = declared_formulas(self.structure)
-        functions = [call for formula in formulas for call in formula.atoms(sympy.exp, sympy.tanh, sympy.Pow)]
-        if any(formula.has(time) for formula in formulas) or any(map(self.follows_schedule, functions)):
+        if any(formula.has(time) for formula in declared_formulas(self.structure)):
             yield f"        min_steps={_MIN_STEPS:_},  # or a brief rise in a rate could be missed"
         yield "    ).run(initial_state(), times)"
-
-    def follows_schedule(self, expression: sympy.Expr) -> bool:
-        return not self.structure.expand(expression, totals=False).free_symbols.isdisjoint(self.structure.schedules)
 
     def branches(self) -> Iterator[str]:
         yield "def switches(t, y):"

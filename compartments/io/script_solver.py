@@ -12,6 +12,9 @@ FLOOR, DEEP_FLOOR, LOST = 1e-20, 1e-250, 1e-245
 ONSET_ATOL = 1e-12  # where a flow starts or stops abruptly, no step meets a relative tolerance
 INSTANT = 1e-13  # times that differ by less than this share are one time
 MAX_STEPS = 2_000_000
+PACE_WINDOW = 1000  # steps between checks that the run will end within MAX_STEPS
+SLACK_STEPS = 200  # that are taken with ONSET_ATOL after a stall
+BRIEF = 1e-9  # a share of the run in which nothing much happens
 
 OfState = Callable[[float, np.ndarray], Sequence[float]]
 Curve = Callable[[float], np.ndarray]
@@ -112,8 +115,8 @@ class Solver:
             solver.step()
             taken, self.steps = taken + 1, self.steps + 1
             self.has_stalled = solver.status == "failed" or not np.isfinite(solver.y).all()
-            if taken % 2000 == 0:
-                self.has_stalled |= self.t - milestone < 1e-9 * self.end
+            if taken % PACE_WINDOW == 0:
+                self.has_stalled |= (self.t - milestone) / PACE_WINDOW < self.end / MAX_STEPS
                 milestone = self.t
             if self.has_stalled or solver.t == solver.t_old:
                 self.has_stalled = True
@@ -132,7 +135,7 @@ class Solver:
             self.check()
             if has_switched or (in_trough() & ~deep).any():
                 return
-            if np.any(slack) and taken >= 200 and self.t - origin > 1e-9 * self.end:
+            if np.any(slack) and taken >= SLACK_STEPS and self.t - origin > BRIEF * self.end:
                 return
 
     def drain(self) -> None:
@@ -140,7 +143,7 @@ class Solver:
         change = np.array(self.derivatives(self.t, self.y))
         waits = np.divide(self.y, -change, out=np.full(len(change), np.inf), where=change < 0)
         row = waits.argmin()
-        if 0 < waits[row] < 1e-9 * self.end:
+        if 0 < waits[row] < BRIEF * self.end:
             self.y = self.y + waits[row] * change
             self.y[row] = 0
 

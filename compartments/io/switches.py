@@ -6,12 +6,15 @@ from dataclasses import dataclass
 import sympy
 
 from compartments.structure.functions import Smoothness, function_classes
+from compartments.structure.rewriting import declared_formulas
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter, Total, time
 from compartments.structure.system import Structure
 
 _NOT_SMOOTH = function_classes(Smoothness.KINKED, Smoothness.JUMPING)
 _WAVES = (sympy.sin, sympy.cos)
+_STEEP = (sympy.exp, sympy.tanh, sympy.cosh)
+_MOST_E_FOLDS, _E_FOLDS_PER_STOP = 21, 2
 _MOST_VARIABLES = 3  # in a gap whose turning points are followed
 
 
@@ -22,12 +25,6 @@ class Switches:
     times: list[sympy.Expr]  # in numbers and constant parameters
     gaps: list[sympy.Expr]  # whose signs matter
     counters: list[sympy.Expr]  # whose whole parts matter
-
-
-def declared_formulas(structure: Structure) -> list[sympy.Expr]:
-    """Each formula that the user wrote for a rate or a value."""
-    formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
-    return formulas + [term for schedule in structure.schedules.values() for term in schedule.terms]
 
 
 def find_switches(structure: Structure) -> Switches:
@@ -52,10 +49,16 @@ def find_switches(structure: Structure) -> Switches:
     nodes = {n for formula in declared_formulas(structure) for n in sympy.preorder_traversal(formula) if n.args}
     gaps = {factor for node in nodes for gap in _gaps(node) for factor in _factors(written(gap))}
     counters = {written(counter) for node in nodes for counter in _counters(node)}
+    # A smooth rise, such as a bell in time or in temperature, has no switch. It is marked at every few e-folds.
+    exponents = [written(node.args[0]) for node in nodes if isinstance(node, _STEEP)]
+    exponents = [x for x in exponents if variables(x) and not x.has(Compartment, Total)]
     # A gap can cross zero and come back within one step, but only by way of a turning point.
-    for gap in [*gaps, *counters]:
+    for gap in [*gaps, *counters, *exponents]:
         if len(moving := variables(gap)) <= _MOST_VARIABLES:
             gaps.update(factor for slope in _slopes(gap, moving) for factor in _factors(slope))
+    for exponent in exponents:
+        clipped = sympy.Max(-_MOST_E_FOLDS, sympy.Min(_MOST_E_FOLDS, exponent, evaluate=False), evaluate=False)
+        counters.add(clipped / _E_FOLDS_PER_STOP)
     angles = {wave.args[0] for gap in (*gaps, *counters) for wave in gap.atoms(*_WAVES)}
     counters |= {2 * angle / sympy.pi for angle in angles}
     gaps = {gap for gap in gaps if variables(gap) and not isinstance(gap, (Compartment, Total, *_WAVES))}

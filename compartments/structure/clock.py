@@ -1,11 +1,13 @@
 """The same model on a clock that starts later, for what is taken at time 0 but is wanted at a run's start."""
 
+import math
 from dataclasses import replace
 
-from compartments.errors import listed
+from compartments.errors import ModelError, listed
 from compartments.structure.assembly import assemble
+from compartments.structure.expressions import is_number
 from compartments.structure.flows import Pulse
-from compartments.structure.rewriting import substitution, with_formulas
+from compartments.structure.rewriting import declared_formulas, substitution, with_formulas
 from compartments.structure.schedules import Interpolated, Seasonal, Steps
 from compartments.structure.symbols import time
 from compartments.structure.system import Structure, System
@@ -15,6 +17,8 @@ from compartments.structure.values import Value, rewritten
 def counted_from(system: System, start: float) -> System:
     """`system` with the time `start` as its time 0."""
     structure = system.structure
+    if not is_number(start) or not math.isfinite(start):
+        raise ModelError(f"start must be a number in the model's time unit, not {start!r}.")
     system.require_start(start)
     if start == 0 or not structure.features:
         return system
@@ -41,10 +45,8 @@ def counted_from(system: System, start: float) -> System:
 
 def has_trend(structure: Structure) -> bool:
     """Whether anything changes with time, other than by a Seasonal schedule or a pulse."""
-    formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
-    formulas += [term for schedule in structure.schedules.values() for term in schedule.terms]
     has_table = not all(isinstance(schedule, Seasonal) for schedule in structure.schedules.values())
-    return has_table or any(formula.has(time) for formula in formulas)
+    return has_table or any(formula.has(time) for formula in declared_formulas(structure))
 
 
 def start_notes(system: System, start: float) -> list[str]:

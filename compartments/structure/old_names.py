@@ -79,7 +79,10 @@ def with_inputs(system: System, keys: Iterable[SymbolOrName]) -> tuple[System, l
             name = f"{key}_overall"
             while name in system.structure.symbols or name in system.splits:
                 name += "x"
-            system = with_values(system, [(str(key), Parameter(name, present_value(system, str(key)), bounds=bounds))])
+            value = present_value(system, str(key))
+            if value is None:  # the levels differ, and any one of them serves until the runs give their own
+                value = system.values.get(leaves(system.splits, str(key))[0])
+            system = with_values(system, [(str(key), Parameter(name, value, bounds=bounds))])
             inputs[position] = name
     return system, inputs
 

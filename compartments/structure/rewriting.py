@@ -20,6 +20,12 @@ def formulas_of(flow: Movement) -> dict[str, sympy.Expr]:
     return {key: getattr(flow, key) for key in FORMULAS if getattr(flow, key, None) is not None}
 
 
+def declared_formulas(structure: Structure) -> list[sympy.Expr]:
+    """Each formula that the user wrote for a rate or a value."""
+    formulas = [*(t.flux for t in structure.transfers), *structure.derived.values(), *structure.definitions.values()]
+    return formulas + [term for schedule in structure.schedules.values() for term in schedule.terms]
+
+
 def sources_of(flow: Movement) -> list[Any]:
     """The compartments that a flow leaves, or [None]."""
     groups = flow.source if isinstance(flow.source, tuple) else (flow.source,)

@@ -163,7 +163,7 @@ def test_a_file_or_a_whole_sheet_is_sent_to_read_cases(data):
 def test_the_advice_on_reporting_that_changes_can_be_followed():
     sir, data = load("sir"), pd.Series([1, 3, 9], index=[5, 10, 15])
     changing = Parameter("rho", Steps({0: 0.2, 8: 0.6}))
-    with pytest.raises(CompartmentsError, match="an Observation for each period"):
+    with pytest.raises(CompartmentsError, match="an Observation for each stretch of time"):
         Fitter(sir, [Observation("I", data, reporting=changing)], {"beta": (0, 1)})
     for quantity in ("I", Incidence("cases")):
         periods = [Observation(quantity, data.where(data.index < 8), reporting=0.2)]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sympy
 from scipy.integrate import solve_ivp
+from scipy.special import i0e
 
 from compartments import (
     Birth,
@@ -56,6 +57,10 @@ WINDOWS = {
     "late in the year": (when((DAY > 200) & (DAY < 201)), 0.02),
     "by floor": (when(time - 90 * sympy.floor(time / 90) > 89), 0.08),
     "parabola": (sympy.Max(0, 1 - (time - 400) ** 2), 4 / 3),
+    "bell": (0.1 * sympy.exp(-((time - 400) ** 2)), 0.1 * np.sqrt(np.pi)),
+    "smooth spell": (0.01 * (sympy.tanh(time - 400) - sympy.tanh(time - 405)), 0.1),
+    "bell in temperature": (sympy.exp(-100 * (RECORDED - 26) ** 2), np.sqrt(np.pi)),
+    "birth pulse": (0.01 * sympy.exp(-130 * sympy.cos(sympy.pi * time / 365) ** 2), 7.3 * i0e(65)),
     "of the state": (when((AGE > 500) & (AGE < 501)), 0.01),
     "of the state, multiplied out": (sympy.Max(0, 1000 * AGE - AGE**2 - 249_999), 4 / 3),
 }
@@ -127,6 +132,7 @@ def test_script_takes_up_infection_that_is_imported_after_it_was_lost():
         (SIR.extend(flows=[Flow("S", "R", flux=20)]), 100, "S is below zero"),
         (SIR.with_values(beta=Steps({0: 0, 8000: 0.6})), 12_000, "too low to follow"),
         (SIR.extend(flows=[Birth("S", flux=SIR["S"] ** 2)]), 100, "cannot get past"),
+        (SIR.extend(flows=[Flow("I", "R", rate=100 * when(SIR["I"] > 50))]), 100, "without end"),
         (SIR, -1, "from 0 on"),
     ],
 )

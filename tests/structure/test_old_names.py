@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from compartments import CompartmentsError, Fitter, Observation, Scenarios, Sensitivity, Steps, load
+from compartments import CompartmentsError, Fitter, Flow, Observation, Scenarios, Sensitivity, Steps, load
 
 SIR = load("sir")
 AGED = SIR.stratify("age", ["young", "old"], shares=[0.3, 0.7], values={"gamma": [0.2, 0.1]})
@@ -43,6 +43,16 @@ def test_r0_takes_old_names():
     assert AGED.r0().values_over({"gamma": [0.1, 0.3]}) == pytest.approx([3, 1])
     assert STAGED.type_reproduction_number("I").value == pytest.approx(3)
     assert Sensitivity(AGED, {"gamma": (0.1, 0.2)}).elasticities().table["elasticity"].item() == pytest.approx(-1)
+
+
+def test_thresholds_and_dynamics_take_old_names():
+    assert AGED.r0().threshold("gamma") == pytest.approx(0.3)
+    sirs = SIR.extend(flows=[Flow("R", "S", rate=0.01)]).stratify("age", 2, values={"gamma": [0.2, 0.1]})
+    assert sirs.bifurcation("gamma").threshold == pytest.approx(0.3)
+    x, y = AGED.r0().plot("gamma", x_range=(0.1, 1)).lines[0].get_data()
+    assert x * y == pytest.approx(0.3)
+    assert STAGED.outbreak_probability("I") == STAGED.outbreak_probability("I_1")
+    assert STAGED.jacobian({"S": 1000, "I": 0, "R": 0})[1, 2] == SIR["beta"]
 
 
 def test_a_fit_estimates_an_old_name():

@@ -34,6 +34,7 @@ from compartments.structure.argument_types import State
 from compartments.structure.expressions import is_number
 from compartments.structure.features import Feature
 from compartments.structure.lazy_imports import mpl, pd
+from compartments.structure.old_names import find_input, is_old_name, with_inputs
 from compartments.structure.symbols import Parameter, time
 from compartments.structure.system import System
 
@@ -358,6 +359,8 @@ def bifurcation(
     system: System, parameter: str | Parameter, *, span: tuple[float, float] | None = None, at: State | None = None
 ) -> Bifurcation:
     """The bifurcation at which `parameter` alone brings R0 to 1, or the endemic branches where there is none."""
+    if is_old_name(system, parameter) and isinstance(find_input(system, parameter), Parameter):
+        system, (parameter,) = with_inputs(system, [parameter])
     symbol = system.structure.find(parameter, Parameter, "parameter")
     system.require_support(_PURPOSE, Feature.PULSES)
     rhs = RightHandSide(system, _PURPOSE)

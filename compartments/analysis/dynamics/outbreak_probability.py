@@ -19,7 +19,7 @@ from compartments.structure.argument_types import State
 from compartments.structure.arguments import whole
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
-from compartments.structure.system import Structure, System
+from compartments.structure.system import System
 
 Introduced = str | Compartment | Mapping[str, int] | Mapping[Compartment, int]
 _PURPOSE = "The probability of an outbreak"
@@ -28,7 +28,7 @@ _ROUND_OFF = 1e-13  # as a share of the fastest rate
 
 def outbreak_probability(system: System, introduced: Introduced, at: State | None = None) -> float:
     """The chance that the line of infection from those introduced never dies out."""
-    counts = _introductions(system.structure, introduced)
+    counts = _introductions(system, introduced)
     system.require_support(_PURPOSE, Feature.PULSES)
     rhs = RightHandSide(system, _PURPOSE)
     values = disease_free_equilibrium(system, at).values
@@ -40,10 +40,13 @@ def outbreak_probability(system: System, introduced: Introduced, at: State | Non
         return float(0.0 - np.expm1(counts[counts > 0] @ np.log1p(-survival[counts > 0])))
 
 
-def _introductions(structure: Structure, introduced: Introduced) -> np.ndarray:
+def _introductions(system: System, introduced: Introduced) -> np.ndarray:
+    structure = system.structure
     counts = np.zeros(len(structure.infected))
     for key, count in introduced.items() if hasattr(introduced, "items") else [(introduced, 1)]:
-        compartment = structure.find(key, Compartment, "compartment")
+        split = system.splits.get(str(key))
+        entered = split.parts[0] if split is not None and split.kind == "stages" else key
+        compartment = structure.find(entered, Compartment, "compartment")
         if not compartment.infected:
             raise ModelError(
                 f"{compartment} is not an infected compartment, so it starts no outbreak. "

@@ -10,9 +10,10 @@ from compartments.display.printing import Matrix
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, ModelError, warn
 from compartments.structure.argument_types import State
+from compartments.structure.assembly import by_present_names
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
-from compartments.structure.system import Structure, System
+from compartments.structure.system import System
 
 
 def jacobian(system: System, at: State | Equilibrium | None = None) -> Matrix:
@@ -23,7 +24,7 @@ def jacobian(system: System, at: State | Equilibrium | None = None) -> Matrix:
     """
     system.require_support("The Jacobian", Feature.TIME_VARYING_RATES, Feature.PULSES)
     structure = system.structure
-    point = None if at is None else _point(structure, at)
+    point = None if at is None else _point(system, at)
     if not is_manageable(structure):
         return _in_numbers(system, at.values if isinstance(at, Equilibrium) else point)
     entries = general_entries(structure) if point is None else entries_at(system, point)
@@ -43,7 +44,8 @@ def _in_numbers(system: System, levels: Mapping[str, float] | Point | None) -> M
     return Matrix(field.jacobian(field.state(list(given.values()), given))[0])
 
 
-def _point(structure: Structure, at: State | Equilibrium) -> Point:
+def _point(system: System, at: State | Equilibrium) -> Point:
+    structure = system.structure
     given = at.exprs if isinstance(at, Equilibrium) else at
     if not hasattr(given, "items"):
         raise ModelError(
@@ -52,5 +54,5 @@ def _point(structure: Structure, at: State | Equilibrium) -> Point:
         )
     return {
         structure.find(key, Compartment, "compartment"): structure.own(value, f"The value of {key} in at=")
-        for key, value in given.items()
+        for key, value in by_present_names(system, given.items())
     }

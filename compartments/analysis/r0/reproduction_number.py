@@ -22,6 +22,7 @@ from compartments.display.document import Displayable, Document, aligned_latex
 from compartments.errors import AnalysisError, ModelError
 from compartments.structure.argument_types import Formula, State, SymbolOrName
 from compartments.structure.lazy_imports import mpl, pd
+from compartments.structure.old_names import with_inputs
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.quantities import Reproduction
 from compartments.structure.symbols import Compartment
@@ -214,7 +215,8 @@ class ReproductionNumber(Displayable, Reproduction):
         >>> round(load("sir").r0().threshold("beta"), 6)
         0.1
         """
-        return control.threshold(self._solution, parameter)
+        system, (parameter,) = with_inputs(self._solution.dfe.system, [parameter])
+        return control.threshold(self.for_system(system)._solution, parameter)
 
     @property
     def herd_immunity(self) -> float:

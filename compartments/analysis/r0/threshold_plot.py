@@ -19,6 +19,7 @@ from compartments.structure.argument_types import SymbolOrName
 from compartments.structure.assembly import with_values
 from compartments.structure.expressions import is_number
 from compartments.structure.lazy_imports import mpl
+from compartments.structure.old_names import find_input, is_old_name, present_value
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Parameter, time
 from compartments.structure.system import System
@@ -133,13 +134,13 @@ def _refined(grids: list[np.ndarray], values: np.ndarray) -> tuple[list[np.ndarr
 
 def _varied(system: System, key: SymbolOrName, span: Span | None, option: str) -> _Varied:
     structure = system.structure
-    symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
+    symbol = find_input(system, key)
     if isinstance(symbol, Parameter) and structure.expand(symbol).free_symbols & {time, *structure.schedules}:
         raise ModelError(
             f"{symbol} changes with time, so it cannot be an axis. Give it a factor and plot that: "
             f'model.with_values({symbol}=Parameter("factor", 1) * model["{symbol}"]).'
         )
-    setting = system.setting(symbol)
+    setting = present_value(system, symbol.name) if is_old_name(system, key) else system.setting(symbol)
     value = setting if setting is None or isinstance(setting, float) else system.number(setting, f"Plotting {symbol}")
     bounds = symbol.bounds if isinstance(symbol, Parameter) else (0, math.inf)
     if span is None:
