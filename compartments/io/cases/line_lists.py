@@ -12,7 +12,7 @@ from compartments.io.cases.columns import SAMPLE_ROWS, column_kind, first_cells
 from compartments.io.cases.options import Options
 from compartments.io.cases.rows import Report
 from compartments.io.cases.table import Table
-from compartments.io.cases.vocabulary import AGES, ATTRIBUTES, CODES, COUNTS, WEEKDAYS, normalise, words
+from compartments.io.cases.vocabulary import AGES, ATTRIBUTES, CODES, COUNTS, WEEKDAYS, normalise, unit_of, words
 
 _MOST_TIMES = 1_000_000
 _LONG_GAP = 365  # this many times in a row without a case suggest a mistyped date
@@ -39,6 +39,8 @@ def _is_identifier(table: Table, column: int) -> bool:
     if heading & CODES:
         return 10 * len(set(cells)) > 9 * len(cells)
     if len(cells) < 3 or len(set(cells)) < len(cells) or heading & COUNTS - {"case", "cas"}:
+        return False
+    if unit_of(table.names[column]):
         return False
     if column_kind(table, column) is None:
         return all(cell[0].isalpha() and cell[-1].isdecimal() and " " not in cell for cell in cells)
@@ -80,8 +82,7 @@ def check_not_line_list(
                 "labels change from row to row. Give count=True if this is a line list, or else give value=."
             )
     else:
-        cells = [cell for column in labels for cell in first_cells(table, column)]
-        is_line_list = bool(personal) or any(cell.isalpha() for cell in cells)
+        is_line_list = bool(personal) or any(len(set(first_cells(table, column))) > 1 for column in labels)
     if is_line_list:
         shown = listed(repr(table.names[column]) for column in personal)
         raise DataError(
@@ -103,6 +104,7 @@ def _label_pattern(table: Table, times: tuple[int, ...], labels: list[int]) -> _
         column
         for column in labels
         if 4 * sum(a.cell(column) != b.cell(column) for a, b in pairwise(rows)) > len(rows)
+        if sum(bool(row.cell(column)) for row in rows) > 0.75 * len(rows)  # unlike a column of notes
         if not {normalise(row.cell(column)) for row in rows} <= WEEKDAYS
     ]
     if not labels:

@@ -12,8 +12,10 @@ from compartments.io.cases.vocabulary import is_total
 
 _CANDIDATES = 5  # so many of the largest labels are tried as totals
 _SEARCH_STEPS = 2000
+_LARGEST = 12  # searched on their own too, since the next level, such as continents, is among them
 _MOST_CELLS = 20_000_000  # in the table of labels against times
 _SLACK = 0.02  # published totals often hold a few cases of unknown place
+_SUBSET_SLACK = 0.005  # less, since some one of many subsets may match by chance
 # A total is certain, or likely, if a coincidence would match as well with less than this chance.
 _CERTAIN, _LIKELY = 0.05, 0.2
 
@@ -81,18 +83,22 @@ def _is_nearly_total(total: np.ndarray, others: np.ndarray, row_counts: np.ndarr
     levels = max(1, round(whole.sum() / total.sum())) if total.sum() > 0 else 1
     if row_counts.sum() < 2 * levels * np.count_nonzero(total):
         return False
-    if len(others) > 1 and (others > total).any():
+    if len(others) > 1 and (others - total).clip(min=0).sum() > _SLACK * total.sum():
         return False
     if abs(whole - levels * total).sum() <= _SLACK * total.sum():
         return True
-    parts, steps = _find_parts(total, others, _SLACK)
-    # Among counts of like size, a near match at one time may be an even chance.
-    return len(parts) > 1 and steps * 0.5 ** int(np.count_nonzero(total)) < _CERTAIN
+    # Either some of the largest are the parts, or they are the subtotals without which the rest add up.
+    for target, some in ((total, others[:_LARGEST]), (whole - total, others[:_LARGEST]), (total, others)):
+        parts, steps = _find_parts(target, some, _SUBSET_SLACK * total.sum())
+        # Among counts of like size, a near match at one time may be an even chance.
+        if len(parts) > 1 and steps * 0.5 ** int(np.count_nonzero(total)) < _CERTAIN:
+            return True
+    return False
 
 
-def _find_parts(total: np.ndarray, others: np.ndarray, slack: float) -> tuple[list[int], int]:
+def _find_parts(total: np.ndarray, others: np.ndarray, allowance: float) -> tuple[list[int], int]:
     """Rows of `others` that add up to `total` at every time, by a depth-first search, and its number of steps."""
-    tolerance = (slack + 1e-9) * abs(total)
+    tolerance = allowance + 1e-12 * abs(total).sum()
     # What the rows from each one on could add at most and at least. A correction may be negative.
     most, least = (np.cumsum(part[::-1], axis=0)[::-1] for part in (others.clip(min=0), others.clip(max=0)))
     pending: list[tuple[int, np.ndarray, list[int]]] = [(0, total, [])]
@@ -100,8 +106,8 @@ def _find_parts(total: np.ndarray, others: np.ndarray, slack: float) -> tuple[li
         if not pending:
             break
         row, rest, parts = pending.pop()
-        if (abs(rest) <= tolerance).all():
+        if abs(rest).sum() <= tolerance:
             return parts, step
-        if row < len(others) and (rest <= most[row] + tolerance).all() and (rest >= least[row] - tolerance).all():
+        if row < len(others) and abs(rest - rest.clip(least[row], most[row])).sum() <= tolerance:
             pending += [(row + 1, rest, parts), (row + 1, rest - others[row], [*parts, row])]
     return [], 0

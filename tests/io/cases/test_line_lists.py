@@ -36,6 +36,7 @@ def test_ages_and_ids_are_never_counts(read, text, options):
     [
         "id,date,dengue / 1,2024-03-13,4 / 2,2024-03-14,9 / 3,2024-03-15,2",
         "date,weekday,positive / 2024-03-13,Wed,4 / 2024-03-14,Thu,9 / 2024-03-15,Fri,2",
+        "id,date,dengue,note / 1,2024-03-13,4, / 2,2024-03-14,9,late / 3,2024-03-15,2,",
         "date,age 0-4 / 2024-03-13,4 / 2024-03-14,9 / 2024-03-15,2",
         "date,ill,note / 2024-03-13,4,rain / 2024-03-14,9,sun / 2024-03-15,2,late",
         "date,age,cases / 2024-03-13,5,4 / 2024-03-14,5,9 / 2024-03-15,5,2",

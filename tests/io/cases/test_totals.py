@@ -34,6 +34,16 @@ def test_a_total_with_cases_of_unknown_place(read):
         read(table(places), repeated="sum")
 
 
+def test_nested_levels_that_disagree_on_a_few_days(read):
+    rng = np.random.default_rng(1)
+    parts = rng.poisson(rng.lognormal(5, 1, (30, 1)) * rng.lognormal(0, 0.5, (30, 60)))
+    places = {f"Land {i}": counts for i, counts in enumerate(parts)}
+    places |= {f"Zone {i}": parts[i::4].sum(0) + (np.arange(60) == i) * 500 for i in range(4)}
+    places |= {"Union": parts[:9].sum(0) + 1, "World": parts.sum(0) + 2}
+    with pytest.warns(CompartmentsWarning, match='"World" has about the sum'):
+        read(table(places), repeated="sum")
+
+
 def test_two_levels_in_a_column_of_their_own(read):
     places = countries(2, 4)
     places |= {"East": places["Land A"] + places["Land B"], "West": places["Land C"] + places["Land D"]}
