@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import signal
 import sys
@@ -11,6 +12,19 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # A job started in the background inherits an ignored Ctrl-C, and the tests of interrupting would run to their end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """Skip whatever reaches NUTS where nutpie cannot be installed, as under Wine."""
+    try:
+        return (yield)
+    except ImportError as error:
+        if not HAS_NUTPIE and "needs the library nutpie" in str(error):
+            pytest.skip("nutpie is not installed")
+        raise
 
 
 @pytest.fixture(autouse=True)

@@ -47,6 +47,7 @@ def test_the_reference_has_every_public_name():
 
 
 def test_the_site_builds_with_no_broken_link(tmp_path):
+    pytest.importorskip("mkdocs")
     command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", str(tmp_path)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr

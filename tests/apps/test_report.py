@@ -89,3 +89,12 @@ def test_the_page_says_whether_its_r0_is_at_the_estimates(tmp_path):
     assert "estimates of beta and gamma are not used here" in section
     with pytest.raises(CompartmentsError, match=r"^report takes a Model first.* not a BestFit\. .*\.model\.$"):
         report(best, tmp_path / "r.html")
+
+
+def test_a_report_opens_no_window(tmp_path, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise AssertionError("pyplot would start the desktop's toolkit")
+
+    monkeypatch.setattr("matplotlib.pyplot.figure", refuse)
+    report(load("sir"), tmp_path / "sir.html")
+    assert (tmp_path / "sir.html").read_text(encoding="utf-8").count("image/svg+xml") > 1

@@ -32,6 +32,7 @@ from compartments import (
     time,
 )
 from compartments.fitting.diagnostics import tail_notes
+from compartments.fitting.optimizers import multimodality_notes
 from compartments.fitting.residuals import residual_notes
 
 SIR = load("sir").with_values(S=99_990, I=10, beta=0.3, gamma=0.1)
@@ -209,6 +210,13 @@ def test_a_hierarchical_prior_is_not_told_to_fix_its_scale():
     priors = {sd: LogNormal(-1, 0.5), z[0]: Normal(0, 1), z[1]: Normal(0, 1)}
     assert not says(fit(SIR.with_values(beta=walk), Observation(CASES, FEW), priors, prior=True), "Fix 1")
     assert says(fit(SIR.with_values(beta=walk), Observation(CASES, FEW), priors), "Fix 1")
+
+
+def test_a_maximum_that_one_start_reached_suggests_other_seeds():
+    fitter, points = Fitter(SIR, [Observation(CASES, FEW)], {"beta": (0, 1)}), np.zeros((3, 1))
+    (note,) = multimodality_notes(fitter._problem, None, points, np.array([-5236.0, -5308, -5400]))
+    assert "stopped 72.0 lower" in note
+    assert not multimodality_notes(fitter._problem, None, points, np.array([-5236.0, -5236, -5400]))
 
 
 def test_r0_as_a_parameter_on_its_bound_has_one_row_twice():

@@ -56,9 +56,9 @@ def prediction(
             shade(band.curve_times, low, high, alpha=0.3, label=f"{100 * level:g}% for the curve")
         label = f"{100 * level:g}% for new data" + (" (noise alone)" if noise_only else "")
         low, high = np.quantile(band.simulated, tails, axis=0)
-        if len(band.times) == 1:  # a band would have no width
+        if len(band.times) == 1 and not band.is_effective_number:  # a band would have no width
             axis.vlines(band.times, low, high, color=COLOURS[0], linewidth=8, alpha=0.2, label=label)
-        else:
+        elif not band.is_effective_number:  # which has no noise
             shade(band.times, low, high, alpha=0.14, label=label)
         if seen.any() and not seen[-1]:
             last = band.times[seen][-1]
