@@ -9,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -181,7 +183,7 @@ REFUSED = {
     "seasonal": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
     "stepped": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
     "pulsed": BURNS_OUT | {"final_size": "pulses"},
-    "with_imports": dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "bifurcation", "lyapunov"], r"Birth\(I\)"),
+    "with_imports": BURNS_OUT | dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "lyapunov"], r"Birth\(I\)"),
     "with_switches": BURNS_OUT,
 }
 
@@ -249,6 +251,29 @@ def simulate_stochastic(kind):
 def effective_r(kind):
     expected = [kind.effective_r(t, y, BETA) for t, y in zip(TIMES, solved(kind), strict=True)]
     agree(kind.model.simulate(TIMES)["R0"], expected)
+
+
+@analysis
+def jacobian(kind):
+    """At time 0, in a state that is away from any kink."""
+    state = solved(kind)[3]
+    matrix = kind.model.jacobian(dict(zip(kind.names, state, strict=True)))
+    values = {p.name: p.value for p in kind.model.parameters} | {"contact": 1, "time": 0}
+    numbers = matrix.xreplace({symbol: sympy.Float(values[symbol.name]) for symbol in matrix.free_symbols})
+    steps = 1e-3 * np.eye(len(state))
+    columns = [np.subtract(kind.rates(0, state + h, BETA), kind.rates(0, state - h, BETA)) / 2e-3 for h in steps]
+    agree(numbers.tolist(), np.transpose(columns))
+
+
+@analysis
+def invariants(kind):
+    assert kind.model.invariants().positive
+
+
+@analysis
+def diagram(kind):
+    labels = [text.get_text() for text in kind.model.diagram().plot().texts]
+    assert all(any(name in label for label in labels) for name in "SI")
 
 
 @analysis
@@ -342,6 +367,15 @@ def scenarios(kind):
 @analysis
 def pickling(kind):
     agree(pickle.loads(pickle.dumps(kind.model)).simulate(TIMES)["I"], kind.i(solved(kind)))
+
+
+@analysis
+def to_python(kind):
+    with TemporaryDirectory() as folder:
+        cm.to_python(kind.model, Path(folder) / "declared.py")
+        model = cm.load(Path(folder) / "declared.py")
+    run = model.simulate(TIMES)
+    agree(np.transpose([run[name] for name in kind.names]), solved(kind))
 
 
 @analysis

@@ -35,7 +35,7 @@ from compartments.structure.values import rewritten
 
 _WIDTH = 100
 _MAX_TERMS_IN_CHAIN = 100  # Python's compiler runs out of stack on a chain of a thousand + signs
-_MIN_STEPS = 10_000  # in a run whose formulas hold the time
+_MIN_STEPS = 2_000  # in a run whose formulas hold the time
 _RESERVED = (
     *keyword.kwlist,
     *("np", "plt", "sys", "t", "y", "times", "result", "end", "name", "values", "ratio", "steps"),

@@ -66,7 +66,7 @@ class Solver:
 
     def steps_to(self, stop: float) -> Iterator[tuple[float, Curve]]:
         """The end and the curve of each step. Where LSODA stalls, it has a short spell of slack."""
-        slacks = [0.0, ONSET_ATOL * ~self.infected, ONSET_ATOL]
+        slacks: list[float | np.ndarray] = [0.0, ONSET_ATOL * ~self.infected, ONSET_ATOL]
         stalls = 0
         while not is_among(self.t, [stop]):
             self.has_stalled = False

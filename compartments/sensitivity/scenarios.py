@@ -128,6 +128,7 @@ class Scenarios(Displayable):
         levels = [float(level) for level in levels]
         # The fewest digits that give each scenario a name of its own.
         digits = next(d for d in range(6, 18) if len({f"{level:.{d}g}" for level in levels}) == len(levels))
+        scenarios: dict[str, Changes]
         if values is None:
             scenarios = {f"{symbol} × {level:.{digits}g}": {symbol: level * symbol} for level in levels}
         else:

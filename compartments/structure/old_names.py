@@ -8,11 +8,12 @@ import sympy
 from compartments.errors import ModelError, listed
 from compartments.structure.argument_types import SymbolOrName
 from compartments.structure.assembly import by_present_names, with_values
+from compartments.structure.lazy_imports import np
 from compartments.structure.splits import leaves
 from compartments.structure.symbols import Compartment, Parameter, time
 from compartments.structure.system import System
 
-Amount = TypeVar("Amount")  # a number, an array or a formula
+Amount = TypeVar("Amount", float, "np.ndarray")
 
 
 def is_old_name(system: System, key: SymbolOrName) -> bool:
@@ -63,7 +64,7 @@ def among_parts(system: System, values: Mapping[SymbolOrName, Amount]) -> dict[S
     shared: dict[SymbolOrName, Amount] = {}
     for key, value in values.items():
         if is_old_name(system, key):
-            shared |= {part: share * value for part, share in shares_of(system, key).items()}  # type: ignore[operator]
+            shared |= {part: share * value for part, share in shares_of(system, key).items()}
         else:
             shared[key] = value
     return shared
