@@ -28,6 +28,7 @@ def test_it_says_what_it_is_doing_only_the_first_time(tmp_path, capsys, monkeypa
 
 @pytest.mark.parametrize("ending", ["nbc", "nbi"])
 def test_a_damaged_cache_is_replaced(ending, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     for attempt, compiles in enumerate((True, True, False)):
         module = fresh(tmp_path)
         monkeypatch.setitem(sys.modules, "doubling", module)
