@@ -25,8 +25,9 @@ from compartments.structure.symbols import Compartment, time
 from compartments.structure.system import System, Transfer
 
 _Element: TypeAlias = Any  # an object of libSBML, which is optional and has no type hints
-_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
-_SECONDS |= {"month": 2_629_800, "year": 31_557_600}  # of 365.25 days
+INFECTED_NOTE = "Marked as infected."
+SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
+SECONDS |= {"month": 2_629_800, "year": 31_557_600}  # of 365.25 days
 # SBML allows these, but simulators and its text formulas give them a meaning of their own.
 _RESERVED = ("time", "pi", "exponentiale", "avogadro", "true", "false", "inf", "infinity", "nan", "NaN", "notanumber")
 
@@ -105,7 +106,7 @@ class _Writer:
         self.label(self.model, self.ids.new(system.name), system.name, *notes)
         self.model.setSubstanceUnits("item")
         self.model.setExtentUnits("item")
-        seconds = _SECONDS.get(system.time_unit.strip().lower().removesuffix("s"))
+        seconds = SECONDS.get(system.time_unit.strip().lower().removesuffix("s"))
         if seconds is not None:
             definition = self.label(self.model.createUnitDefinition(), "time_unit", system.time_unit)
             unit = definition.createUnit()
@@ -122,7 +123,7 @@ class _Writer:
             place.setUnits("dimensionless")
             place.setConstant(True)
             for member in population:
-                notes = member.description, "Marked as infected." if member.infected else ""
+                notes = member.description, INFECTED_NOTE if member.infected else ""
                 species = self.label(self.model.createSpecies(), self.ids.of[member], member.name, *notes)
                 species.setCompartment(place.getId())
                 species.setHasOnlySubstanceUnits(True)

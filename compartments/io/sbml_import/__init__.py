@@ -1,0 +1,1 @@
+"""Reading SBML: its mathematics, its equations and its events."""
