@@ -1,6 +1,5 @@
 """Export to a model file: the declarations that `load` reads, laid out as in models/."""
 
-import inspect
 import keyword
 import math
 import textwrap
@@ -10,24 +9,21 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from compartments.display.formulas import as_fraction, joined, signed_terms
-from compartments.errors import ModelError
 from compartments.io.exporting import Identifiers, checked_system, save_text
+from compartments.io.model_record import FEATURES, MOVEMENTS, SCHEDULES, arguments_of, kind_of
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.expressions import symbols_of
-from compartments.structure.features import Feature
-from compartments.structure.flows import Birth, Death, Flow, Infection, Movement, Pulse
+from compartments.structure.flows import Movement
 from compartments.structure.population import Population
-from compartments.structure.schedules import Interpolated, Schedule, Seasonal, Steps
+from compartments.structure.schedules import Schedule
 from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Time, Total
 from compartments.structure.system import System
 from compartments.structure.values import symbols_in
 
 _WIDTH = 120
 _MAX_TERMS_IN_CHAIN = 100  # Python's compiler runs out of stack on a chain of a thousand + signs
-_MOVEMENTS = (Infection, Birth, Death, Flow, Pulse)  # each before its base class
-_SCHEDULES = (Steps, Interpolated, Seasonal)
-_CLASSES = (*_MOVEMENTS, *_SCHEDULES, Compartment, Derived, Model, Parameter, Population)
+_CLASSES = (*MOVEMENTS, *SCHEDULES, Compartment, Derived, Model, Parameter, Population)
 _RESERVED = (*keyword.kwlist, *(kind.__name__ for kind in _CLASSES), "sympy", "time", "flows", "model")
 
 
@@ -56,7 +52,7 @@ def to_python(model: Model, path: FilePath | None = None) -> str:
     model = Model("sir", [people], flows, description=__doc__)
     """
     system = checked_system(model, "to_python")
-    system.require_support("A model file", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("A model file", *FEATURES)
     return save_text(_ModelFile(system).text(), path, "the model file")
 
 
@@ -83,8 +79,8 @@ class _FormulaPrinter(StrPrinter):
             return self._product(node)
         if node.is_Pow and node.exp != sympy.S.Half:
             return f"{self._operand(node.base)}**{self._operand(node.exp)}"
-        if node is sympy.true:
-            return "True"
+        if node is sympy.true or node is sympy.false:
+            return str(node)
         if isinstance(node, sympy.Rel) and node.rel_op not in ("==", "!="):
             return f"{self._print(node.lhs)} {node.rel_op} {self._print(node.rhs)}"
         self.imports.add("sympy")
@@ -196,19 +192,11 @@ class _ModelFile:
         self.lines += self.call(f"{self.population_names[population.name]} = ", Population, arguments)
 
     def movement(self, flow: Movement) -> list[str]:
-        kind = next(kind for kind in _MOVEMENTS if isinstance(flow, kind))
-        return self.call("", kind, self.arguments(flow, kind), indent="    ", end=",")
+        return self.call("", kind_of(flow), self.arguments(flow), indent="    ", end=",")
 
-    def arguments(self, declaration: Movement | Schedule, kind: type) -> list[str]:
-        """The arguments of its constructor, each of which a declaration keeps under the same name."""
-        written = []
-        for name, parameter in inspect.signature(kind).parameters.items():
-            value = getattr(declaration, name)
-            if parameter.kind is not parameter.KEYWORD_ONLY:
-                written.append(self.code(value))
-            elif value is not None:
-                written.append(f"{name}={self.code(value)}")
-        return written
+    def arguments(self, declaration: Movement | Schedule) -> list[str]:
+        by_position, by_name = arguments_of(declaration)
+        return [*map(self.code, by_position), *(f"{name}={self.code(value)}" for name, value in by_name.items())]
 
     def code(self, value: object) -> str:
         """Python for an argument of a declaration."""
@@ -221,20 +209,13 @@ class _ModelFile:
         if isinstance(value, list | tuple):
             return f"[{', '.join(map(self.code, value))}]"
         if isinstance(value, Schedule):
-            return self.schedule(value)
+            self.printer.imports.add(kind_of(value).__name__)
+            return f"{kind_of(value).__name__}({', '.join(self.arguments(value))})"
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{self.code(key)}: {self.code(entry)}" for key, entry in value.items()) + "}"
         if isinstance(value, str):
             return _string(value)
         return _number(value) if isinstance(value, float) else repr(value)
-
-    def schedule(self, schedule: Schedule) -> str:
-        kind = type(schedule)
-        if kind not in _SCHEDULES:
-            raise ModelError(f"A model file cannot hold a {kind.__name__}. Use Steps, Interpolated or Seasonal.")
-        self.printer.imports.add(kind.__name__)
-        if isinstance(schedule, Steps | Interpolated):
-            points = zip(schedule.times, schedule.values, strict=True)
-            return f"{kind.__name__}({{{', '.join(f'{self.code(t)}: {self.code(level)}' for t, level in points)}}})"
-        return f"{kind.__name__}({', '.join(self.arguments(schedule, kind))})"
 
     def call(self, start: str, kind: type, arguments: Sequence[str], indent: str = "", end: str = "") -> list[str]:
         self.printer.imports.add(kind.__name__)

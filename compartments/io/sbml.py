@@ -16,6 +16,7 @@ from compartments.io.exporting import (
     without_control_characters,
 )
 from compartments.io.mathml import mathml
+from compartments.io.sbml_annotation import annotation, with_checksum
 from compartments.io.switches import find_switches
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
@@ -71,7 +72,7 @@ def to_sbml(model: Model, path: FilePath | None = None) -> str:
         writer.reaction(transfer)
     writer.pulses()
     writer.stops()
-    return save_text(libsbml.writeSBMLToString(writer.document), path, "the SBML file")
+    return save_text(with_checksum(libsbml.writeSBMLToString(writer.document)), path, "the SBML file")
 
 
 def _subtracts(expression: sympy.Expr) -> bool:
@@ -104,6 +105,7 @@ class _Writer:
         system = self.system
         notes = [*system.description.split("\n\n"), f"Time unit: {system.time_unit}."]
         self.label(self.model, self.ids.new(system.name), system.name, *notes)
+        self.model.setAnnotation(annotation(system))
         self.model.setSubstanceUnits("item")
         self.model.setExtentUnits("item")
         seconds = SECONDS.get(system.time_unit.strip().lower().removesuffix("s"))

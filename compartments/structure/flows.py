@@ -29,6 +29,16 @@ def names_of(movement: "Movement") -> tuple[str, ...]:
     return (movement.name, *movement._aliases) if movement.name else ()
 
 
+def aliases_of(movement: "Movement") -> tuple[tuple[str, ...], bool]:
+    """What stratifying or staging left on a flow: its other keys, and whether it moves between levels."""
+    return movement._aliases, movement._is_move
+
+
+def with_aliases(movement: "Movement", aliases: tuple[str, ...], is_move: bool) -> "Movement":
+    """A flow, with what `aliases_of` gave put back."""
+    return movement._replace(_aliases=aliases, _is_move=is_move)
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Movement:
     """What flows and pulses share. None, as a source or a target, is the outside."""

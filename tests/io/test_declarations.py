@@ -1,4 +1,4 @@
-"""to_python writes a file that gives the same model again."""
+"""to_python and to_sbml write files that give the same model again."""
 
 import random
 
@@ -19,8 +19,10 @@ from compartments import (
     Pulse,
     Seasonal,
     Steps,
+    from_sbml,
     load,
     to_python,
+    to_sbml,
 )
 from compartments.io.loading import shipped
 from compartments.model import system_of
@@ -28,9 +30,13 @@ from tests.support import evaluate, random_model
 from tests.test_one_engine import FLUXES
 
 
-@pytest.fixture
-def again(tmp_path):
+@pytest.fixture(params=["python", "sbml"])
+def again(request, tmp_path):
     def write_and_load(model):
+        if request.param == "sbml":
+            pytest.importorskip("libsbml")
+            to_sbml(model, tmp_path / "written.xml")
+            return from_sbml(tmp_path / "written.xml")
         to_python(model, tmp_path / "written.py")
         return load(tmp_path / "written.py")
 
@@ -90,7 +96,9 @@ def test_a_stratified_and_staged_model_keeps_its_r0(again):
     assert right_hand_sides(again(model)) == pytest.approx(right_hand_sides(model), rel=1e-12)
 
 
-@pytest.mark.parametrize("text", ['a "quote"', '"""\nraise SystemExit\n"""', "C:\\new\\", "β\r\x00\u2028'"])
+@pytest.mark.parametrize(
+    "text", ['a "quote"', '"""\nraise SystemExit\n"""', "C:\\new\\", "</p> &amp; <b> &", "β\r\x00\u2028'"]
+)
 def test_text_stays_text_and_no_name_is_special(text, again):
     rate, none = Parameter("model", 0.3, text, unit=text, bounds=(None, 1)), Parameter("sympy")
     S, I = Compartment("Flow", 9, text), Compartment("β", 1, infected=True)

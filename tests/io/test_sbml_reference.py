@@ -23,6 +23,8 @@ def test_trajectory_infections_and_r0(path):
         for name, values in expected["trajectory"].items():
             np.testing.assert_allclose(run[name], values, rtol=0, atol=1e-5 * np.abs(values).max(), err_msg=name)
         if expected.get("r0_holds") == "always":
-            assert model.r0().value == pytest.approx(expected["r0"], rel=1e-6)
+            # With an Allee effect extinction is stable too, so R0 needs to be told which state is meant.
+            at = {"S_a": expected["disease_free"]["S_a"]} if "allee" in path.stem else None
+            assert model.r0(at).value == pytest.approx(expected["r0"], rel=1e-6)
             infections = {(str(flow.source), str(flow.target)) for flow in model.flows if isinstance(flow, Infection)}
             assert infections == set(map(tuple, expected["infections"]))

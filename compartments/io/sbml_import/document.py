@@ -20,10 +20,9 @@ def unsupported(what: str, fix: str = "Rewrite that part, or declare the model a
     return ModelError(f"The SBML file has {what}, which cannot be read. {fix}.")
 
 
-def read_document(path: Path) -> Element:
-    """The file as libSBML's document, which must be kept for as long as its parts are used."""
+def read_document(text: str, path: Path) -> Element:
+    """A file's text as libSBML's document, which must be kept for as long as its parts are used."""
     libsbml = require("libsbml", "sbml", "Reading SBML")
-    text = _text(path)
     _check_xml(text, path)
     document = libsbml.readSBMLFromString(text)
     if document.getModel() is None:
@@ -37,11 +36,13 @@ def read_document(path: Path) -> Element:
             raise unsupported(f"the package {package[1]!r}", "Export it as core SBML, flattened if it has submodels")
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isFatal() or (error.isError() and error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY):
-            raise ModelError(f"{path} is not valid SBML at line {error.getLine()}: {error.getShortMessage()}. Correct it.")
+            raise ModelError(
+                f"{path} is not valid SBML at line {error.getLine()}: {error.getShortMessage()}. Correct it."
+            )
     return document
 
 
-def _text(path: Path) -> str:
+def read_text(path: Path) -> str:
     """The file's text in any usual encoding, without the XML declaration that names it."""
     try:
         if path.stat().st_size > _MAX_BYTES:

@@ -63,7 +63,9 @@ class SbmlEquations:
     def _new_symbol(self, name: str, element: Element) -> sympy.Symbol:
         """A name must start with a letter, and may not be that of something else in the file."""
         name = name if name[0].isalpha() else f"x{name}"
-        is_own_id = name == element.getId() and element.getParentSBMLObject().getParentSBMLObject().getElementName() == "model"
+        is_own_id = (
+            name == element.getId() and element.getParentSBMLObject().getParentSBMLObject().getElementName() == "model"
+        )
         while sympy.Symbol(name) in self.elements or (not is_own_id and self._is_declared(name)):
             name += "_local"
         self.elements[sympy.Symbol(name)] = element
@@ -141,7 +143,9 @@ class SbmlEquations:
             else:
                 formula = self.formulas.value(source.getMath())
                 moving = [s for s in formula.free_symbols if self.varies(s)]
-                self._starts[symbol] = formula.xreplace({s: sympy.S.Zero if s == time else self.start(s) for s in moving})
+                self._starts[symbol] = formula.xreplace(
+                    {s: sympy.S.Zero if s == time else self.start(s) for s in moving}
+                )
         return self._starts[symbol]
 
     def number_of(self, expression: sympy.Expr) -> float:
@@ -221,7 +225,9 @@ class SbmlEquations:
         if identifier and (has_formula or identifier in (*self.states, *self.set_by_events)):
             return self._meaning(identifier)
         if math.isnan(reference.getStoichiometry()):
-            raise ModelError(f"The SBML file gives {reference.getSpecies()} no stoichiometry in a reaction. Give it one.")
+            raise ModelError(
+                f"The SBML file gives {reference.getSpecies()} no stoichiometry in a reaction. Give it one."
+            )
         return number(reference.getStoichiometry() / reference.getDenominator())
 
 

@@ -26,7 +26,9 @@ _CONSTANTS = {
 
 def number(value: float) -> sympy.Expr:
     """A number, exact if it is small and whole, so that factors of 1 vanish."""
-    return sympy.Integer(int(value)) if abs(value) < _LARGEST_EXACT and float(value).is_integer() else sympy.Float(value)
+    return (
+        sympy.Integer(int(value)) if abs(value) < _LARGEST_EXACT and float(value).is_integer() else sympy.Float(value)
+    )
 
 
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -102,7 +104,11 @@ class FormulaReader:
         kind = self._kinds.get(tree.getType(), "")
         children = [tree.getChild(position) for position in range(tree.getNumChildren())]
         if tree.isNumber():
-            return sympy.Rational(tree.getNumerator(), tree.getDenominator()) if tree.isRational() else number(tree.getValue())
+            return (
+                sympy.Rational(tree.getNumerator(), tree.getDenominator())
+                if tree.isRational()
+                else number(tree.getValue())
+            )
         if kind == "NAME":
             return local[tree.getName()] if tree.getName() in local else self._meaning(tree.getName())
         if kind in _CONSTANTS:
@@ -123,7 +129,9 @@ class FormulaReader:
     def _call(self, name: str, arguments: list[sympy.Basic]) -> sympy.Basic:
         function = self._model.getFunctionDefinition(name)
         if function is None or function.getNumArguments() != len(arguments):
-            raise ModelError(f"The SBML file calls {name} with {len(arguments)} arguments, but defines no such function.")
+            raise ModelError(
+                f"The SBML file calls {name} with {len(arguments)} arguments, but defines no such function."
+            )
         if "sbml.org/annotations/distribution" in function.getAnnotationString():
             raise unsupported(f"the random function {name}")
         names = (function.getArgument(position).getName() for position in range(len(arguments)))
@@ -140,6 +148,8 @@ class FormulaReader:
         if not pieces:
             raise ModelError("The SBML file has a piecewise formula none of whose pieces applies. Add an otherwise.")
         if pieces[-1][1] is not sympy.true and sympy.Piecewise(*pieces).args[-1][1] is not sympy.true:
-            warn(f"A piecewise formula has no otherwise, so its last piece, {pieces[-1][0]}, is used wherever none holds.")
+            warn(
+                f"A piecewise formula has no otherwise, so its last piece, {pieces[-1][0]}, is used wherever none holds."
+            )
         pieces[-1] = (pieces[-1][0], sympy.true)
         return sympy.Piecewise(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0][0]

@@ -8,10 +8,11 @@ import sympy
 from compartments.errors import ModelError, listed, warn
 from compartments.io.odes.recovery import recover_model
 from compartments.io.sbml import INFECTED_NOTE, SECONDS
-from compartments.io.sbml_import.document import Element, notes_of, read_document, unsupported
+from compartments.io.sbml_annotation import annotated_system
+from compartments.io.sbml_import.document import Element, notes_of, read_document, read_text, unsupported
 from compartments.io.sbml_import.equations import SbmlEquations
 from compartments.io.sbml_import.events import Assignment, Formulas, assignments_to, steps_and_pulses
-from compartments.model import Model
+from compartments.model import Model, model_of
 from compartments.structure.argument_types import FilePath
 from compartments.structure.symbols import time
 
@@ -46,7 +47,10 @@ def from_sbml(path: FilePath, *, infected: list[str] | tuple[str, ...] | str | N
     """
     if not isinstance(path, str | PathLike):
         raise ModelError(f"from_sbml takes the path of a file, not {path!r}.")
-    document = read_document(Path(path).expanduser())
+    text = read_text(Path(path).expanduser())
+    if infected is None and (system := annotated_system(text)) is not None:
+        return model_of(system)
+    document = read_document(text, Path(path))
     try:
         return _recovered(document.getModel(), infected, Path(path).stem)
     except RecursionError:
