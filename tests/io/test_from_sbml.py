@@ -89,7 +89,7 @@ def amounts_and_initial_assignments(sir):
     sir.parameter("seeds", 4)
     sir.add("InitialAssignment", "2 * seeds", Symbol="I")
     sir.add("InitialAssignment", "S + I + _dead", Symbol="size")
-    sir.reaction("death", {"I": 1}, {"_dead": 1}, "20 * I / size + _dead / 1000")
+    sir.reaction("death", {"I": 1}, {"_dead": 1}, "20 * I / size + I * _dead / 9000")
 
 
 def steps(sir):

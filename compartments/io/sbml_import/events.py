@@ -149,7 +149,7 @@ def _pulses(after: Formulas, moment: float) -> list[Pulse]:
             if share:
                 pulses.append(Pulse(source.name, target and target.name, fraction=min(share / left, 1), times=moment))
                 left -= share
-    for state, change in changes.items():
+    for change in changes.values():
         added = float(change.xreplace(dict.fromkeys(sources, sympy.S.Zero)))
         if added:
             raise refusal

@@ -37,6 +37,11 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     return base ** (sympy.S.Half if exponent == sympy.Float(0.5) else exponent)
 
 
+def _guards_a_division(value: sympy.Expr, condition: sympy.Basic, otherwise: sympy.Expr) -> bool:
+    """Whether the pieces are "0 if N is 0, else 1/N", which is how the package takes 1/N in any case."""
+    return value == 0 and isinstance(condition, sympy.Eq) and condition.rhs == 0 and otherwise == 1 / condition.lhs
+
+
 def _truncated(ratio: sympy.Expr) -> sympy.Expr:
     return sympy.sign(ratio) * sympy.floor(abs(ratio))
 
@@ -149,7 +154,9 @@ class FormulaReader:
             raise ModelError("The SBML file has a piecewise formula none of whose pieces applies. Add an otherwise.")
         if pieces[-1][1] is not sympy.true and sympy.Piecewise(*pieces).args[-1][1] is not sympy.true:
             warn(
-                f"A piecewise formula has no otherwise, so its last piece, {pieces[-1][0]}, is used wherever none holds."
+                f"A piecewise formula has no otherwise, so its last piece, {pieces[-1][0]}, is used if none holds."
             )
         pieces[-1] = (pieces[-1][0], sympy.true)
+        if len(pieces) == 2 and _guards_a_division(*pieces[0], pieces[1][0]):
+            return pieces[1][0]
         return sympy.Piecewise(*pieces, evaluate=False) if len(pieces) > 1 else pieces[0][0]
