@@ -1,6 +1,6 @@
 """A model as plain data for JSON, and back. Reading one calls the declarations' constructors and runs no other code.
 
-docs/export.md describes the format.
+docs/sbml.md describes the format.
 """
 
 import inspect

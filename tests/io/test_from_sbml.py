@@ -131,7 +131,7 @@ def test_a_constant_that_stays_in_the_model_still_decides_its_condition(tmp_path
 
 def test_the_guess_can_be_overruled(tmp_path, capsys):
     path = Sir().save(tmp_path)
-    assert [c.name for c in load(path).compartments if c.infected] == ["I"]
+    assert [c.name for c in from_sbml(path).compartments if c.infected] == ["I"]
     assert "infected: I" in capsys.readouterr().err
     assert [c.name for c in from_sbml(path, infected=["I", "R"]).compartments if c.infected] == ["I", "R"]
 

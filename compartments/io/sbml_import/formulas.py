@@ -153,9 +153,7 @@ class FormulaReader:
         if not pieces:
             raise ModelError("The SBML file has a piecewise formula none of whose pieces applies. Add an otherwise.")
         if pieces[-1][1] is not sympy.true and sympy.Piecewise(*pieces).args[-1][1] is not sympy.true:
-            warn(
-                f"A piecewise formula has no otherwise, so its last piece, {pieces[-1][0]}, is used if none holds."
-            )
+            warn(f"A piecewise formula has no otherwise, so its last piece, {pieces[-1][0]}, is used if none holds.")
         pieces[-1] = (pieces[-1][0], sympy.true)
         if len(pieces) == 2 and _guards_a_division(*pieces[0], pieces[1][0]):
             return pieces[1][0]

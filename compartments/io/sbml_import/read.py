@@ -1,5 +1,6 @@
 """A model from an SBML file."""
 
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from compartments.structure.argument_types import FilePath
 from compartments.structure.symbols import time
 
 
-def from_sbml(path: FilePath, *, infected: list[str] | tuple[str, ...] | str | None = None) -> Model:
+def from_sbml(path: FilePath, *, infected: Iterable[str] | str | None = None) -> Model:
     """Read a model from an SBML file of Level 2 or 3. This needs the `sbml` extra.
 
     The species that change become compartments under their own ids, and the flows are recovered from their equations
@@ -61,7 +62,7 @@ def from_sbml(path: FilePath, *, infected: list[str] | tuple[str, ...] | str | N
         raise unsupported(f"a formula with no value ({error})", "Look for NaN or a missing argument") from None
 
 
-def _recovered(sbml: Element, infected: list[str] | tuple[str, ...] | str | None, file_name: str) -> Model:
+def _recovered(sbml: Element, infected: Iterable[str] | str | None, file_name: str) -> Model:
     undecided: set[sympy.Symbol] = set()
     while True:
         equations = SbmlEquations(sbml, undecided)
