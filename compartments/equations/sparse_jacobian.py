@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-from compartments.equations.differentiation import tangent
+from compartments.equations.differentiation import FLAT, tangent
 from compartments.equations.expression_graph import ExpressionGraph
 
 
@@ -34,3 +34,13 @@ def sparse_jacobian(
             row = {c: tangent(graph, node, [by_column.get(c, graph.zero) for by_column in of_args]) for c in columns}
         found[node] = {column: derivative for column, derivative in row.items() if derivative != graph.zero}
     return [found.get(output, {}) for output in outputs]
+
+
+def jacobian_pattern(graph: ExpressionGraph, outputs: Sequence[int], inputs: Mapping[int, int]) -> list[set[int]]:
+    """For each output, the columns in which it may have a derivative."""
+    found = {node: {column} for node, column in inputs.items()}
+    for node in graph.needed(outputs):
+        op, args, _ = graph.nodes[node]
+        if args and op not in FLAT:
+            found[node] = set().union(*(found.get(arg, ()) for arg in args))
+    return [found.get(output, set()) for output in outputs]

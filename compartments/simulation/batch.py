@@ -115,8 +115,8 @@ class Batch:
         if gradients and rows == 1 and self._has_adjoint and adjoint_is_quicker(self.spec.directions, 1):
             yield Adjoint().bind_one(self._problem)
         for solver in self._sensitivity_solvers if gradients else self._solvers:
-            if isinstance(solver, NativeSolver) and (bound := solver.bind(self._problem, rows, gradients)):
-                yield bound
+            if isinstance(solver, NativeSolver):
+                yield solver.bind(self._problem, rows, gradients)
 
     @property
     def bound_positions(self) -> list[int] | None:

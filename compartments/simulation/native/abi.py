@@ -15,7 +15,8 @@ WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WIN
 
 # For the stiff method, the header goes on from its entry STIFF, which is otherwise 0: the address of the Jacobian, the
 # first row of `work` that the method has, the entries in its matrix, and from PATTERN on the lists of a SparsePattern.
-JACOBIAN, STIFF_ROW, ENTRIES, PATTERN = range(4)
+# BY_COLUMNS is 0, or where the lists begin that put each column of the Jacobian in its place.
+JACOBIAN, STIFF_ROW, ENTRIES, BY_COLUMNS, PATTERN = range(5)
 STIFF_BLOCKS = 10  # as long as the state. What the Jacobian writes follows them.
 
 # The rows of `work` from the header's WINDOW on: what `watch` writes, and then the samples that it reads.

@@ -43,6 +43,7 @@ def compile_program(
     per_step = {name: _in_order(nodes) for name, nodes in outputs.items()}
     if jacobian := write_jacobian(program) if stiff else None:
         per_step["jacobian"] = jacobian.results
+        given |= jacobian.direction
     roots = [node for results in per_step.values() for node, _ in results]
     jumps = [(node, ("out", row)) for row, node in enumerate(program.jumped) if rows.get(node) != row]
     at_stops = [*jumps, (program.next_stop, ("work", abi.NEXT_STOP))]
@@ -61,8 +62,8 @@ def compile_program(
     needed = sorted(rows[node] for node in graph.needed((*program.observed, *program.peaked)) if node in rows)
     if watched:  # a step may be cut short, so every row needs its dense output
         needed = list(range(size))
-    section = jacobian.header_section(emitter, module.address("jacobian")) if jacobian else []
     section_start = abi.LISTS + len(needed) + len(program.resets) if jacobian else 0
+    section = jacobian.header_section(emitter, module.address("jacobian"), section_start) if jacobian else []
     sizes = [emitter.rows, size, primal, compartments, len(program.observed), len(program.peaked)]
     lists = [
         len(needed),

@@ -1,7 +1,6 @@
 """The two compiled solvers, one explicit and one for stiff runs. The integration itself is in `integrator`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from compartments.simulation.native import abi
 from compartments.simulation.native.availability import compiling
 from compartments.simulation.native.bound_call import BoundCall, BoundRun
-from compartments.simulation.native.compiled_jacobian import JacobianTooLargeError
 from compartments.simulation.native.compiled_program import CompiledProgram
 from compartments.simulation.native.kernel_cache import compile_once
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
@@ -20,7 +18,7 @@ from compartments.structure.features import Feature
 KernelArguments = tuple[CompiledProgram, tuple[np.ndarray, ...]]
 
 # The explicit steps that a stiff run may take before Rodas5P, whose steps cost several times more, is surely quicker.
-# A large model with forward sensitivities gets more, as it might be left to finite differences.
+# A large model with forward sensitivities gets more, as its linear algebra then costs far more.
 _STIFF_STEPS, _STIFF_STEPS_IF_LARGE, _LARGE = 40_000, 400_000, 100
 # A user reads this only where a step budget leaves no other solver to try.
 _UNFINISHED = "The run is too stiff for a quick search, or cannot be finished."
@@ -33,22 +31,14 @@ class _CompiledSolver:
     capabilities = Capability.PEAKS | Capability.FORWARD_SENSITIVITIES
     is_stiff: bool
 
-    def _arguments(self, problem: BatchProblem, gradients: bool) -> KernelArguments | None:
-        def prepare() -> KernelArguments | None:
-            try:
-                return kernel_arguments(problem, gradients, stiff=self.is_stiff)
-            except JacobianTooLargeError:
-                return None
-
-        return problem.cached((type(self), gradients), prepare)
+    def _arguments(self, problem: BatchProblem, gradients: bool) -> KernelArguments:
+        return problem.cached(
+            (type(self), gradients), lambda: kernel_arguments(problem, gradients, stiff=self.is_stiff)
+        )
 
     def solve(self, problem: BatchProblem, values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
         """See `Solver.solve`."""
-        arguments = self._arguments(problem, gradients)
-        if arguments is None:
-            failures = dict.fromkeys(range(len(values)), _UNFINISHED)
-            return replace(problem.empty_result(len(values), gradients), failed=failures).with_failures_blank()
-        code, fixed = arguments
+        code, fixed = self._arguments(problem, gradients)
         directions, copies = (problem.spec.directions, 2) if gradients else (1, 1)
         runs = len(values) * directions
         observed = np.empty((copies * len(problem.observed), runs, len(problem.spec.times)))
@@ -61,12 +51,9 @@ class _CompiledSolver:
             return problem.read_with_gradients(observed, peaks, failed)
         return problem.read(values, observed, peaks, failed, halt)
 
-    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun | None:
+    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun:
         """See `NativeSolver.bind`."""
-        arguments = self._arguments(problem, gradients)
-        if arguments is None:
-            return None
-        code, fixed = arguments
+        code, fixed = self._arguments(problem, gradients)
         runs, copies = (rows * problem.spec.directions, 2) if gradients else (rows, 1)
         values = np.zeros((rows, len(problem.columns)))
         observed = np.zeros((copies * len(problem.observed), runs, len(problem.spec.times)))
@@ -84,7 +71,7 @@ class Tsit5(_CompiledSolver):
 
 
 class Rodas5P(_CompiledSolver):
-    """Steinebach's Rosenbrock method on the exact Jacobian. It takes no run of a very large, densely coupled model."""
+    """Steinebach's Rosenbrock method on the exact Jacobian."""
 
     is_stiff = True
 

@@ -223,8 +223,8 @@ def _solve(
                 ahead, allowed = end - time, where(is_limited, stiff_steps, _HOPELESS_STEPS)
             active = and_not(active, ahead * _PACE_WINDOW > (time - window_start) * allowed)
             window_start = time
-            if halt[0]:
-                break
+        if halt[0]:
+            break
         if movemask(_accept(w, size, passed, and_not(active, passed)) < 0.0):
             active = and_not(active, _below_zero(w, header[abi.COMPARTMENTS], unit, margin))
         if taken % _INFECTION_WINDOW == 0:

@@ -35,8 +35,8 @@ class Solver(Protocol):
 class NativeSolver(Solver, Protocol):
     """A solver that machine code can call, as a compiled log density does."""
 
-    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun | None:
-        """The solver on new arrays, for this many rows of values at a time. None if it cannot take the model."""
+    def bind(self, problem: BatchProblem, rows: int, gradients: bool) -> BoundRun:
+        """The solver on new arrays, for this many rows of values at a time."""
 
 
 class DenseSolver(Solver, Protocol):

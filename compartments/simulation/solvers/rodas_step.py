@@ -48,6 +48,26 @@ _A, _C = _with_residual_stage()
 _NODES, _D = np.array([*tableau.NODES, _CHECKED]), np.array([*tableau.D, 0.0])
 
 
+@jitted
+def _jacobian(w: Workspace, header: np.ndarray, state: int, out: int) -> None:
+    """Write the derivatives by time, and then minus the Jacobian. Tsit5's stages serve as scratch."""
+    no_unroll()
+    section, size = header[abi.STIFF], header[abi.SIZE]
+    function, lists = header[section + abi.JACOBIAN], header[section + abi.BY_COLUMNS]
+    if not lists:
+        call(function, w.work, state, out)
+        return
+    found, arguments = w.stages, w.stages + size * ROW
+    for row in range(2 * size + 1):
+        store(arguments, row, load(state, row) if row < size else broadcast(0.0))
+    for column in range(size + 1):
+        store(arguments, size + column, 1.0)
+        call(function, w.work, arguments, found)
+        store(arguments, size + column, 0.0)
+        for pair in range(header[lists + column], header[lists + column + 1], 2):
+            store(out, header[pair + 1], load(found, header[pair]))
+
+
 @inlined
 def _fit_interpolant(w: Workspace, size: int, stages: int) -> None:
     """The end of the step, and the quartic over it in the form that `dense_output` reads."""
@@ -67,7 +87,7 @@ def rodas_step(w: Workspace, header: np.ndarray, time: Vector, step: Vector, sla
     """Write the end of a step and its dense output. Gives the sum of squares of each row's error, as a share."""
     no_unroll()
     section, size = header[abi.STIFF], header[abi.SIZE]
-    jacobian, lists, block = header[section + abi.JACOBIAN], section + abi.PATTERN, size * ROW
+    lists, block = section + abi.PATTERN, size * ROW
     stages = w.work + header[section + abi.STIFF_ROW] * ROW
     diagonal, by_time = stages + _STAGES * block, stages + abi.STIFF_BLOCKS * block
     matrix = SparseMatrix(by_time + block, size, lists, lists + size, lists + 4 * size)
@@ -77,7 +97,7 @@ def rodas_step(w: Workspace, header: np.ndarray, time: Vector, step: Vector, sla
     for entry in range(header[section + abi.ENTRIES]):
         store(matrix.entries, entry, 0.0)
     store(w.work, abi.TIME, time)
-    call(jacobian, w.work, w.state, by_time)
+    _jacobian(w, header, w.state, by_time)
     for row in range(size + header[section + abi.ENTRIES]):  # an infinite slope is left to the error control
         store(by_time, row, where(absolute(load(by_time, row)) < LARGEST, load(by_time, row), 0.0))
     for row in range(size):
@@ -100,7 +120,7 @@ def rodas_step(w: Workspace, header: np.ndarray, time: Vector, step: Vector, sla
     _fit_interpolant(w, size, stages)
 
     store(w.work, abi.TIME, time + step)
-    call(jacobian, w.work, w.new, by_time)
+    _jacobian(w, header, w.new, by_time)
     total = broadcast(0.0)
     for row in range(size):
         scale = error_scale(w, row, header[abi.PRIMAL], slack)

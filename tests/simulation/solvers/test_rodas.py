@@ -14,6 +14,7 @@ from compartments import (
     Peak,
     Population,
     Pulse,
+    Seasonal,
     load,
     time,
 )
@@ -105,12 +106,17 @@ def test_stiff_runs_switch_to_it_unasked_and_do_not_depend_on_each_other(monkeyp
     np.testing.assert_array_equal(prepared.run(values[3:4]).outputs[0][0], found.outputs[0][3])
 
 
-def test_a_jacobian_that_is_too_large_is_left_to_scipy(monkeypatch):
-    monkeypatch.setattr(compiled_jacobian, "_MOST_TERMS", 0)
-    model = one_compartment(0, 3e8, lambda X: 1e8 * X)
-    prepared = batch.prepare(model._system, [], ["X"], [5])
-    assert run(model, ["X"], [5]).failed and len(list(prepared.bind(1, False))) == 1
-    assert prepared.run(np.empty((1, 0))).outputs[0][0, 0] == pytest.approx(3)
+def test_a_jacobian_that_is_too_large_to_compile_gives_the_same_run_by_columns(monkeypatch):
+    def solved():
+        model = load("seir").with_values(sigma=1e6, gamma=Seasonal(0.1, 0.3, 30))
+        return run(model, ["E", Incidence("cases")], [30, 90], {"beta": 0.4}, gradients=True, rtol=1e-5)
+
+    wanted = solved()
+    monkeypatch.setattr(compiled_jacobian, "sparse_jacobian", lambda *_: None)
+    found = solved()
+    assert not found.failed
+    np.testing.assert_allclose(found.outputs, wanted.outputs, rtol=1e-8)
+    np.testing.assert_allclose(found.gradients, wanted.gradients, rtol=1e-8)
 
 
 def test_an_arrow_has_no_fill_in():
