@@ -7,6 +7,7 @@ import sympy
 from scipy import stats
 
 from compartments import (
+    Birth,
     Compartment,
     CompartmentsError,
     CompartmentsWarning,
@@ -17,6 +18,7 @@ from compartments import (
     Incidence,
     Infection,
     Interpolated,
+    LogGaussian,
     LogNormal,
     Model,
     NegativeBinomial,
@@ -137,6 +139,17 @@ def test_a_heavy_or_poorly_sampled_tail_is_pointed_out():
     stuck[0, :110] = 3  # the whole tail comes from one visit
     (note,) = tail_notes(light | {"upper": heavy, "lower": -heavy, "stuck": stuck})
     assert "of upper, lower and stuck has" in note
+
+
+def test_the_long_tail_of_a_michaelis_constant_is_pointed_out():
+    a, K, V, C = Parameter("k_a", 1), Parameter("K_m", 1), Parameter("V_m", 1), Compartment("C")
+    flows = [Birth(C, flux=15 * a * sympy.exp(-a * time)), Death(C, rate=V / 2 / (K + C))]
+    levels = "5.708 7.101 8.385 9.79 13.44 11.45 11.21 11.43 12.24 13.82 13.84 11.42 10.5 11.91 14.08 10.55 10.19 12.22"
+    data = pd.Series([*map(float, levels.split()), 11.73, 12.27], index=np.arange(1, 21) / 2)
+    priors = dict.fromkeys(["k_a", "K_m", "V_m", "sigma"], stats.halfcauchy())
+    model = Model("drug", [Population("body", [C])], flows)
+    fitter = Fitter(model, [Observation("C", data, noise=LogGaussian("sigma"))], priors)
+    assert says(quietly(fitter.sample, "emcee", seed=3), "K_m and V_m has a long or poorly sampled tail")
 
 
 def test_a_model_with_no_r0_at_the_start_is_still_fitted():
