@@ -6,6 +6,8 @@ Run it from the project's root: python -m benchmarks.r0. Times are CPU seconds, 
 import subprocess
 import sys
 import time
+import warnings
+from contextlib import suppress
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -15,8 +17,9 @@ import sympy
 
 from compartments import load
 from compartments.display.printing import table
+from compartments.errors import AnalysisError
 from tests.analysis.r0_models import MODELS, example, mixed_groups
-from tests.support import REFERENCES, formula, reference, reference_model
+from tests.support import HARD_REFERENCES, REFERENCES, formula, reference, reference_model
 
 
 def timed(work):
@@ -51,6 +54,28 @@ def compare(title, cases):
     print(f"longest: {max(ours / theirs for _, ours, theirs in results.values() if theirs):.2f} times (target: 2)\n")
 
 
+def answer_or_refusal(work):
+    with suppress(AnalysisError), warnings.catch_warnings(action="ignore"):
+        return work()
+
+
+def hard_models():
+    """The time to print or refuse each hard model's R0, and that of its slowest threshold."""
+    rows = []
+    for name in HARD_REFERENCES:
+        model = reference_model(name)
+        sympy.core.cache.clear_cache()
+        seconds, shown = timed(lambda model=model: answer_or_refusal(lambda: str(model.r0())))
+        r0, thresholds = model.r0() if shown else None, {"-": 0.0}
+        for key in reference(name)["parameters"] if shown else ():
+            thresholds[key] = timed(lambda r0=r0, key=key: answer_or_refusal(lambda: r0.threshold(key)))[0]
+        slowest = max(thresholds, key=thresholds.get)
+        rows.append((name, f"{seconds:.2f}", f"{thresholds[slowest]:.2f}", slowest))
+    print(table([("hard model", "R0", "slowest threshold", "of"), *rows]))
+    slowest_r0, slowest_threshold = (max(float(row[column]) for row in rows) for column in (1, 2))
+    print(f"slowest: R0 {slowest_r0:.2f} s, threshold {slowest_threshold:.2f} s (target: each under 1)\n")
+
+
 def wall(code):
     """The least wall time of five fresh processes."""
     times = []
@@ -63,6 +88,8 @@ def wall(code):
 
 def main():
     str(load("sir").r0())
+    load("sir").r0().threshold("beta")
+    hard_models()
     compare("reference model", ((name, reference_model(name), reference(name)["r0_formula"]) for name in REFERENCES))
     compare("further model", ((name, example(name), MODELS[name][3]) for name in MODELS))
 

@@ -1,6 +1,7 @@
 """Simplification that cannot hang: each step is bounded by the size of its expressions, never by a clock."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 
 import sympy
@@ -13,6 +14,7 @@ ZERO, ONE = sympy.S.Zero, sympy.S.One
 _MAX_DEPTH = 70  # levels of nesting. SymPy's printers recurse several times for each.
 _MAX_LEAVES_TO_FACTORISE = 400
 _MAX_TERMS_TO_COLLECT = 12
+_LONGEST_LINE, _SHORTEST_NAMED = 36, 8  # in leaves
 # What is hard to read, counted in symbols
 _SIGN_COST = 0.25
 _LEADING_MINUS_COST = 3
@@ -63,6 +65,22 @@ def within_budget(budget: int, expression: sympy.Expr) -> sympy.Expr:
     if leaf_count(expression) > budget or depth(expression) > _MAX_DEPTH:
         raise TooLarge
     return expression
+
+
+def with_named_sums(
+    formulas: Sequence[sympy.Expr], names: Iterator[Shorthand]
+) -> tuple[list[sympy.Expr], dict[Shorthand, sympy.Expr]]:
+    """The formulas with names for the sums that make them too long for a line, and what those names stand for."""
+    lines, used = list(formulas), []
+    while long := [line for line in lines if leaf_count(line) > _LONGEST_LINE]:
+        parts = (node for line in long for term in line.args for node in sympy.preorder_traversal(term))
+        sums = Counter(node for node in parts if node.is_Add and _SHORTEST_NAMED <= leaf_count(node) <= _LONGEST_LINE)
+        if not sums:
+            break
+        chosen = max(sums, key=lambda part: sums[part] * leaf_count(part))
+        used.append(next(names))
+        lines = [*(line.xreplace({chosen: used[-1]}) for line in lines), chosen]
+    return lines[: len(formulas)], dict(zip(used, lines[len(formulas) :], strict=True))
 
 
 def common_factor(terms: Iterable[sympy.Expr]) -> sympy.Expr:

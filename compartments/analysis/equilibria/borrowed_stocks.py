@@ -1,6 +1,6 @@
 """Conserved sums of the whole model that no chain of flows shows, such as free beds plus patients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,8 +34,7 @@ class ConservationLaws:
         """The net and gross rates of change, as compartments by arbitrary states."""
         compartments = self.structure.compartments
         count = max(map(len, self.choices)) + _SPARE_STATES
-        state = dict(zip(compartments, uniform(0.1, 1, (len(compartments), count)), strict=True))
-        net, gross = _rates(self.structure, self.values, state)
+        net, gross = _rates(self.structure, self.values, uniform(0.1, 1, (len(compartments), count)))
         stacked = [np.array([np.broadcast_to(rates[c], count) for c in compartments]) for rates in (net, gross)]
         return stacked[0], stacked[1]
 
@@ -68,8 +67,7 @@ class ConservationLaws:
 
 def law_holds(structure: Structure, values: Values, law: sympy.Expr, members: Sequence[Compartment]) -> Numbers:
     """Whether a law through `members` still gives their amount, for each row of values."""
-    state = dict(zip(structure.compartments, uniform(0.1, 1, len(structure.compartments)), strict=True))
-    net, gross = _rates(structure, values, state)
+    net, gross = _rates(structure, values, uniform(0.1, 1, len(structure.compartments)))
     initial = Evaluator(structure, values, {})
     weights = {c: float(weight) for c, weight in law.as_coefficients_dict().items()}
     drift = sum(weight * net[c] for c, weight in weights.items())
@@ -78,9 +76,15 @@ def law_holds(structure: Structure, values: Values, law: sympy.Expr, members: Se
 
 
 def _rates(
-    structure: Structure, values: Values, state: Mapping[Compartment, Numbers]
+    structure: Structure, values: Values, shares: np.ndarray
 ) -> tuple[dict[Compartment | None, Numbers], dict[Compartment | None, Numbers]]:
-    """Each compartment's rate of change, and the same with no flux cancelled."""
+    """Each compartment's rate of change, net and gross, where each holds a share of its population's initial size."""
+    initial = Evaluator(structure, values, {})
+    sizes = [initial(structure.population_of[c].total) for c in structure.compartments]
+    state = {
+        c: share * np.where(size > 0, size, 1.0)
+        for c, share, size in zip(structure.compartments, shares, sizes, strict=True)
+    }
     evaluate = Evaluator(structure, values, state)
     net: dict[Compartment | None, Numbers] = dict.fromkeys([*structure.compartments, None], 0.0)
     gross = dict(net)

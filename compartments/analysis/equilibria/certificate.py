@@ -1,7 +1,7 @@
 """The check of a proposed disease-free state against the whole model, with every flow and every compartment.
 
 The search that proposes a state has shown that it is stable among the classes that it solved for. The certificate
-adds that nothing else moves, that no class that was left out could invade, and that no assumed level is in F or V.
+adds that nothing else moves, that no empty class could invade, and that no assumed level is in F or V.
 """
 
 from collections.abc import Collection, Mapping
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartments.analysis.equilibria.stability import without_round_off
-from compartments.equations.evaluation import Evaluator, Values, combined, rows_of
+from compartments.equations.evaluation import Evaluator, Slopes, Values, combined, rows_of
 from compartments.equations.numpy_backend import Numbers
 from compartments.equations.stacks import eigenvalues
 from compartments.structure.symbols import Compartment
@@ -22,6 +22,7 @@ _NUDGE = 1e-6  # a relative change in the state, which shows how large the terms
 _BALANCED = 1e-7  # the net rate of an occupied class, as a part of those terms
 _ROUND_OFF = 1e-13  # the same, for an empty class
 _UNCHANGED = 1e-9  # relative change in an entry of F or V
+_STEEPEST = 1e100  # stands for an infinite slope
 _FOR_EVER = 1e12  # the factor by which a class that grows for ever is tried
 
 
@@ -31,7 +32,7 @@ class Certificate:
 
     structure: Structure
     unsteady: frozenset[Compartment]  # held by at= against the flows
-    left_out: tuple[Compartment, ...]  # uninfected, and taken to be empty without being solved for
+    empty: tuple[Compartment, ...]  # uninfected, and claimed to stay empty even if a few were let in
     assumed: tuple[Compartment, ...]  # at a level that nothing decides
     growing: frozenset[Compartment]  # for ever, while acting on no other uninfected class
 
@@ -40,8 +41,8 @@ class Certificate:
         faults = np.zeros(rows, bool) | self.depends_on(self.assumed, values, levels)
         for unbalanced in self.unbalanced(values, levels).values():
             faults |= unbalanced
-        for row in np.flatnonzero(~faults & self._may_invade(values, levels)).tolist():
-            faults[row] = bool(self.invaders(rows_of(values, row), rows_of(levels, row)))
+        if (suspect := np.flatnonzero(~faults & self._may_invade(values, levels))).size:
+            faults[suspect] = self._invasion(rows_of(values, suspect), rows_of(levels, suspect), len(suspect))[0]
         return ~faults
 
     @np.errstate(all="ignore")
@@ -66,40 +67,44 @@ class Certificate:
         resting = [c for c in structure.compartments if c in net and c not in self.unsteady and c not in self.growing]
         return {c: ~(abs(net[c]) <= np.where(levels[c] > 0, _BALANCED, _ROUND_OFF) * terms[c]) for c in resting}
 
-    def _slopes_into_left_out(self, values: Values, levels: Levels) -> list[tuple[Transfer, dict]]:
-        """The transfers between the uninfected that touch a class left out, with their slopes in those classes."""
-        evaluate, left_out = Evaluator(self.structure, values, levels, self.left_out), set(self.left_out)
-        touching = [t for t in self.structure.transfers if left_out & {t.source, t.target} and not _of_infected(t)]
+    def _slopes(self, values: Values, levels: Levels) -> list[tuple[Transfer, Slopes]]:
+        """The transfers among the uninfected that touch an empty class, with their slopes in the empty classes."""
+        evaluate, empty = Evaluator(self.structure, values, levels, self.empty), set(self.empty)
+        touching = [t for t in self.structure.transfers if empty & {t.source, t.target} and not of_infected(t)]
         return [(transfer, evaluate.dual(transfer.flux)[1]) for transfer in touching]
 
     @np.errstate(all="ignore")
     def _may_invade(self, values: Values, levels: Levels) -> Numbers:
-        """Whether any class left out adds to their total. If none does, they cannot grow."""
-        left_out = set(self.left_out)
-        slopes = self._slopes_into_left_out(values, levels)
-        gains = combined((float((t.target in left_out) - (t.source in left_out)), slope) for t, slope in slopes)
-        possible = np.False_
-        for gain in gains.values():
+        """Whether any empty class would add to their total. If none would, they cannot grow."""
+        empty, possible = set(self.empty), np.False_
+        slopes = self._slopes(values, levels)
+        for gain in combined((float((t.target in empty) - (t.source in empty)), s) for t, s in slopes).values():
             possible = possible | (gain > 0)
         return possible
 
-    def invaders(self, values: Values, levels: Levels) -> list[Compartment]:
-        """At one set of values, the classes left out that would grow from a few."""
-        if not self._may_invade(values, levels):
-            return []
-        place = {c: i for i, c in enumerate(self.left_out)}
-        jacobian, gross = np.zeros((2, len(place), len(place)))
-        for transfer, slopes in self._slopes_into_left_out(values, levels):
+    @np.errstate(all="ignore")
+    def _invasion(self, values: Values, levels: Levels, rows: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, whether the empty classes would grow from a few, and their Jacobian."""
+        place = {c: i for i, c in enumerate(self.empty)}
+        jacobian, fastest = np.zeros((rows, len(place), len(place))), np.zeros(rows)
+        for transfer, slopes in self._slopes(values, levels):
             for end, sign in ((transfer.source, -1), (transfer.target, 1)):
                 for c, slope in slopes.items() if end in place else ():
-                    jacobian[place[end], place[c]] += sign * np.nan_to_num(slope, posinf=1e100, neginf=-1e100)
-                    gross[place[end], place[c]] += abs(slope)
-        growth = without_round_off(eigenvalues(jacobian[None])[0], np.nanmax(gross.diagonal())).real.max()
-        if not growth > 0:
+                    slope = np.clip(np.nan_to_num(slope), -_STEEPEST, _STEEPEST)
+                    jacobian[:, place[end], place[c]] += sign * slope
+                    fastest = np.maximum(fastest, abs(slope)) if end == c else fastest
+        return without_round_off(eigenvalues(jacobian), fastest).real.max(axis=1) > 0, jacobian
+
+    def invasion_routes(self, values: Values, levels: Levels) -> list[Transfer]:
+        """At one set of values, the transfers by which empty classes would grow from a few. Mostly there are none."""
+        if not self._may_invade(values, levels):
+            return []
+        [grows], [jacobian] = self._invasion(values, levels, 1)
+        if not grows:
             return []
         roots, vectors = np.linalg.eig(jacobian)
-        mix = abs(vectors[:, roots.real.argmax()])
-        return [c for c, i in place.items() if mix[i] > _ROUND_OFF]
+        growing = [c for c, part in zip(self.empty, vectors[:, roots.real.argmax()], strict=True) if part != 0]
+        return [transfer for transfer, slopes in self._slopes(values, levels) if any(map(slopes.get, growing))]
 
     @np.errstate(all="ignore")
     def depends_on(self, classes: Collection[Compartment], values: Values, levels: Levels) -> Numbers:
@@ -110,12 +115,13 @@ class Certificate:
         if not any(np.any(level != levels[c]) for c, level in moved.items()):
             return differs
         here, there = (Evaluator(structure, values, at, structure.infected) for at in (levels, {**levels, **moved}))
-        for transfer in filter(_of_infected, structure.transfers):
+        for transfer in filter(of_infected, structure.transfers):
             before, after = here.dual(transfer.flux)[1], there.dual(transfer.flux)[1]
             for c in before.keys() | after.keys():
                 differs = differs | ~np.isclose(before.get(c, 0), after.get(c, 0), _UNCHANGED, 0, equal_nan=True)
         return differs
 
 
-def _of_infected(transfer: Transfer) -> bool:
+def of_infected(transfer: Transfer) -> bool:
+    """Whether a transfer starts or ends in an infected compartment."""
     return any(end is not None and end.infected for end in (transfer.source, transfer.target))

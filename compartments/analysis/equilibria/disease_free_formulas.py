@@ -6,6 +6,7 @@ out the products (a₁ + μ)·(a₂ + μ)... that stages and age groups give, an
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import sympy
@@ -14,6 +15,7 @@ from compartments.algebra.polynomials import TooLarge
 from compartments.algebra.simplify import (
     ZERO,
     Shorthand,
+    factor_out_nested,
     factorise,
     leaf_count,
     normalise_signs,
@@ -34,6 +36,7 @@ _MAX_FORMULA, _MAX_EQUATION = 200, 600
 _MAX_WORK = 2500  # all that is simplified for one model
 _MAX_GIVEN_TO_SIMPLIFY = 29  # a level that at= or an initial value gives
 _MAX_UNNAMED = 5
+_MAX_MULTIPLIED_OUT = 30
 
 
 @dataclass
@@ -83,7 +86,7 @@ def disease_free_formulas(state: DiseaseFreeState) -> DiseaseFreeFormulas:
     sums: dict[frozenset[Compartment], sympy.Expr] = {}
     for block in state.blocks:
         for conserved in block.conserved:
-            for symbol in conserved.formula.free_symbols - set(structure.parameters):
+            for symbol in sorted(conserved.formula.free_symbols - set(structure.parameters), key=str):
                 is_whole_sum = symbol == conserved.formula
                 amount = formulas.closed_totals[symbol] = conserved.amount if is_whole_sum else symbol
                 is_other_total = symbol in structure.totals and not is_whole_sum
@@ -156,10 +159,17 @@ class _BlockSolver:
         forced = {c for conserved in block.conserved if conserved.forced for c in conserved.members}
         equations = [rates[c].xreplace(steps) for c in block.members if c not in forced]
         left = [x for x in unknowns.values() if x not in steps]
+        if not block.linear:
+            steps |= (empty := self.empty_for_good({x: rates[c] for c, x in unknowns.items() if x in left}, steps))
+            equations, left = [equation.xreplace(empty) for equation in equations], [x for x in left if x not in empty]
+        as_declared = equations
         while left:
             equations = [self.zero_factor(equation, left) for equation in equations if equation.has(*left)]
             used, x, root = self.pivot(equations, left)
+            if len(left) == 1 and not block.linear and leaf_count(root) > _MAX_MULTIPLIED_OUT:
+                root = min([root, *self.gains_less_losses(as_declared, x)], key=leaf_count)
             steps[x] = root
+            as_declared = [equation.xreplace({x: root}) for equation in as_declared]
             left.remove(x)
             equations = [equation.xreplace({x: root}) for equation in equations if equation is not used]
         roots: dict[sympy.Symbol, sympy.Expr] = {}
@@ -169,6 +179,28 @@ class _BlockSolver:
             if not math.isclose(self.value(roots[x]), self.point[x], rel_tol=1e-8, abs_tol=negligible):
                 raise TooLarge
         return {c: roots[x] for c, x in unknowns.items()}, totals
+
+    def empty_for_good(
+        self, rates: dict[sympy.Symbol, sympy.Expr], steps: dict[sympy.Symbol, sympy.Expr]
+    ) -> dict[sympy.Symbol, sympy.Expr]:
+        """Zero for the unknowns that are empty here, and would stay so at any values of the parameters."""
+        empty = {x: ZERO for x in rates if self.point[x] == 0}
+        while filled := [x for x in empty if rates[x].xreplace(steps).xreplace(empty) != 0]:
+            empty = {x: ZERO for x in empty if x not in filled}
+        return empty
+
+    def gains_less_losses(self, equations: list[sympy.Expr], x: sympy.Symbol) -> Iterator[sympy.Expr]:
+        """The last unknown as (gains - losses)/crowding, from each equation that is linear in it per head."""
+        for equation in equations:
+            if leaf_count(equation) > _MAX_FORMULA:
+                continue
+            per_head = sympy.Add(*(factor_out_nested(term) / x for term in sympy.Add.make_args(equation)))
+            crowding = simplify(-per_head.diff(x))
+            if crowding.has(x) or self.vanishes(crowding):
+                continue
+            root = sympy.Add(*map(simplify, sympy.Add.make_args(per_head.xreplace({x: ZERO})))) / crowding
+            if root.is_finite is not False and math.isclose(self.value(root), self.point[x], rel_tol=1e-8):
+                yield root
 
     def group_total(self, group: Group, rate: sympy.Expr) -> dict[Group, sympy.Expr]:
         """The size of a group, if its rate of change depends on that alone. A whole population's is named, as N*."""
@@ -236,10 +268,12 @@ class _BlockSolver:
         if outer.has(x) or outer.diff(y).has(y) or (function.is_Pow and function.exp.has(x)):
             return None
         level = self.simplify(normalise_signs(-outer.xreplace({y: ZERO}) / outer.diff(y)))
-        if isinstance(function, sympy.exp):
-            inverse = -sympy.log(1 / level)
+        if isinstance(function, sympy.exp):  # whichever way round makes the logarithm positive
+            inverse = sympy.log(level) if self.value(level) > 1 else -sympy.log(1 / level)
         elif isinstance(function, sympy.log):
             inverse = sympy.exp(level)
         else:
             inverse = level ** (1 / function.exp)
+        if argument.diff(x).has(x):  # as in log(K/x)
+            argument, inverse = 1 / argument, 1 / inverse
         return None if argument.diff(x).has(x) else (inverse - argument.xreplace({x: ZERO})) / argument.diff(x)

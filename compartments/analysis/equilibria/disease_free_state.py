@@ -13,7 +13,7 @@ import numpy as np
 
 from compartments.analysis.equilibria.block_search import NoStableState, SolvedBlock, select_steady_state
 from compartments.analysis.equilibria.borrowed_stocks import law_holds
-from compartments.analysis.equilibria.certificate import Certificate
+from compartments.analysis.equilibria.certificate import Certificate, of_infected
 from compartments.analysis.equilibria.uninfected_block import BlockEquations, ConservedSum, UninfectedBlock
 from compartments.analysis.equilibria.uninfected_subsystem import FixedLevels, UninfectedSubsystem
 from compartments.display.formulas import number, text
@@ -89,14 +89,14 @@ class DiseaseFreeState:
                 state |= dict(zip(block.members, here, strict=True))
                 continue
             equations = BlockEquations(self.structure, block, values, state)
-            x, cycles = equations.follow(here, stable, rows)
+            x, cycles = equations.follow(here, stable, found, insist=self._is_chosen(block))
             if not block.linear and not self._is_chosen(block):
-                undefined |= found & cycles
+                undefined |= cycles
                 start = np.column_stack([np.broadcast_to(level, rows) for level in starts])
                 if check_rivals:
                     known = [each.levels for each in others]
                     above = _FAR_ABOVE * np.fmax(np.fmax(x, start), np.max([here, *known], axis=0))
-                    undefined |= found & np.isfinite(x[:, 0]) & equations.has_rival(x, [*known, start, above])
+                    undefined |= equations.has_rival(x, [*known, start, above])
                 if not block.smooth and not block.conserved:
                     found &= ~_rests_elsewhere(equations, start, x)
             found &= np.isfinite(x[:, 0]) & ~undefined
@@ -184,8 +184,10 @@ def _certified(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> Di
         for transfer in running:
             if any(end in unbalanced and end.infected for end in (transfer.source, transfer.target) if end is not None):
                 raise _import_error(transfer)
-        dropped = tuple(transfer for transfer in running if id(transfer) not in known)
-        entering = {*unbalanced, *certificate.invaders(values, levels)}.difference(subsystem.present)
+        routes = certificate.invasion_routes(values, levels)
+        dropped = tuple(transfer for transfer in (*running, *routes) if id(transfer) not in known)
+        ends = [end for transfer in routes for end in (transfer.source, transfer.target) if end in certificate.empty]
+        entering = {*unbalanced, *ends}.difference(subsystem.present)
         if dropped or entering:
             subsystem = replace(
                 subsystem,
@@ -250,7 +252,7 @@ def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
     # The engine takes 0/0 as 0, so a parameter that is 0 in a divisor shows only once a few are infected.
     beside = Evaluator(structure, subsystem.values, state | dict.fromkeys(structure.infected, 1e-9))
     for transfer in structure.transfers:
-        if not any(end is not None and end.infected for end in (transfer.source, transfer.target)):
+        if not of_infected(transfer):
             continue
         flux, label = evaluate(transfer.flux), transfer.flow.label
         if not np.isfinite(flux) or np.isinf(beside(transfer.flux)):
@@ -270,9 +272,9 @@ def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) ->
     structure = subsystem.structure
     state = dict.fromkeys(structure.compartments, 0.0)
     solved, notes, doubts = [], [], []
-    held = subsystem.remainders | {c: subsystem.fixed.get(c, c) for c in subsystem.accumulators}
+    given = subsystem.remainders | {c: subsystem.fixed.get(c, c) for c in subsystem.accumulators}
     static = [
-        UninfectedBlock((c,), ((c,),), (), (ConservedSum((c,), amount, amount),), True) for c, amount in held.items()
+        UninfectedBlock((c,), ((c,),), (), (ConservedSum((c,), amount, amount),), True) for c, amount in given.items()
     ]
     exposed = {transfer.source for transfer in structure.transfers if transfer.is_infection}
     for block in (*subsystem.blocks, *static):
@@ -307,15 +309,20 @@ def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) ->
             "give it an initial value."
         )
     forced = [c for block in blocks if any(kept.forced for kept in block.conserved) for c in block.members]
-    accounted_for = {*subsystem.present, *subsystem.never_introduced, *subsystem.remainders, *subsystem.fixed}
+    held = [c for each in solved if not each.state.stable or _is_closed_and_empty(each) for c in each.block.members]
+    exempt = {*absent, *forced, *held, *subsystem.fixed}
     certificate = Certificate(
         structure,
         unsteady=frozenset(forced),
-        left_out=tuple(c for c in structure.compartments if not c.infected and c not in accounted_for),
+        empty=tuple(c for c, level in state.items() if not (level or c.infected or c in exempt)),
         assumed=tuple(c for c in subsystem.assumed if c not in subsystem.fixed),
         growing=frozenset(subsystem.accumulators),
     )
     return DiseaseFreeState(subsystem, tuple(solved), state, certificate, idle, tuple(notes), tuple(doubts))
+
+
+def _is_closed_and_empty(solved: SolvedBlock) -> bool:
+    return bool(solved.block.transfers and solved.block.conserved and not solved.state.levels.any())
 
 
 def _arbitrary_level_notes(

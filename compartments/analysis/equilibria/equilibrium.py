@@ -2,14 +2,26 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from itertools import count
 from typing import TypeVar
 
 import numpy as np
 import sympy
 
+from compartments.algebra.simplify import Shorthand, with_named_sums
 from compartments.analysis.equilibria.routh_hurwitz import RouthHurwitz, routh_hurwitz
 from compartments.analysis.equilibria.stability import LinearStability, linear_stability
-from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, numeral
+from compartments.display.document import (
+    Aligned,
+    Displayable,
+    Document,
+    Equation,
+    Heading,
+    Notation,
+    Note,
+    Paragraph,
+    numeral,
+)
 from compartments.display.formulas import latex, text
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, CompartmentsError, UnknownNameError, suggest
@@ -134,7 +146,9 @@ class Equilibrium(Displayable):
 
     def document(self) -> Document:
         structure, equations = self._system.structure, []
-        for name, expression in self.exprs.items():
+        names = (Shorthand(f"Q_{i}") for i in count(1) if f"Q_{i}" not in structure.symbols)
+        shortened, parts = with_named_sums(list(self.exprs.values()), names)
+        for name, expression in zip(self.exprs, shortened, strict=True):
             symbol = structure.symbols[name]
             value = numeral(self.values[name], 6) if name in self.values else None
             formula = None if expression.is_Number and value is not None else expression
@@ -142,7 +156,8 @@ class Equilibrium(Displayable):
         free = all(self.exprs[c.name].is_zero for c in structure.infected if c in self.exprs)
         title = "Disease-free equilibrium" if free else "Endemic equilibrium"
         heading = Heading(f"{title}, {verdict}" if (verdict := self._verdict()) else title)
-        return Document(heading, Aligned(equations, indent=2, pad=True), map(Note, self.notes))
+        where = [Paragraph("where"), Aligned([Equation(*part) for part in parts.items()], indent=2)] if parts else None
+        return Document(heading, Aligned(equations, indent=2, pad=True), where, map(Note, self.notes))
 
     def _verdict(self) -> str:
         if len(self.exprs) > _MOST_TO_JUDGE_UNASKED and "_stability" not in self.__dict__:

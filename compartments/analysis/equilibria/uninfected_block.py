@@ -1,7 +1,7 @@
 """Steady states of one block of the uninfected compartments, for many rows of numbers at once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from compartments.equations.stacks import eigenvalues
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, Transfer
 
-_STEPS = 60
+_STEPS, _STEPS_NEARBY = 60, 25  # of Newton's method, from anywhere and from a state at other values
 _NOTHING = 1e-25  # a level below this is 0
 _BOUNDLESS = 1e60  # a level at which Newton's method is given up
 _FAR = 1e8  # a factor of growth that is taken to have no limit
@@ -106,6 +106,10 @@ class BlockEquations:
                         jacobian[:, place[end], place[c]] += sign * slope
         return rates, jacobian, turnover
 
+    def jacobian_inside(self, x: np.ndarray, season: Numbers | None = None) -> np.ndarray:
+        """The Jacobian with a trace in each empty class, since a ratio such as F·M/(F + M) has no slope at zero."""
+        return self.rates(np.maximum(x, _NOTHING), season)[1]
+
     def constraints(self, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """The conserved sums, as a matrix of ones and zeros, and their amounts in each row."""
         kept, members = self.block.conserved, self.block.members
@@ -116,7 +120,18 @@ class BlockEquations:
 
     def rows(self, chosen: np.ndarray) -> "BlockEquations":
         """The same equations for some of the rows of numbers."""
-        return BlockEquations(self.structure, self.block, rows_of(self.values, chosen), rows_of(self.others, chosen))
+        values, others = self._arrays
+        if not values and not others:
+            return self
+        return replace(
+            self, values={**self.values, **rows_of(values, chosen)}, others={**self.others, **rows_of(others, chosen)}
+        )
+
+    @cached_property
+    def _arrays(self) -> tuple[Values, Mapping[Compartment, Numbers]]:
+        """The values and the other compartments that differ from row to row."""
+        values = {name: value for name, value in self.values.items() if np.ndim(value)}
+        return values, {c: level for c, level in self.others.items() if np.ndim(level)}
 
     @cached_property
     def _free(self) -> np.ndarray:
@@ -144,7 +159,7 @@ class BlockEquations:
         scales = np.where(scales > 0, scales, 1.0)
         return residuals / scales, matrix / scales[:, :, None]
 
-    def solve(self, starts: np.ndarray, stretch: float = 1.0) -> np.ndarray:
+    def solve(self, starts: np.ndarray, stretch: float = 1.0, steps: int = _STEPS) -> np.ndarray:
         """Where Newton's method leads from each row of `starts`. `classify` says whether that is a steady state.
 
         `stretch` multiplies the amount of the last conserved sum.
@@ -166,7 +181,7 @@ class BlockEquations:
             return (abs(new - old) <= 1e-10 * abs(new)).all(axis=1)
 
         return newton(
-            linearise, starts, max_steps=3 if linear else _STEPS, converged=converged, safeguard=safeguard
+            linearise, starts, max_steps=3 if linear else steps, converged=converged, safeguard=safeguard
         ).points
 
     @np.errstate(all="ignore")
@@ -214,12 +229,12 @@ class BlockEquations:
     def _along_invasion(self, x: np.ndarray, empty: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
         """The Jacobian beside the empty classes, in the mix in which they grow. F·M/(F + M) depends on that mix."""
         for _ in range(8):
-            among = np.nan_to_num(jacobian) * (empty[:, :, None] & empty[:, None, :])
+            among = np.clip(np.nan_to_num(jacobian), -_BOUNDLESS, _BOUNDLESS) * (empty[:, :, None] & empty[:, None, :])
             lowest = -2 * abs(among).sum(axis=(1, 2), keepdims=True)
             roots, vectors = np.linalg.eig(among + lowest * np.eye(x.shape[1]) * ~empty[:, None, :])
             mix = abs(vectors[np.arange(len(x)), :, roots.real.argmax(axis=1)])
             before, jacobian = jacobian, self.rates(np.where(empty, _NOTHING * (mix + 1e-6), x))[1]
-            if np.allclose(jacobian, before, rtol=1e-3, atol=1e-9 * abs(among).max(), equal_nan=True):
+            if not (abs(jacobian - before) > 1e-3 * abs(before) + 1e-9 * abs(lowest)).any():
                 break
         return jacobian
 
@@ -254,28 +269,36 @@ class BlockEquations:
                 found.append(SteadyState(x[row], bool(kinds.stable[row]), bool(kinds.oscillates[row])))
         return found
 
-    def follow(self, state: np.ndarray, stable: bool, rows: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of numbers, the steady state of the same kind as `state` or NaN, and whether it cycles."""
-        result, cycles = np.full((rows, len(state)), np.nan), np.zeros(rows, bool)
-        waiting = np.arange(rows)
+    def follow(
+        self, state: np.ndarray, stable: bool, wanted: np.ndarray, insist: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each `wanted` row of numbers, the steady state of the same kind as `state` or NaN, and whether it cycles.
+
+        Unless asked to `insist`, it gives a row up on meeting a stable state of another kind.
+        """
+        result, cycles = np.full((len(wanted), len(state)), np.nan), np.zeros(len(wanted), bool)
+        waiting = np.flatnonzero(wanted)
         # Newton's method finds a carrying capacity surely from above, but from below may fall to zero.
         attempts = [(0, False)] if self.block.linear else [(1, False), (30, False), (1, True)]
         for scale, by_flows in attempts:
+            if not len(waiting):
+                break
             equations, starts = self.rows(waiting), np.tile(scale * state, (len(waiting), 1))
-            x = equations.solve(equations.flow(starts) if by_flows else starts)
+            x = equations.solve(equations.flow(starts) if by_flows else starts, steps=_STEPS_NEARBY)
             kinds = equations.classify(x)
             good = kinds.steady & (kinds.stable == stable) & (self.block.linear | x[:, state > 0].all(axis=1))
             result[waiting[good]] = x[good]
             cycles[waiting] = kinds.oscillates & stable
-            waiting = waiting[~(good | cycles[waiting])]
-            if not len(waiting):
-                break
+            waiting = waiting[~(good | cycles[waiting] | (kinds.stable & (not insist)))]
         return result, cycles
 
     def has_rival(self, x: np.ndarray, starts: list[np.ndarray]) -> np.ndarray:
         """For each row, whether Newton's method leads from any of `starts` to a stable state other than `x`."""
-        rows = np.tile(np.arange(len(x)), len(starts))
-        equations = self.rows(rows)
-        found = equations.solve(np.vstack([np.broadcast_to(start, x.shape) for start in starts]))
-        rival = equations.classify(found).stable & ~same_levels(found, x[rows])
-        return rival.reshape(len(starts), len(x)).any(axis=0)
+        rivals, known = np.zeros(len(x), bool), np.flatnonzero(np.isfinite(x[:, 0]))
+        if len(known):
+            rows = np.tile(known, len(starts))
+            equations = self.rows(rows)
+            stacked = np.vstack([np.broadcast_to(start, x.shape)[known] for start in starts])
+            found = equations.solve(stacked, steps=_STEPS_NEARBY)
+            rivals[rows[equations.classify(found).stable & ~same_levels(found, x[rows])]] = True
+        return rivals

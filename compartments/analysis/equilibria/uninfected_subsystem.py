@@ -10,6 +10,7 @@ import sympy
 from compartments.algebra.digraph import adjacency, reachable, strong_components, weak_components
 from compartments.algebra.generic_values import generator
 from compartments.analysis.equilibria.borrowed_stocks import ConservationLaws
+from compartments.analysis.equilibria.certificate import of_infected
 from compartments.analysis.equilibria.uninfected_block import ConservedSum, UninfectedBlock
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.equations.numpy_backend import Numbers
@@ -84,10 +85,8 @@ class UninfectedSubsystem:
         for transfer in transfers:
             flux = np.broadcast_to(evaluate(transfer.flux), _TRIALS)
             ordinary, extreme = flux[:_ORDINARY], flux[_ORDINARY:]
-            if any(end is not None and end.infected for end in (transfer.source, transfer.target)):
-                flux = ordinary
-            else:  # an extreme state may overflow
-                flux = np.concatenate([ordinary, extreme[np.isfinite(extreme)]])
+            # An extreme state may overflow, or make round-off look like imported cases.
+            flux = ordinary if of_infected(transfer) else np.concatenate([ordinary, extreme[np.isfinite(extreme)]])
             if flux.any() or any(transfer is restored for restored in self.restored_transfers):
                 found.append((transfer, flux))
         return found
@@ -349,8 +348,7 @@ class UninfectedSubsystem:
 
     @cached_property
     def _borrowed_from(self) -> set[Compartment | None]:
-        ends = [(t.source, t.target) for t in self._driven]
-        return {c for pair in ends if not any(end is not None and end.infected for end in pair) for c in pair}
+        return {c for t in self._driven if not of_infected(t) for c in (t.source, t.target)}
 
     @cached_property
     def _laws(self) -> ConservationLaws:

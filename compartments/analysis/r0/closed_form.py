@@ -51,9 +51,13 @@ def closed_form(matrices: SymbolicMatrices, targets: Collection[Compartment] | N
             cycles = cycles_of(matrices, entries)
         except TooLarge:
             cycles = None
-        roots = []
+        roots, cancelled = [], []
         for part in (set(part) for part in parts if counted.intersection(part)):
-            root = None if cycles is None else _root(matrices, [c for c in cycles if c.states[0] in part], counted)
+            own = [cycle for cycle in cycles or () if cycle.states[0] in part]
+            root = None if cycles is None else _root(matrices, own, counted)
+            if root is not None and targets is None:
+                # Such a cycle is only two shorter ones in turn, as where one class infects in two ways.
+                cancelled += [cycle.symbol for cycle in own if not root.has(cycle.symbol)]
             if root is None and targets is None:
                 root = _common_sum(matrices, [entry for entry in entries if {entry.start, entry.end} <= part], part)
             if root is None:
@@ -62,7 +66,8 @@ def closed_form(matrices: SymbolicMatrices, targets: Collection[Compartment] | N
                 roots.append(root)
         meanings = {cycle.symbol: cycle.formula for cycle in cycles or ()}
         formula = _largest([within_budget(LARGEST, _written(root, meanings)) for root in roots])
-        return ClosedForm(cycles, _largest(roots), formula)
+        routes = cycles and [cycle for cycle in cycles if cycle.symbol not in cancelled]
+        return ClosedForm(routes, _largest(roots), _exact_root(matrices, formula))
     except TooLarge:
         return ClosedForm(cycles)
 
@@ -70,6 +75,16 @@ def closed_form(matrices: SymbolicMatrices, targets: Collection[Compartment] | N
 def _largest(roots: list[sympy.Expr]) -> sympy.Expr:
     roots = list(dict.fromkeys(roots))
     return sympy.Max(*roots, evaluate=False) if len(roots) > 1 else sympy.Add(*roots)
+
+
+def _exact_root(matrices: SymbolicMatrices, formula: sympy.Expr) -> sympy.Expr:
+    """β/γ for sqrt(β²/γ²), which SymPy leaves because it does not know their signs."""
+    if not (formula.is_Pow and formula.exp.is_Rational and formula.exp.p == 1):
+        return formula
+    powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(formula.base)]
+    root = sympy.Mul(*(base ** (exponent * formula.exp) for base, exponent in powers))
+    whole = all(base.is_Number or (exponent * formula.exp).is_Integer for base, exponent in powers)
+    return root if whole and matrices.formulas.evaluator()(root) > 0 else formula
 
 
 def _written(outline: sympy.Expr, meanings: dict[sympy.Symbol, sympy.Expr]) -> sympy.Expr:

@@ -158,7 +158,7 @@ def _factors(matrices: SymbolicMatrices, entered: Row, rates: Row, expected: Row
         onward = [c for c in matrices.onward[stage] if c in expected]
         if len(onward) > 1:
             break
-        chances.append(-matrices.V[onward[0]][stage] / matrices.V[stage][stage])
+        chances.append(shortest(-matrices.V[onward[0]][stage] / matrices.V[stage][stage]))
         stage = onward[0]
     runs = [(chance, len(list(run))) for chance, run in groupby(chances) if chance != 1]
     return weight, *(c if n == 1 else matrices.stage(c) ** n for c, n in runs), shortest(expected[stage])

@@ -63,13 +63,14 @@ class ParameterSets:
                 return rows
             levels, found, undefined = kind.follow(rows_of(values, rows), len(rows), check_rivals=check_rivals)
             if found.any():
+                self._kinds = [kind, *(other for other in self._kinds if other is not kind)][:_MOST_KINDS]
                 done = rows[found]
                 result[done] = self._measure(kind, rows_of(values, done), rows_of(levels, found), len(done))
             return rows[~found & ~undefined]
 
         for rows in chunks(len(result), largest):
             rows = rows[usable[rows]]
-            for kind in self._kinds[:_MOST_KINDS]:
+            for kind in list(self._kinds):
                 rows = fill(kind, rows)
             while len(rows) and most_searches > 0:  # a population has died out, say, or a flow has been switched on
                 first, rows, most_searches = rows[0], rows[1:], most_searches - 1
@@ -77,7 +78,7 @@ class ParameterSets:
                     kind = self._own.solve_at(rows_of(values, first))
                 except AnalysisError:
                     continue
-                self._kinds.append(kind)
+                self._kinds = [kind, *self._kinds][:_MOST_KINDS]
                 result[first] = self._measure(kind, kind.values, kind.levels, 1)[0]
                 rows = fill(kind, rows)
         return result.reshape(shape)

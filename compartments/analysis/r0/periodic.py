@@ -12,21 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
-from compartments.analysis.equilibria.uninfected_block import BlockEquations
+from compartments.analysis.equilibria.floquet import GAUSS_NODES, floquet_exponent
+from compartments.analysis.equilibria.periodic_orbit import Orbit, periodic_orbits
 from compartments.analysis.r0.next_generation import Levels, NumericalMatrices, linearise
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator, Values, rows_of
-from compartments.equations.stacks import solved
 from compartments.errors import AnalysisError, listed
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment
 
-_GAUSS_NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
-# The commutator-free Magnus method of order 4 (Blanes and Moan 2006): each step is two exponentials.
-_MAGNUS_WEIGHTS = 0.25 + np.array([[1, -1], [-1, 1]]) * math.sqrt(3) / 6
 _ACCURACY = 1e-8
 _MOST_ENTRIES = 8_000_000
-_MOST_UNKNOWNS = 2500
 
 
 class PeriodicSystem:
@@ -51,72 +47,15 @@ class PeriodicSystem:
         return max(periods) * math.lcm(*(ratio.denominator for ratio in ratios))
 
     @cached_property
-    def spectra(self) -> dict[Compartment, np.ndarray]:
-        """The Fourier coefficients of each compartment that follows the seasons without infection."""
-        for points in (33, 65, 129, 257, 513):
-            times = np.arange(points) * self.period / points
-            state = dict(self.state)
-            found: dict[Compartment, np.ndarray] = {}
-            for block in self.dfe_state.blocks:
-                equations = BlockEquations(self.structure, block, self.values, state)
-                x = self._orbit(equations, times)
-                if x is not None:
-                    state |= dict(zip(block.members, x.T, strict=True))
-                    found |= dict(zip(block.members, np.fft.rfft(x, axis=0).T / points, strict=True))
-            if all(abs(c[-4:]).max() <= 1e-10 * abs(c[0]) for c in found.values()):
-                return found
-        raise self._no_orbit(found)
-
-    def _orbit(self, equations: BlockEquations, times: np.ndarray) -> np.ndarray | None:
-        """A block's periodic solution by Fourier collocation, or None if the seasons leave it at rest."""
-        members, points = equations.block.members, len(times)
-        x, size = np.tile([float(self.state[c]) for c in members], (points, 1)), len(members)
-        rates, jacobian, turnover = equations.rates(x, times)
-        if any(kept.forced for kept in equations.block.conserved) or (abs(rates) <= 1e-12 * turnover).all():
-            if not x.any() and floquet_exponent(np.repeat(jacobian, 2, axis=0), self.period) > 0:
-                raise self._no_orbit(members)
-            return None
-        if points * size > _MOST_UNKNOWNS:
-            raise self._no_orbit(members)
-        waves = 2j * np.pi * np.fft.fftfreq(points, self.period / points)
-        derivative = np.fft.ifft(waves[:, None] * np.fft.fft(np.eye(points), axis=0), axis=0).real
-        sums, amounts = equations.constraints(1)
-        at_start = np.pad(sums, ((0, 0), (0, (points - 1) * size)))
-        for _ in range(60):
-            rates, jacobian, turnover = equations.rates(x, times)
-            matrix = -np.kron(derivative, np.eye(size))
-            matrix.reshape(points, size, points, size)[np.arange(points), :, np.arange(points)] += jacobian
-            bordered = np.block([[matrix, np.tile(sums, points).T], [at_start, np.zeros((len(sums),) * 2)]])
-            misses = np.concatenate([(derivative @ x - rates).ravel(), amounts[0] - sums @ x[0]])
-            step = solved(bordered[None], misses[None, :, None])[0, : x.size, 0].reshape(x.shape)
-            if not abs(step).max() > 1e-11 * x.max():
-                break
-            x = x + step if equations.block.linear else np.maximum(x + step, x / 10)
-        balanced = abs(derivative @ x - rates).max() <= 1e-7 * turnover.max() or points < 513 and x.min() <= 0
-        if not balanced or not x.max() > 1e-9 * max(self.state[c] for c in members):
-            raise self._no_orbit(members)
-        if (
-            not equations.block.linear
-            and not len(sums)
-            and floquet_exponent(np.repeat(jacobian, 2, axis=0), self.period) > 0
-        ):
-            raise self._no_orbit(members)
-        return x
-
-    def _no_orbit(self, members: Collection[Compartment]) -> AnalysisError:
-        return AnalysisError(
-            f"No stable periodic solution of {listed(members)} was found without infection, so the periodic R0 "
-            "cannot be given. Try a smaller amplitude, or use .at_mean for R0 at the mean."
-        )
+    def orbits(self) -> dict[Compartment, Orbit]:
+        """Each compartment that follows the seasons without infection."""
+        return periodic_orbits(self.dfe_state, self.values, self.state, self.period)
 
     def matrices(self, steps: int) -> NumericalMatrices:
         """F and V at the two Gauss points of each step."""
         if steps not in self._matrices:
-            shares = (np.arange(steps)[:, None] + _GAUSS_NODES).ravel() / steps
-            state = dict(self.state)
-            for c, spectrum in self.spectra.items():
-                waves = np.polyval(spectrum[::-1], np.exp(2j * np.pi * shares))
-                state[c] = np.maximum(2 * waves.real - spectrum[0].real, 0)
+            shares = (np.arange(steps)[:, None] + GAUSS_NODES).ravel() / steps
+            state = {**self.state, **{c: orbit(shares) for c, orbit in self.orbits.items()}}
             self._matrices[steps] = linearise(
                 self.structure, self.values, state, len(shares), season=shares * self.period
             )
@@ -135,7 +74,7 @@ class PeriodicSystem:
         return self.floquet_exponent(1024, np.array([c in compartments for c in self.structure.infected], float)) >= 0
 
     def reproduction_number(self, targets: Collection[Compartment] | None) -> float:
-        """The periodic R0, or type reproduction number, with steps factor_out_half until it settles."""
+        """The periodic R0, or type reproduction number, with steps halved until it settles."""
         infected = self.structure.infected
         targeted = np.array([targets is None or c in targets for c in infected])
         linear = self.matrices(64)
@@ -173,32 +112,6 @@ class PeriodicSystem:
             return brentq(excess, start, start + side * width, xtol=1e-12)
         except ValueError:
             raise AnalysisError("The periodic R0 could not be found at these values. Use .at_mean.") from None
-
-
-@np.errstate(all="ignore")
-def floquet_exponent(matrices: np.ndarray, period: float) -> float:
-    """The dominant Floquet exponent of x' = A(t) x, from A at the Gauss points of equal steps."""
-    size = matrices.shape[1]
-    pieces = np.einsum("ab,sbij->saij", _MAGNUS_WEIGHTS, matrices.reshape(-1, 2, size, size)).reshape(-1, size, size)
-    pieces *= 2 * period / len(pieces)
-    # Exponentials by scaling and squaring, as SciPy's are, but for the whole stack at once and safe from overflow.
-    squarings = max(0, math.ceil(math.log2(8 * abs(pieces).sum(axis=1).max() + 1e-300)))
-    pieces, flows = pieces / 2**squarings, np.eye(size)
-    for order in range(9, 0, -1):
-        flows = np.eye(size) + pieces @ flows / order
-    logs = np.zeros(len(flows))
-    while squarings or len(flows) > 1:
-        if squarings:
-            flows, logs, squarings = flows @ flows, 2 * logs, squarings - 1
-        else:
-            even = len(flows) // 2 * 2
-            flows = np.concatenate([flows[1:even:2] @ flows[0:even:2], flows[even:]])
-            logs = np.concatenate([logs[1:even:2] + logs[0:even:2], logs[even:]])
-        scales = abs(flows).max(axis=(1, 2))
-        flows, logs = flows / scales[:, None, None], logs + np.log(scales)
-    if not np.isfinite(flows).all():
-        return math.nan
-    return float(logs[0] + np.log(abs(np.linalg.eigvals(flows[0])).max())) / period
 
 
 def periodic_numbers(

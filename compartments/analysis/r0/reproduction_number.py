@@ -13,7 +13,7 @@ import compartments
 from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
 from compartments.analysis.equilibria.disease_free_state import FixedLevels
 from compartments.analysis.equilibria.missing_values import disease_free_state
-from compartments.analysis.r0 import control, derivation, elasticities, formula_check, summary
+from compartments.analysis.r0 import control, derivation, elasticities, formula_check, summary, threshold
 from compartments.analysis.r0.effective import EffectiveNumber, effective_numbers
 from compartments.analysis.r0.next_generation import linearisation_at, linearisation_of, meets_conditions
 from compartments.analysis.r0.routes import Routes
@@ -216,7 +216,7 @@ class ReproductionNumber(Displayable, Reproduction):
         0.1
         """
         system, (parameter,) = with_inputs(self._solution.dfe.system, [parameter])
-        return control.threshold(self.for_system(system)._solution, parameter)
+        return threshold.threshold(self.for_system(system)._solution, parameter)
 
     @property
     def herd_immunity(self) -> float:

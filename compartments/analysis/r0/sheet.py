@@ -88,6 +88,9 @@ class Sheet:
         self._add(left, factors, value, comment)
 
     def _add(self, left: Math, factors: Sequence[sympy.Expr], value: float | None, comment: str = "") -> None:
+        if not factors and value is None:
+            self._append(Equation(left, Notation("(no closed form)", r"\text{(no closed form)}"), comment=comment))
+            return
         factors = [factor_out_half(self._shortened(factor)) for factor in factors if factor != 1 or len(factors) == 1]
         sides: list[Math] = list(factors)
         if len(factors) > 1:

@@ -55,6 +55,24 @@ def test_two_thresholds_are_both_said():
         assert r0.threshold("v") == pytest.approx((3 + 5**0.5) / 2)
 
 
+def test_round_off_far_away_is_no_threshold():
+    with pytest.raises(AnalysisError, match="it is 0.9829 whatever m_0 is"):
+        reference_model("hospital_beds_saturating").r0().threshold("m_0")
+    with pytest.raises(AnalysisError, match="stays from"):
+        build(SIR, "x=1", "S => I: (3 + x)*I/N; I -> R: 1 + x").r0().threshold("x")
+
+
+def test_a_crossing_where_there_is_no_single_state_is_said_to_be_so():
+    with pytest.raises(AnalysisError, match="where it would pass 1 it has no value"):
+        reference_model("sterile_males_none_released").r0().threshold("Lambda")
+
+
+def test_a_threshold_beyond_the_loss_of_a_predator():
+    flows = "-> S: S*(1 - N/300); S => I: 0.02*I; I ->: 1; S I ->: 0.02*P; P ->: 0.4; -> P: 0.004*N*P; S ->: h"
+    r0 = build("prey N: S=50 I*=1; predators Q: P=5", "h=0.1", flows).r0()
+    assert r0.threshold("h") == pytest.approx(5 / 6)
+
+
 def test_chitnis_printed_values():
     published, r0 = reference("malaria_chitnis")["published"], reference_model("malaria_chitnis").r0()
     assert f"{r0.value:.1f}" == published["r0"]

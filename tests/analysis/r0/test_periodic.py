@@ -5,6 +5,7 @@ from scipy.integrate import solve_ivp
 from compartments import Parameter, Seasonal, load
 from compartments.errors import AnalysisError
 from tests.analysis.r0_models import BITES, HOST_VECTOR, build
+from tests.support import reference_model
 
 LOGISTIC = f"{BITES}; -> S_v: 2*m*N_v; S_v I_v ->: m + m*N_v/K"
 
@@ -80,6 +81,20 @@ def test_seasonal_births_in_a_population_that_balances_over_a_year():
     model = build("people N: S=990 I*=10 R", "b=0.5 d=0.5 beta=0.003 g=1", flows).with_values(b=Seasonal(0.5, 0.6, 10))
     mean_size = 1000 * np.i0(0.3 * 10 / (2 * np.pi))
     assert model.r0().value == pytest.approx(0.003 * mean_size / 1.5, rel=1e-7)
+
+
+def test_a_vector_that_almost_vanishes_each_year():
+    flows = "-> S: b*N*(1 - N/235); S I ->: 0.12; S => I: 0.003*I"
+    model = build("host N: S=50 I*=1", "b=0.2", flows).with_values(b=Seasonal(0.2, 0.9, 365))
+
+    def rates(t, y):
+        births = 0.2 * (1 + 0.9 * np.cos(2 * np.pi * t / 365))
+        return [births * (1 - np.exp(y[0]) / 235) - 0.12, np.exp(y[0]) / 365]
+
+    run = solve_ivp(rates, (0, 1095), [4, 0], "DOP853", [730, 1095], rtol=1e-11, atol=1e-11)
+    assert model.r0().value == pytest.approx(0.003 * np.diff(run.y[1])[0] / 0.12, rel=1e-7)
+    cassava = reference_model("cassava_mosaic_roguing").with_values(b=Seasonal(0.2, 0.9, 365))
+    assert cassava.r0().value == pytest.approx(1.0489, abs=5e-5)
 
 
 def test_periods_must_be_commensurate():
