@@ -15,7 +15,7 @@ from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure
 
 _SPARE_STATES = 8  # beyond one for each weight, so that a law cannot fit by chance
-_DIGITS = 12  # of a weight
+_DIGITS = 13  # of a weight
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,9 @@ class ConservationLaws:
             weights = own.copy()
             weights[positions] = -(own @ net) @ regression
             weights[(abs(weights) * gross.max(axis=1) < 1e-9 * (own @ gross).max()) & (own == 0)] = 0
-            weights = np.where(abs(weights - weights.round()) < 1e-7 * abs(weights), weights.round(), weights)
+            weights = np.where(
+                abs(weights - weights.round()) < 1e-7 * np.minimum(abs(weights), 1), weights.round(), weights
+            )
             if is_conserved(weights, net, gross):
                 exact = [sympy.Rational(f"{weight:.{_DIGITS}g}") for weight in weights]
                 return sympy.Add(*(weight * c for weight, c in zip(exact, compartments, strict=True)))

@@ -41,13 +41,20 @@ class ParameterSets:
     def __init__(self, dfe: DiseaseFreeSolution, measure: Measure) -> None:
         self._own, self._measure = dfe.state, measure
         self._kinds = [dfe.state]
+        self._failed_sides: list[float] = []
 
     def __call__(
-        self, changes: Mapping[str, np.ndarray], *, most_searches: float = math.inf, check_rivals: bool = True
+        self,
+        changes: Mapping[str, np.ndarray],
+        *,
+        most_searches: float = math.inf,
+        sides: np.ndarray | None = None,
+        check_rivals: bool = True,
     ) -> np.ndarray:
         """The measure for each row of `changes`. It is NaN where there is no single disease-free state.
 
         A row whose state is of no known kind needs a whole search. Only the first `most_searches` of them get one.
+        If the rows are labelled with `sides`, none is spent on a side on which one has failed.
         """
         shape = next(iter(changes.values())).shape if changes else (1,)
         values = {**self._own.values, **{name: array.ravel() for name, array in changes.items()}}
@@ -73,10 +80,14 @@ class ParameterSets:
             for kind in list(self._kinds):
                 rows = fill(kind, rows)
             while len(rows) and most_searches > 0:  # a population has died out, say, or a flow has been switched on
-                first, rows, most_searches = rows[0], rows[1:], most_searches - 1
+                first, rows = rows[0], rows[1:]
+                if sides is not None and sides[first] in self._failed_sides:
+                    continue
+                most_searches -= 1
                 try:
                     kind = self._own.solve_at(rows_of(values, first))
                 except AnalysisError:
+                    self._failed_sides += [] if sides is None else [sides[first]]
                     continue
                 self._kinds = [kind, *self._kinds][:_MOST_KINDS]
                 result[first] = self._measure(kind, kind.values, kind.levels, 1)[0]

@@ -46,7 +46,8 @@ class _Curve:
         outwards = np.argsort(abs(np.log(abs(values / (self.present or 1)) + 1e-3)) + 100 * (values < 0))
         changes = changed_values(self.r0.dfe, {self.symbol.name: values[outwards]})
         numbers = np.empty(len(values))
-        numbers[outwards] = self._sets(changes, most_searches=searches, check_rivals=check_rivals)
+        sides = np.sign(values[outwards] - self.present)
+        numbers[outwards] = self._sets(changes, most_searches=searches, sides=sides, check_rivals=check_rivals)
         return numbers
 
     def excess(self, value: float) -> float:
@@ -113,7 +114,9 @@ def _with_edges(curve: _Curve, grid: np.ndarray, numbers: np.ndarray) -> tuple[n
     distances = np.maximum(abs(grid[:-1] - curve.present), abs(grid[1:] - curve.present))
     nearest_crossing = min(distances[_sign_changes(numbers)], default=math.inf)
     edges = [i for i in np.flatnonzero(np.diff(np.isnan(numbers))) if distances[i] < nearest_crossing]
-    edges = sorted((i for i in edges if curve.is_within(_FAR, grid[i])), key=distances.__getitem__)[:_MOST_EDGES]
+    edges = sorted((i for i in edges if grid[i] and curve.is_within(_FAR, grid[i])), key=distances.__getitem__)[
+        :_MOST_EDGES
+    ]
     ends = np.array([grid[[i, i + 1]] if np.isnan(numbers[i + 1]) else grid[[i + 1, i]] for i in edges])
     for _ in range(3 if edges else 0):
         between = np.linspace(ends[:, 0], ends[:, 1], 49, axis=1)
