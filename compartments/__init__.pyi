@@ -73,5 +73,6 @@ from compartments.structure.symbols import Compartment as Compartment
 from compartments.structure.symbols import Derived as Derived
 from compartments.structure.symbols import Parameter as Parameter
 from compartments.structure.symbols import time as time
+from compartments.structure.triggers import Triggered as Triggered
 
 __version__: str

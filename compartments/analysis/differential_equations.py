@@ -41,7 +41,7 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
     """
 
     def __init__(self, system: System) -> None:
-        system.require_support("Writing the equations", Feature.TIME_VARYING_RATES, Feature.PULSES)
+        system.require_support("Writing the equations", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
         self._structure = system.structure
 
     def __getitem__(self, key: SymbolOrName) -> sympy.Expr:

@@ -19,7 +19,7 @@ def horizon(model: Model) -> float:
             events.append(2 * system.number(schedule.period, "A run"))
         else:
             events += schedule.breakpoints
-    earliest = 1.2 * max(events, default=0)
+    earliest = 1.2 * max((t if isinstance(t, float) else system.number(t, "A run") for t in events), default=0)
     groups = [[c for c in population if c.infected] for population in model.populations]
     curves = [sum(group) for group in groups if group]
     for until in (t for t in _ROUND_TIMES if t >= earliest and curves):

@@ -125,6 +125,10 @@ class ExpressionGraph:
         self.clamps.add(guarded)
         return guarded
 
+    def rounded(self, node: int) -> int:
+        """The nearest whole number, which has no derivative."""
+        return self.op("floor", self.add(node, self.const(0.5)))
+
     def select(self, condition: int, yes: int, no: int) -> int:
         return yes if yes == no else self.op("select", condition, yes, no)
 

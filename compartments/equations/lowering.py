@@ -9,8 +9,9 @@ from typing import Any
 import sympy
 
 from compartments.equations.differentiation import tangents
-from compartments.equations.expression_graph import CURVED, LIBRARY, STATE, TIME, ExpressionGraph
+from compartments.equations.expression_graph import CURVED, LIBRARY, STATE, TIME, VALUE, ExpressionGraph
 from compartments.errors import ModelError
+from compartments.structure.expressions import InForce
 from compartments.structure.schedules import Interpolated, Schedule, Steps
 from compartments.structure.symbols import Time
 from compartments.structure.system import Structure
@@ -38,11 +39,14 @@ class Lowering:
         self.names = tuple(symbol.name for symbol in plain)
         self.values = {symbol: self.graph.input("value", position) for position, symbol in enumerate(plain)}
         self.state = [self.graph.input("state", position) for position in range(len(structure.compartments))]
+        # Whether each triggered measure is in force is held in the rows after the compartments.
+        self.triggers = {t: self.graph.input("state", row) for row, t in enumerate(structure.triggers, len(self.state))}
         self.time, self.clock = self.graph.input("time"), self.graph.input("clock")
         self.breaks: set[float] = set()
         self._zeros: set[int] = set()  # straight lines in time: stop where one is zero
         self._integers: set[int] = set()  # stop where one is a whole number
         self._angles: set[int] = set()
+        self.steps: dict[int, None] = {}  # comparisons of the clock with a time that the values decide
         self._has_curved_switch = False
         self._done: dict[tuple[sympy.Basic, int], int] = {}
 
@@ -63,6 +67,10 @@ class Lowering:
             return graph.const(math.nan)
         if expression.is_Add or expression.is_Mul:
             return graph.linear(self._term(term, mode) for term in sympy.Add.make_args(expression))
+        if isinstance(expression, InForce):
+            if expression not in self.triggers:
+                raise ModelError("A rate holds the formula of a Triggered. Give it to a Parameter, and use that.")
+            return graph.rounded(self.triggers[expression])
         if expression.is_Pow:
             return self._power(expression.base, expression.exp, mode)
         if isinstance(expression, sympy.Piecewise):
@@ -171,6 +179,17 @@ class Lowering:
         self._note_spike(args[0])
         return graph.op(name, *args)
 
+    def stop_at(self, moment: int) -> None:
+        """Have the solver stop at a time that the values decide."""
+        self._zeros.add(self.graph.sub(self.time, moment))
+
+    def in_force(self, trigger: InForce, mode: int = 0) -> int:
+        """Whether a measure is in force once its conditions have been looked at. It is NaN if both hold."""
+        graph = self.graph
+        on, off = (self(condition, mode) for condition in trigger.args)
+        settled = graph.mul(graph.op("max", self(trigger), on), graph.sub(graph.one, off))
+        return graph.select(graph.mul(on, off), graph.const(math.nan), settled)
+
     def searched(self, expression: sympy.Basic) -> int:
         """The node for a level whose peak is wanted. No step then holds more than one crest of a wave in it."""
         node = self(expression, CLAMPED)
@@ -198,7 +217,10 @@ class Lowering:
 
     def _compare(self, op: str, a: int, b: int, *, mode: int) -> int:
         if not mode & POINTWISE and self._switch(self._zeros, self.graph.sub(a, b)):
+            moves = self.graph.flags[self.graph.sub(a, b)] == TIME | VALUE
             a, b = self._on_clock(a), self._on_clock(b)
+            if moves:
+                self.steps[self.graph.op(op, a, b)] = None
         return self.graph.op(op, a, b)
 
     def _floor(self, node: int, mode: int) -> int:
@@ -210,7 +232,7 @@ class Lowering:
 
     def _schedule(self, schedule: Schedule, mode: int) -> int:
         """A table is looked up once at each stop, so its length does not slow the steps."""
-        if not isinstance(schedule, Steps | Interpolated):
+        if not isinstance(schedule, Steps | Interpolated) or not schedule.has_fixed_times:
             return self(schedule.formula(), mode)
         graph, times = self.graph, schedule.times
         levels = [self(level, mode) for level in schedule.values]

@@ -1,6 +1,6 @@
 """A model's equations on the expression graph: how a run starts, changes, jumps at a stop, and is observed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isfinite
 
@@ -9,7 +9,9 @@ import sympy
 from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import CLOCK, JUMPS, STATE, TIME, ExpressionGraph
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
-from compartments.equations.switches import UNSET, Switch, SwitchLowering, new_mode, watch
+from compartments.equations.saltation import advanced, after_steps, delay
+from compartments.equations.switches import UNSET, Switch, SwitchLowering, watch
+from compartments.structure.flows import Pulse
 from compartments.structure.quantities import Count, Level
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure
@@ -34,7 +36,8 @@ class Program:
     compartments: int  # how many there are
     modes: int  # how many rows follow them, which change only at stops
     switches: tuple[Switch, ...]  # whose roots a solver must locate, and stop at
-    jumps: frozenset[Switch]  # those that are more than a kink
+    jumps: tuple[int, ...]  # what decides the times of the jumps for which `jumped` has no saltation terms
+    steps: frozenset[int]  # the comparisons with the clock for which it has them
     watch: tuple[int, ...]  # see `switches.watch`. It is empty if there are no switches
 
     def unset(self) -> set[str]:
@@ -49,15 +52,14 @@ class Program:
         graph = self.graph
         reached = {graph.input("value", self.names.index(name)) for name in varied}
         reached |= {graph.input("state", row) for row in range(self.compartments)}
-        gaps = [switch.gap for switch in self.jumps]
-        for node in graph.needed((*self.rates, *self.peaked, *gaps)):
+        for node in graph.needed((*self.rates, *self.peaked, *self.jumps)):
             op, args, _ = graph.nodes[node]
             if not reached.isdisjoint(args):
                 reached.add(node)
-                is_test_for_nan = op == "eq" and args[0] == args[1]
-                if op in JUMPS and not is_test_for_nan and graph.flags[node] & (STATE | TIME | CLOCK):
+                is_harmless = node in self.steps or (op == "eq" and args[0] == args[1])  # a test for NaN
+                if op in JUMPS and not is_harmless and graph.flags[node] & (STATE | TIME | CLOCK):
                     return True
-        return not reached.isdisjoint(gaps)
+        return not reached.isdisjoint(self.jumps)
 
 
 def write_program(
@@ -70,28 +72,33 @@ def write_program(
     lower = SwitchLowering(structure, freed)
     graph, size = lower.graph, len(structure.compartments)
     fluxes = [lower.held(transfer.flux) for transfer in structure.transfers]
-    terms: dict[object, list[tuple[float, int]]] = {end: [] for end in (None, *structure.compartments)}
-    for transfer, flux in zip(structure.transfers, fluxes, strict=True):
-        terms[transfer.target].append((1, flux))
-        terms[transfer.source].append((-1, flux))
-    jumped, moved = _pulses(lower)
     switches = tuple(lower.switches.values())
-    modes = _new_modes(lower, jumped)
+    modes = [*lower.triggers.values(), *(switch.row for switch in switches)]
     first_counter = size + len(modes)
     counts = list(dict.fromkeys(output for output in (*observed, *peaked) if isinstance(output, Count)))
     counters = {count: graph.input("state", first_counter + row) for row, count in enumerate(counts)}
+    rates = _rates(lower, fluxes, counters)
+    has_saltation = bool(lower.steps) or any(pulse._moving_times for pulse in structure.pulses)
+    unheld = _rates(lower, [lower(t.flux) for t in structure.transfers], counters) if has_saltation else rates
+    steps = list(lower.steps)
+    jumped, moved = _pulses(lower, after_steps(graph, unheld, steps), unheld, counters)
+    for row, update in lower.updates.items():  # after the pulses, which may carry the state past a threshold
+        [jumped[row]] = graph.substituted([update], jumped)
+    rows = [*lower.state, *modes, *counters.values()]
+    jumps = [*lower.jumps]
+    if peaked or lower.jumps:  # a peak or another jump may move with a step or a pulse
+        jumps += [*steps, *(lower(moment) for pulse in structure.pulses for moment in pulse._moving_times)]
     initial = [
         lower.values[c] if c in lower.values else lower.not_below_zero(sympy.expand_mul(structure.initial_formulas[c]))
         for c in structure.compartments
     ]
-    rates = [graph.linear(terms[compartment]) for compartment in structure.compartments]
-    rates += [graph.zero] * len(modes)
+    initial_modes = [graph.zero] * len(lower.triggers) + [graph.const(UNSET)] * len(switches)
     return Program(
         graph=graph,
         names=lower.names,
-        initial=(*initial, *[graph.const(UNSET)] * len(switches), *[graph.zero] * len(counts)),
-        rates=(*rates, *(graph.add(*(fluxes[i] for i in count.transfers)) for count in counts)),
-        jumped=(*jumped, *modes, *(graph.add(counters[count], *(moved[i] for i in count.pulses)) for count in counts)),
+        initial=(*initial, *initial_modes, *[graph.zero] * len(counts)),
+        rates=tuple(rates.get(row, graph.zero) for row in rows),
+        jumped=tuple(jumped[row] for row in rows),
         fluxes=tuple(fluxes),
         moved=tuple(moved),
         observed=tuple(
@@ -104,33 +111,58 @@ def write_program(
         compartments=size,
         modes=len(modes),
         switches=switches,
-        jumps=frozenset(lower.jumps),
+        jumps=tuple(jumps),
+        steps=frozenset(steps),
         watch=watch(graph, switches, size, first_counter) if switches else (),
     )
 
 
-def _new_modes(lower: SwitchLowering, jumped: list[int]) -> list[int]:
-    """The modes after a stop. Each is decided after the pulses, and after the switches inside it."""
-    graph, after = lower.graph, dict(zip(lower.state, jumped, strict=True))
-    for switch in lower.switches.values():
-        [after[switch.row]] = graph.substituted([new_mode(graph, switch)], after)
-    return [after[switch.row] for switch in lower.switches.values()]
+def _rates(lower: Lowering, fluxes: list[int], counters: Mapping[Count, int]) -> dict[int, int]:
+    """The rate of each compartment and counter, by the input for its row."""
+    graph, structure = lower.graph, lower.structure
+    terms: dict[object, list[tuple[float, int]]] = {end: [] for end in (None, *structure.compartments)}
+    for transfer, flux in zip(structure.transfers, fluxes, strict=True):
+        terms[transfer.target].append((1, flux))
+        terms[transfer.source].append((-1, flux))
+    rates = {row: graph.linear(terms[c]) for row, c in zip(lower.state, structure.compartments, strict=True)}
+    return rates | {row: graph.add(*(fluxes[i] for i in count.transfers)) for count, row in counters.items()}
 
 
-def _pulses(lower: Lowering) -> tuple[list[int], list[int]]:
-    """Pulses at the same time act in the order in which they were declared."""
-    graph, index = lower.graph, lower.structure.index
-    state, moved = list(lower.state), []
-    for pulse in lower.structure.pulses:
-        lower.breaks.update(pulse.times)
-        passed = [graph.op("search", graph.input(clock), data=pulse.times) for clock in ("before", "clock")]
-        share = graph.replaced(lower(pulse.fraction), lower.time, lower.clock)
-        amount = graph.select(graph.op("lt", *passed), graph.mul(share, state[index[pulse.source]]), graph.zero)
-        state[index[pulse.source]] = graph.sub(state[index[pulse.source]], amount)
-        if pulse.target is not None:
-            state[index[pulse.target]] = graph.add(state[index[pulse.target]], amount)
-        moved.append(amount)
+def _pulses(
+    lower: Lowering, state: dict[int, int], rates: Mapping[int, int], counters: Mapping[Count, int]
+) -> tuple[dict[int, int], list[int]]:
+    """`state` after the pulses at a stop, which act in their declared order, and the amount that each moved."""
+    graph = lower.graph
+    moved = [graph.zero] * len(lower.structure.pulses)
+    for position, pulse in enumerate(lower.structure.pulses):
+        for acts, late in _occasions(lower, pulse):
+            state = advanced(graph, state, rates, late)
+            amount = graph.replaced(lower(pulse._amount), lower.time, graph.add(lower.clock, late))
+            source, target = (None if end is None else lower(end) for end in (pulse.source, pulse.target))
+            if pulse.number is None:
+                amount = graph.mul(amount, state[lower(pulse.source)])
+            elif source is not None:
+                amount = graph.op("min", amount, graph.clamp(state[source], graph.zero))
+            amount = graph.select(acts, amount, graph.zero)
+            tallies = [(row, 1) for count, row in counters.items() if position in count.pulses]
+            for row, sign in [(source, -1), (target, 1), *tallies]:
+                if row is not None:
+                    state[row] = graph.linear([(1, state[row]), (sign, amount)])
+            state = advanced(graph, state, rates, graph.scale(-1, late))
+            moved[position] = graph.add(moved[position], amount)
     return state, moved
+
+
+def _occasions(lower: Lowering, pulse: Pulse) -> Iterator[tuple[int, int]]:
+    """Whether a pulse acts at a stop, and its `delay`: for all its fixed times together, and for each other time."""
+    graph, clocks = lower.graph, (lower.graph.input("before"), lower.clock)
+    if fixed := tuple(sorted(moment for moment in pulse.times if isinstance(moment, float))):
+        lower.breaks.update(fixed)
+        yield graph.op("lt", *(graph.op("search", clock, data=fixed) for clock in clocks)), graph.zero
+    for moment in map(lower, pulse._moving_times):
+        lower.stop_at(moment)
+        acts = graph.op("lt", *(graph.op("le", moment, clock) for clock in clocks))
+        yield acts, delay(graph, acts, moment)
 
 
 def _validity(lower: Lowering, initial: list[int]) -> int:
@@ -141,7 +173,7 @@ def _validity(lower: Lowering, initial: list[int]) -> int:
     bounded += [(node, (0, float("inf"))) for node in initial if graph.nodes[node].op != "input"]
     checks = []
     for node, (low, high) in bounded:
-        if not graph.flags[node] & (TIME | CLOCK):
+        if not graph.flags[node] & (TIME | CLOCK | STATE):
             if isfinite(low):
                 checks.append(graph.op("le", graph.const(low), node))
             if isfinite(high):

@@ -42,8 +42,12 @@ class SwitchLowering(Lowering):
 
     def __init__(self, structure: Structure, freed: Iterable[str] = ()) -> None:
         super().__init__(structure, freed)
-        self.switches: dict[tuple[str, int], Switch] = {}  # each after those that its gap reads
-        self.jumps: set[Switch] = set()  # those that are more than a kink
+        self.switches: dict[tuple[str, int], Switch] = {}
+        self.jumps: set[int] = set()  # the gaps of those that are more than a kink, and the triggers' conditions
+        self.updates: dict[int, int] = {}  # each mode's row and its value after a stop, after the modes that it reads
+        for trigger, row in self.triggers.items():
+            self.updates[row] = self.in_force(trigger, HELD)
+            self.jumps.update(self(condition, HELD) for condition in trigger.args)
 
     def held(self, expression: sympy.Basic) -> int:
         """The node for an expression, with its switches held."""
@@ -62,10 +66,11 @@ class SwitchLowering(Lowering):
     def _hold(self, op: str, gap: int, *, jumps: bool) -> int:
         graph = self.graph
         if (op, gap) not in self.switches:
-            row = graph.input("state", len(self.state) + len(self.switches))
-            self.switches[op, gap] = Switch(op, gap, row, graph.op("floor", graph.add(row, graph.const(0.5))))
+            row = graph.input("state", len(self.state) + len(self.triggers) + len(self.switches))
+            self.switches[op, gap] = Switch(op, gap, row, graph.rounded(row))
+            self.updates[row] = _new_mode(graph, self.switches[op, gap])
         if jumps:
-            self.jumps.add(self.switches[op, gap])
+            self.jumps.add(gap)
         return self.switches[op, gap].mode
 
     def _kink(self, op: str, gap: int, *args: int, mode: int) -> int:
@@ -84,7 +89,7 @@ class SwitchLowering(Lowering):
         return self._hold("floor", node, jumps=True) if self._is_held(node, mode) else super()._floor(node, mode)
 
 
-def new_mode(graph: ExpressionGraph, switch: Switch) -> int:
+def _new_mode(graph: ExpressionGraph, switch: Switch) -> int:
     """A switch's mode after a stop. It is kept while the gap is within round-off of where it would flip."""
     gap = switch.gap
     value = graph.op("floor", gap) if switch.op == "floor" else graph.op(switch.op, graph.zero, gap)

@@ -168,7 +168,7 @@ def make_problem(
 ) -> Problem:
     """Check what a user gave, and put it in the form that the rest of fitting reads."""
     system = system_of(model)
-    system.require_support("Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
     if isinstance(start, sympy.Expr) and start.free_symbols:
         raise ModelError(
             f"start is {start}, but must be a number or a date. To let the data say when an outbreak began, give an "

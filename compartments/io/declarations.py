@@ -9,11 +9,12 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from compartments.display.formulas import as_fraction, joined, signed_terms
+from compartments.errors import ModelError
 from compartments.io.exporting import Identifiers, checked_system, save_text
 from compartments.io.model_record import FEATURES, MOVEMENTS, SCHEDULES, arguments_of, kind_of
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
-from compartments.structure.expressions import symbols_of
+from compartments.structure.expressions import InForce, symbols_of
 from compartments.structure.flows import Movement
 from compartments.structure.population import Population
 from compartments.structure.schedules import Schedule
@@ -68,6 +69,11 @@ class _FormulaPrinter(StrPrinter):
         if isinstance(node, Time):
             self.imports.add("time")
             return "time"
+        if isinstance(node, InForce):
+            raise ModelError(
+                "A model file cannot hold a value that was built on a Triggered one with with_values. "
+                "Declare the Triggered as a parameter of its own, and use that."
+            )
         if node.is_Symbol:
             return self.names[node]
         if node.is_Float or node.is_Integer:

@@ -13,6 +13,7 @@ from compartments.model import Model, system_of
 from compartments.structure.argument_types import FilePath
 from compartments.structure.flows import Pulse
 from compartments.structure.names import spelt_out
+from compartments.structure.schedules import Moment
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System, Transfer
 
@@ -76,17 +77,24 @@ def _can_be_empty(structure: Structure, size: sympy.Expr) -> bool:
     return structure.cached(("can be empty", size), vanishes_when_empty)
 
 
-def pulses_by_time(structure: Structure) -> dict[float, list[Pulse]]:
+def pulses_by_time(structure: Structure) -> dict[Moment, list[Pulse]]:
     """The pulses at each time, in the order in which they act. Times that differ by round-off are the last of them."""
-    merged: dict[float, float] = {}
+    merged: dict[Moment, Moment] = {}
     last = math.inf
-    for moment in sorted({moment for pulse in structure.pulses for moment in pulse.times}, reverse=True):
+    for moment in sorted({t for pulse in structure.pulses for t in pulse.times if isinstance(t, float)}, reverse=True):
         last = merged[moment] = last if math.isclose(moment, last, rel_tol=_ROUND_OFF, abs_tol=_ROUND_OFF) else moment
-    acting: dict[float, list[Pulse]] = {moment: [] for moment in sorted(merged.values())}
+    acting: dict[Moment, list[Pulse]] = {moment: [] for moment in sorted(merged.values())}
     for pulse in structure.pulses:
-        for moment in {merged[moment] for moment in pulse.times}:
-            acting[moment].append(pulse)
+        for moment in dict.fromkeys(merged.get(moment, moment) for moment in pulse.times):
+            acting.setdefault(moment, []).append(pulse)
     return acting
+
+
+def moved_by(pulse: Pulse, amount: sympy.Expr, available: sympy.Expr | None) -> sympy.Expr:
+    """How many a pulse moves, given its fraction or number and what its source holds."""
+    if pulse.number is None:
+        return amount * available
+    return amount if available is None else sympy.Min(amount, available, evaluate=False)
 
 
 def without_control_characters(words: str) -> str:

@@ -11,6 +11,7 @@ from compartments.io.exporting import (
     Identifiers,
     checked_system,
     flow_label,
+    moved_by,
     pulses_by_time,
     save_text,
     without_control_characters,
@@ -36,8 +37,8 @@ _RESERVED = ("time", "pi", "exponentiale", "avogadro", "true", "false", "inf", "
 def to_sbml(model: Model, path: FilePath | None = None) -> str:
     """Export a model to SBML Level 3 Version 2. This needs the `sbml` extra.
 
-    Populations become SBML compartments, compartments become species, flows become reactions, and pulses become
-    events.
+    Populations become SBML compartments, compartments become species, flows become reactions, and pulses and
+    triggered measures become events.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ def to_sbml(model: Model, path: FilePath | None = None) -> str:
     >>> text = to_sbml(load("sir"), "sir.xml")  # doctest: +SKIP
     """
     system = checked_system(model, "to_sbml")
-    system.require_support("Export to SBML", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("Export to SBML", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
     libsbml = require("libsbml", "sbml", "Export to SBML")
     writer = _Writer(libsbml, system)
     writer.header()
@@ -71,6 +72,7 @@ def to_sbml(model: Model, path: FilePath | None = None) -> str:
     for transfer in system.structure.transfers:
         writer.reaction(transfer)
     writer.pulses()
+    writer.measures()
     writer.stops()
     return save_text(with_checksum(libsbml.writeSBMLToString(writer.document)), path, "the SBML file")
 
@@ -88,8 +90,12 @@ class _Writer:
         self.subtracting = {quantity for quantity, meaning in self.structure.derived.items() if _subtracts(meaning)}
         self.document = libsbml.SBMLDocument(3, 2)
         self.model = self.document.createModel()
+        self.in_force = {trigger: sympy.Dummy() for trigger in self.structure.triggers}
+        for trigger, parameters in self.structure.triggers.items():
+            self.ids.of[self.in_force[trigger]] = self.ids.new(f"{parameters[0]}_in_force")
 
     def math(self, expression: sympy.Basic, what: str) -> _Element:
+        expression = expression.xreplace(self.in_force)
         return self.libsbml.readMathMLFromString(mathml(expression, self.structure, self.ids.of, what))
 
     def label(self, element: _Element, identifier: str, name: str, *notes: str) -> _Element:
@@ -185,25 +191,44 @@ class _Writer:
     def pulses(self) -> None:
         pulses = pulses_by_time(self.structure)
         for moment, acting in pulses.items():
-            if moment < 0:
+            when = moment if isinstance(moment, float) else self.system.number(moment, f"A time of {acting[0].label}")
+            if when < 0:
                 raise ModelError(
-                    f"{acting[0].label} acts at time {moment:g}, which SBML cannot hold, since its clock starts "
+                    f"{acting[0].label} acts at time {when:g}, which SBML cannot hold, since its clock starts "
                     "at 0. Count the model's time from its first event."
                 )
             after: dict[Compartment, sympy.Expr] = {}
             for pulse in acting:
                 before = after.get(pulse.source, pulse.source)
                 # A solver finds an event's time only roughly, and a schedule may jump at that very time.
-                fraction = self.structure.expand(pulse.fraction, schedules=True)
-                fraction = fraction.xreplace({time: sympy.Float(moment)}) if fraction.has(time) else pulse.fraction
-                after[pulse.source] = before * (1 - fraction)
+                amount = self.structure.expand(pulse._amount, schedules=True)
+                amount = amount.xreplace({time: sympy.S(moment)}) if amount.has(time) else pulse._amount
+                moved = moved_by(pulse, amount, before)
+                if pulse.source is not None:
+                    after[pulse.source] = before * (1 - amount) if pulse.number is None else before - moved
                 if pulse.target is not None:
-                    after[pulse.target] = after.get(pulse.target, pulse.target) + before * fraction
-            event = self.event_at("pulse", sympy.Float(moment))
+                    after[pulse.target] = after.get(pulse.target, pulse.target) + moved
+            event = self.event_at("pulse", sympy.S(moment))
+            if any(pulse._moving_times for pulse in self.structure.pulses):  # two events may then coincide
+                event.setUseValuesFromTriggerTime(False)
+                event.createPriority().setMath(self.math(sympy.Integer(-self.structure.pulses.index(acting[0])), ""))
             for compartment, value in after.items():
                 assignment = event.createEventAssignment()
                 assignment.setVariable(self.ids.of[compartment])
                 assignment.setMath(self.math(value, acting[0].label))
+
+    def measures(self) -> None:
+        """For each triggered measure, a parameter that is 1 while it is in force, and the events that set it."""
+        for trigger, flag in self.in_force.items():
+            name = self.ids.of[flag]
+            parameter = self.label(self.model.createParameter(), name, name, "1 while the measure is in force.")
+            parameter.setConstant(False)
+            parameter.setValue(0)
+            for change, condition, value in zip(("begins", "ends"), trigger.args, (1, 0), strict=True):
+                if condition is not sympy.false:
+                    assignment = self.event(f"{name} {change}", condition).createEventAssignment()
+                    assignment.setVariable(name)
+                    assignment.setMath(self.math(sympy.Integer(value), name))
 
     def stops(self) -> None:
         """Events that leave the model as it is. A solver stops at each, so that it cannot stride over a change."""

@@ -18,6 +18,7 @@ from compartments.io.exporting import (
     Identifiers,
     checked_system,
     flow_label,
+    moved_by,
     pulses_by_time,
     save_text,
     split_division,
@@ -28,7 +29,7 @@ from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.features import Feature
 from compartments.structure.rewriting import declared_formulas, reach, state_in
-from compartments.structure.schedules import Interpolated, Schedule, Steps
+from compartments.structure.schedules import Interpolated, Moment, Schedule, Steps
 from compartments.structure.symbols import Compartment, Derived, Parameter, Time, time
 from compartments.structure.system import Structure, System
 from compartments.structure.values import rewritten
@@ -189,7 +190,7 @@ class _Script:
 
     def lines(self) -> Iterator[str]:
         system, structure = self.system, self.structure
-        jumps = [*self.switches.times, *map(sympy.Float, pulses_by_time(structure))]
+        jumps = [*self.switches.times, *map(sympy.S, pulses_by_time(structure))]
         body = [*self.constants(), "", "", *self.initial_state(), "", "", *self.derivatives()]
         body += ["", "", *self.pulse()] if structure.pulses else []
         body += ["", "", *self.branches()] if self.switches.gaps or self.switches.counters else []
@@ -268,11 +269,17 @@ class _Script:
         if isinstance(setting, Steps | Interpolated) and len(setting.times) > 1:
             is_steps = isinstance(setting, Steps)
             self.has_steps |= is_steps
-            moments, levels = ", ".join(map(_number, setting.breakpoints)), ", ".join(map(self.code, setting.values))
+            moments, levels = (
+                ", ".join(map(self.moment, setting.breakpoints)),
+                ", ".join(map(self.code, setting.values)),
+            )
             return f"{'steps' if is_steps else 'np.interp'}(t, [{moments}], [{levels}])"
         if isinstance(setting, float):
             return _number(setting)
         return self.code(setting.formula() if isinstance(setting, Schedule) else setting)
+
+    def moment(self, moment: Moment) -> str:
+        return _number(moment) if isinstance(moment, float) else self.code(self.without_derived(moment))
 
     def without_derived(self, term: sympy.Expr) -> sympy.Expr:
         """Derived quantities are worked out inside `derivatives`, too late for a parameter or an initial value."""
@@ -313,9 +320,10 @@ class _Script:
         yield from (self.assignment(p, self.value(p), "    ") for p in self.structure.parameters if self.varies(p))
         moved = self.ids.new("moved")
         for pulse in self.structure.pulses:
-            yield f"    if is_among(t, [{', '.join(map(_number, pulse.times))}]):"
-            yield f"        {moved} = {self.code(self.structure.expand(pulse.fraction) * pulse.source)}"
-            yield f"        {self.ids.of[pulse.source]} -= {moved}"
+            yield f"    if is_among(t, [{', '.join(map(self.moment, pulse.times))}]):"
+            yield f"        {moved} = {self.code(moved_by(pulse, self.structure.expand(pulse._amount), pulse.source))}"
+            if pulse.source is not None:
+                yield f"        {self.ids.of[pulse.source]} -= {moved}"
             if pulse.target is not None:
                 yield f"        {self.ids.of[pulse.target]} += {moved}"
         yield from _listing("return ", self.state, "    ")

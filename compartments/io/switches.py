@@ -63,7 +63,7 @@ def find_switches(structure: Structure) -> Switches:
     counters |= {2 * angle / sympy.pi for angle in angles}
     gaps = {gap for gap in gaps if variables(gap) and not isinstance(gap, (Compartment, Total, *_WAVES))}
 
-    times = {sympy.Float(moment) for schedule in structure.schedules.values() for moment in schedule.breakpoints}
+    times = {sympy.S(moment) for schedule in structure.schedules.values() for moment in schedule.breakpoints}
     roots = {gap: moment for gap in gaps if (moment := root(gap)) is not None}
     times |= {sympy.Float(float(moment)) if moment.is_number else moment for moment in roots.values()}
     return Switches(

@@ -264,7 +264,7 @@ def compare(
 
 def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | None) -> dict[str, Output]:
     system = system_of(scenario.model)
-    system.require_support("A comparison of scenarios", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("A comparison of scenarios", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
     counted = case_count(system, cases)
     outputs = {} if counted is None else {"cases": counted}
     if (curve := peak_quantity(system, peak, counted)) is not None:
@@ -313,6 +313,8 @@ def _add_r0(
         notes.append(f"In place of R0 the table has {kind.label}.")
     if pulsed := [name for name, scenario in scenarios.items() if system_of(scenario.model).structure.pulses]:
         notes.append(f"R0 takes no account of the pulses in {listed(map(repr, pulsed))}.")
+    if reacting := [name for name, scenario in scenarios.items() if system_of(scenario.model).structure.triggers]:
+        notes.append(f"R0 takes no account of the triggered measures in {listed(map(repr, reacting))}.")
     refused: dict[str, dict[str, None]] = {}
     for name, scenario in scenarios.items():
         for key, moment in moments.items():

@@ -118,7 +118,7 @@ def invalid_rows(system: System, values: Mapping[str, np.ndarray]) -> dict[int, 
     for constraint in system.structure.constraints:
         formula = system.structure.expand(constraint.formula, schedules=True)
         names = {symbol.name for symbol in formula.free_symbols}
-        if formula.has(time) or names.isdisjoint(values) or not names <= known.keys():
+        if formula.has(time, *system.structure.triggers) or names.isdisjoint(values) or not names <= known.keys():
             continue
         low, high = constraint.low, constraint.high
         terms = np.array(np.broadcast_arrays(*map(evaluate, sympy.Add.make_args(formula))))

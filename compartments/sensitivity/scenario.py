@@ -30,6 +30,7 @@ from compartments.structure.quantities import (
 from compartments.structure.schedules import Schedule, Seasonal, Steps
 from compartments.structure.symbols import time
 from compartments.structure.system import Structure, System
+from compartments.structure.triggers import Triggered
 
 Cases = Quantity | Movement | Sequence[Movement | str]  # what `cases=` takes
 
@@ -93,7 +94,7 @@ class Scenario:
 
     def _value_at(self, name: str, setting: Schedule | sympy.Expr, at_time: float) -> Schedule | sympy.Expr:
         """The value in force at a time. A step to a multiple of the baseline's seasons stays seasonal."""
-        if isinstance(setting, Steps):
+        if isinstance(setting, Steps) and setting.has_fixed_times:
             setting = setting.values[bisect_right(setting.breakpoints, at_time)]
             if name in self.seasons and setting.has(time):
                 season, number = self.seasons[name], system_of(self.model).number
@@ -112,7 +113,7 @@ class Scenario:
         return {
             parameter.name: setting
             for parameter, setting in settings.items()
-            if not isinstance(setting, Seasonal) and (isinstance(setting, Schedule) or setting.has(time))
+            if not isinstance(setting, Seasonal | Triggered) and (isinstance(setting, Schedule) or setting.has(time))
         }
 
 

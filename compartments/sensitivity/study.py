@@ -91,7 +91,9 @@ class Sensitivity(Displayable):
     ) -> None:
         if not isinstance(model, Model):
             raise not_a_model("Sensitivity", model)
-        system_of(model).require_support("A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES)
+        system_of(model).require_support(
+            "A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS
+        )
         unused: set[str] = set()
         if ranges is None or isinstance(ranges, str):
             at_start = counted_from(system_of(model), start)

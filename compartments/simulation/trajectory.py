@@ -10,6 +10,7 @@ import numpy as np
 from compartments.display.document import Displayable, Document, Paragraph, Table
 from compartments.display.plots.trajectories import Curve, plot_time_series
 from compartments.errors import ModelError, SimulationError
+from compartments.simulation.measures import spells
 from compartments.simulation.outputs import output_of, several
 from compartments.simulation.panels import arrange, curve_label, default_outputs, is_incidence
 from compartments.simulation.settings import checked_rtol, output_times, require_memory
@@ -90,6 +91,17 @@ class Trajectory(Displayable):
         output = output_of(self._system, quantity)
         found = self._measure(output, self.times)
         return float(found) if isinstance(output, Extreme) else pd.Series(found, self._index(), name=output.label)
+
+    @property
+    def measures(self) -> pd.DataFrame:
+        """A row for each spell of a `Triggered` measure: its `parameter`, and when it `began` and `ended`.
+
+        The end is NaN for a measure that is still in force when the run ends.
+        """
+        return pd.DataFrame(self._spells(), columns=["parameter", "began", "ended"])
+
+    def _spells(self) -> list[tuple[str, float, float]]:
+        return spells(self._system.structure, self._solution.stops, self._solution.stop_modes)
 
     def _measure(self, output: Output, times: np.ndarray) -> np.ndarray:
         return measure(self._system, self._solution, output, times)
@@ -175,7 +187,7 @@ class Trajectory(Displayable):
         Returns
         -------
         Document
-            Each compartment's first, last and greatest value at the reported times.
+            Each compartment's first, last and greatest value at the reported times, and the spells of any measures.
         """
         system, times, states = self._system, self.times, self._states()
         rows = [
@@ -188,4 +200,16 @@ class Trajectory(Displayable):
             Paragraph(f"Run of {system.name!r} at {len(times):,} times, {span}"),
             Table(rows, header=("", "first", "last", "greatest", "at time")),
             Paragraph(f"and {left_out:,} more compartments", indent=2) if left_out else None,
+            self._measures_document() if system.structure.triggers else None,
         )
+
+    def _measures_document(self) -> list[Paragraph | Table]:
+        found = self._spells()
+        if not found:
+            return [Paragraph("No measure was triggered.")]
+        rows = [
+            (name, f"{began:.6g}", "not yet" if np.isnan(ended) else f"{ended:.6g}")
+            for name, began, ended in found[:_MAX_PRINTED_ROWS]
+        ]
+        more = [Paragraph(f"and {len(found) - len(rows):,} more, in .measures", indent=2)] if found[len(rows) :] else []
+        return [Table(rows, header=("measure on", "began", "ended")), *more]

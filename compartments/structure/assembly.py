@@ -9,11 +9,11 @@ import sympy
 
 from compartments.errors import ModelError, UnknownNameError, suggest
 from compartments.structure import checks
-from compartments.structure.expressions import is_number, symbols_of
+from compartments.structure.expressions import InForce, is_number, symbols_of
 from compartments.structure.flows import Flow, Movement, Pulse
 from compartments.structure.names import checked_label
 from compartments.structure.population import Population, as_tuple
-from compartments.structure.rewriting import formulas_of, sources_of
+from compartments.structure.rewriting import expressions_of, rewritten_fields, sources_of
 from compartments.structure.schedules import Schedule, Steps
 from compartments.structure.splits import shared_out
 from compartments.structure.symbols import (
@@ -30,7 +30,8 @@ from compartments.structure.symbols import (
     time,
 )
 from compartments.structure.system import Structure, System, Transfer
-from compartments.structure.values import Value, rewritten, symbols_in
+from compartments.structure.triggers import watching_by_name
+from compartments.structure.values import Value, rewritten, symbols_in, terms_of
 
 MOST_COMPARTMENTS = 2000
 
@@ -65,8 +66,9 @@ def assemble(
     check_size(sum(len(population.compartments) for population in populations))
     if not populations:
         raise ModelError("The model has no populations. Give it at least one Population(name, compartments).")
-    scope = _Scope(populations, settings or {})
-    roots = [(getattr(flow, key), flow.label) for flow in flows for key in formulas_of(flow)]
+    derived = tuple(derived)
+    scope = _Scope(populations, settings or {}, {quantity.name for quantity in derived})
+    roots = [(expression, flow.label) for flow in flows for expression in expressions_of(flow)]
     roots += [(scope.meaning(c), f"The initial value of {c}") for c in scope.compartments]
     roots += [(quantity, "The model") for quantity in derived]
     for value, user in roots:
@@ -185,8 +187,8 @@ def _transfers(flow: Flow) -> list[Transfer]:
 class _Scope:
     """Finds every symbol that the declaration reaches, and gives each name one meaning."""
 
-    def __init__(self, populations: tuple[Population, ...], settings: Mapping[str, Value]) -> None:
-        self.settings = settings
+    def __init__(self, populations: tuple[Population, ...], settings: Mapping[str, Value], derived: set[str]) -> None:
+        self.settings, self.derived_names = settings, derived
         self.populations: dict[str, Population] = {}
         self.symbols: dict[str, Any] = {}
         self.compartments: dict[Compartment, Population] = {}
@@ -230,7 +232,10 @@ class _Scope:
         if isinstance(symbol, Derived):
             return symbol.expression
         declared = symbol.initial if isinstance(symbol, Compartment) else symbol.value
-        return self.settings.get(symbol.name, declared)
+        value = self.settings.get(symbol.name, declared)
+        if any(term.has(InForce) for term in terms_of(value)):
+            return rewritten(value, lambda term: watching_by_name(term, self.derived_names))
+        return value
 
     def collect(self, value: Value, user: str) -> None:
         """Register the names of the objects that `value` reaches."""
@@ -276,7 +281,7 @@ class _Scope:
 
     def flow(self, flow: Movement) -> Movement:
         """`flow` with its ends and its formula in the model's own objects."""
-        formulas = {key: self.resolve(getattr(flow, key)) for key in formulas_of(flow)}
+        formulas = rewritten_fields(flow, self.resolve)
         allow_populations = flow.target is None and not isinstance(flow, Pulse)
         ends = {
             "source": self._end(flow.source, flow, allow_populations),

@@ -6,12 +6,15 @@ import sympy
 
 from compartments.errors import ModelError, listed, warn
 from compartments.structure.bounds import check_initial_number, check_within_bounds
+from compartments.structure.expressions import InForce
 from compartments.structure.flows import Movement, Pulse
+from compartments.structure.schedules import Steps
 from compartments.structure.symbols import Compartment, Parameter, Total, time
 from compartments.structure.system import Structure, System
 from compartments.structure.values import terms_of
 
 _ROUND_OFF = 1e-12
+_FOR_STATE = "Declare it as Derived instead, or switch it at a threshold with Triggered."
 
 
 def check_structure(structure: Structure) -> None:
@@ -24,19 +27,35 @@ def check_structure(structure: Structure) -> None:
             )
     for parameter, value in {**structure.definitions, **structure.schedules}.items():
         for term in terms_of(value):
-            _forbid_state(structure, term, f"The value of {parameter}", "Declare it as Derived instead.")
+            _forbid_state(structure, term, f"The value of {parameter}", _FOR_STATE)
+        for moment in value.times if isinstance(value, Steps) else ():
+            _require_constant(structure, sympy.S(moment), f"A time in the Steps of {parameter}")
     for pulse in structure.pulses:
-        _forbid_state(structure, pulse.fraction, f"The fraction of {pulse.label}", "Use numbers and parameters.")
+        what = f"The {pulse._amount_label}"
+        _forbid_state(structure, pulse._amount, what, "Use numbers and parameters.")
+        if structure.triggers and structure.expand(pulse._amount, schedules=True).has(InForce):
+            raise ModelError(f"{what} uses a Triggered parameter, which only a rate can. Use a flow, or set times.")
+        for moment in pulse._moving_times:
+            _require_constant(structure, moment, f"A time of {pulse.label}")
     for compartment, formula in structure.initial_formulas.items():
         what = f"The initial value of {compartment}"
         _forbid_state(structure, formula, what, "Write it with numbers and parameters, such as N_0 - I_0.")
-        varying = structure.expand(formula).free_symbols & {time, *structure.schedules}
+        _require_constant(structure, formula, what)
+
+
+def _require_constant(structure: Structure, expression: sympy.Expr, what: str) -> None:
+    if not expression.is_number:
+        written = structure.expand(expression, totals=False)
+        varying = written.free_symbols & {time, *structure.schedules} or written.atoms(InForce, Compartment, Total)
         if varying:
             raise ModelError(f"{what} uses {listed(varying)}, which changes with time. Use a constant parameter.")
 
 
 def _forbid_state(structure: Structure, expression: sympy.Expr, what: str, fix: str) -> None:
-    state = structure.expand(expression, totals=False).atoms(Compartment, Total)
+    written = structure.expand(expression, totals=False)
+    if structure.triggers:  # whose conditions may use the state
+        written = written.xreplace({trigger: sympy.Dummy() for trigger in written.atoms(InForce)})
+    state = written.atoms(Compartment, Total)
     if state:
         raise ModelError(f"{what} uses {listed(sorted(map(str, state)))}, which changes as the model runs. {fix}")
 
@@ -46,8 +65,8 @@ def check_values(system: System) -> None:
     structure = system.structure
 
     def number(expression: sympy.Expr) -> float | None:
-        symbols = structure.expand(expression, schedules=True).free_symbols
-        known = time not in symbols and all(symbol.name in system.values for symbol in symbols)
+        written = structure.expand(expression, schedules=True)
+        known = not written.has(time, InForce) and all(symbol.name in system.values for symbol in written.free_symbols)
         return system.number(expression, "") if known else None
 
     for constraint in structure.constraints:
@@ -57,7 +76,12 @@ def check_values(system: System) -> None:
         if isinstance(subject, Parameter):
             check_within_bounds(subject.name, subject.bounds, value)
         elif isinstance(subject, Pulse):
-            subject.check_fraction(value)
+            subject._check_amount(value)
+        elif isinstance(subject, Steps):
+            if value < 0:
+                raise ModelError(
+                    f"Steps must keep the order in which they are listed, but {constraint.label} is {value:g}."
+                )
         else:
             scale = max(abs(number(term) or 0) for term in sympy.Add.make_args(sympy.expand_mul(formula)))
             if not -_ROUND_OFF * scale <= value <= 0:

@@ -6,11 +6,14 @@ from dataclasses import replace
 from compartments.errors import ModelError, listed
 from compartments.structure.assembly import assemble
 from compartments.structure.expressions import is_number
+from compartments.structure.features import Feature
 from compartments.structure.flows import Pulse
+from compartments.structure.measures import idle_note
 from compartments.structure.rewriting import declared_formulas, substitution, with_formulas
 from compartments.structure.schedules import Interpolated, Seasonal, Steps
 from compartments.structure.symbols import time
 from compartments.structure.system import Structure, System
+from compartments.structure.triggers import Triggered
 from compartments.structure.values import Value, rewritten
 
 
@@ -45,7 +48,7 @@ def counted_from(system: System, start: float) -> System:
 
 def has_trend(structure: Structure) -> bool:
     """Whether anything changes with time, other than by a Seasonal schedule or a pulse."""
-    has_table = not all(isinstance(schedule, Seasonal) for schedule in structure.schedules.values())
+    has_table = not all(isinstance(schedule, Seasonal | Triggered) for schedule in structure.schedules.values())
     return has_table or any(formula.has(time) for formula in declared_formulas(structure))
 
 
@@ -56,4 +59,6 @@ def start_notes(system: System, start: float) -> list[str]:
         notes.append(f"The model changes with time, and R0 is taken at the start, time {start:.12g}.")
     if structure.pulses:
         notes.append(f"R0 takes no account of the pulses ({listed((p.label for p in structure.pulses), 4)}).")
+    if structure.triggers:
+        notes.append(idle_note(structure.features[Feature.TRIGGERS]))
     return notes

@@ -16,7 +16,7 @@ from compartments.structure.quantities import find_flows
 from compartments.structure.rewriting import (
     as_source,
     descendant,
-    formulas_of,
+    expressions_of,
     parameters_behind,
     reach,
     sources_of,
@@ -87,7 +87,7 @@ def _extended(
 def _refuse_unstratified_quantities(system: System, flows: tuple[Movement, ...]) -> None:
     """Refuse a derived quantity as it was declared before the model was stratified."""
     base = system.unstratified
-    for quantity in {q for flow in flows for formula in formulas_of(flow).values() for q in formula.atoms(Derived)}:
+    for quantity in {q for flow in flows for formula in expressions_of(flow) for q in formula.atoms(Derived)}:
         if base is not None and quantity in base.structure.derived and quantity not in system.structure.derived:
             raise ModelError(
                 f"{quantity} has a value for each level of this stratified model, and it is unclear which a new "
@@ -137,9 +137,9 @@ def _between_parts(system: System, flow: Movement) -> list[Movement]:
     if target is None and not any(map(split, sources)):
         return [flow]
     fix = "Extend the model before you split it, or give one flow for each of"
-    if getattr(flow, "flux", None) is not None:
+    if totals := [key for key in ("flux", "number") if getattr(flow, key, None) is not None]:
         parts = [leaf for end in (*sources, flow.target) if split(end) for leaf in leaves(system.splits, str(end))]
-        raise ModelError(f"It is unclear how the parts share the flux= of {flow.label}. {fix} {listed(parts)}.")
+        raise ModelError(f"It is unclear how the parts share the {totals[0]}= of {flow.label}. {fix} {listed(parts)}.")
     if flow.target is None and not isinstance(flow, Pulse):
         parts = [part for end in sources for part in (leaves(system.splits, str(end)) if split(end) else [end])]
         return [descendant(flow, source=as_source(parts))]
@@ -182,7 +182,7 @@ def without(system: System, parts: Iterable[Any]) -> System:
         sources = [source for source in sources_of(flow) if source not in removed]
         if flow in dropped or {*sources, flow.target} <= {None, *removed}:
             continue
-        needs = {s for formula in formulas_of(flow).values() for s in missing(formula)}
+        needs = {s for formula in expressions_of(flow) for s in missing(formula)}
         needs |= removed & {flow.target, *(() if sources else sources_of(flow))}
         if needs:
             dangling.append(f"{flow.label}, which is model.flows[{position}], needs {listed(sorted(map(str, needs)))}")
@@ -192,9 +192,9 @@ def without(system: System, parts: Iterable[Any]) -> System:
     if dangling:
         raise _dangling_error(dangling)
 
-    used = {s for flow in structure.flows for formula in formulas_of(flow).values() for s in reach(structure, formula)}
+    used = {s for flow in structure.flows for formula in expressions_of(flow) for s in reach(structure, formula)}
     outputs = [q for q in structure.derived if (q in trimmed or q not in used) and not missing(q)]
-    roots = [*outputs, *(f for flow in flows for f in formulas_of(flow).values())]
+    roots = [*outputs, *(f for flow in flows for f in expressions_of(flow))]
     roots += [system.setting(member) for population in populations for member in population]
     built, values = assemble(
         populations,

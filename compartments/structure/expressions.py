@@ -7,6 +7,7 @@ import sympy
 from sympy.core.relational import Relational
 from sympy.functions.elementary.piecewise import ExprCondPair
 from sympy.logic.boolalg import BooleanAtom
+from sympy.printing.printer import Printer
 
 from compartments.errors import ModelError
 from compartments.structure.functions import function_classes
@@ -14,9 +15,31 @@ from compartments.structure.functions import function_classes
 Formula: TypeAlias = float | sympy.Expr | str
 """A number, an expression in declared objects, or a formula in text."""
 
+
+class InForce(sympy.Expr):
+    """1 from when its first condition holds until its second does, and otherwise 0. It stands for a `Triggered`."""
+
+    is_commutative = True
+    is_number = False
+
+    def _sympystr(self, printer: Printer) -> str:
+        on, off = map(printer._print, self.args)
+        return f"[from {on}]" if self.args[1] is sympy.false else f"[from {on} until {off}]"
+
+    def _latex(self, printer: Printer) -> str:
+        on, off = map(printer._print, self.args)
+        until = "" if self.args[1] is sympy.false else rf" \text{{ until }} {off}"
+        return rf"\left[\text{{from }} {on}{until}\right]"
+
+
+def with_measures(expression: sympy.Expr, in_force: int) -> sympy.Expr:
+    """`expression` with every triggered measure in force (1), or none (0)."""
+    return expression.xreplace(dict.fromkeys(expression.atoms(InForce), sympy.Integer(in_force)))
+
+
 _ALLOWED = (
     *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Number, sympy.NumberSymbol, *function_classes()),
-    *(ExprCondPair, Relational, BooleanAtom, sympy.And, sympy.Or, sympy.Not),
+    *(ExprCondPair, Relational, BooleanAtom, sympy.And, sympy.Or, sympy.Not, InForce),
 )
 _NOT_FINITE = (sympy.nan, sympy.oo, -sympy.oo, sympy.zoo, sympy.I)
 

@@ -15,6 +15,7 @@ class Feature(Enum):
 
     TIME_VARYING_RATES = "rates that change with time"  # through a schedule or `time`
     PULSES = "pulses"
+    TRIGGERS = "measures that the state triggers"
 
 
 def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: str, fix: str | None) -> AnalysisError:
@@ -26,4 +27,6 @@ def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: 
     else:
         problem = f"takes no account of {feature.value}, which {model_name!r} has"
         usual_fix = f"Leave out {listed(causes, 4)} with model.without(...)"
+    if feature is Feature.TRIGGERS:
+        usual_fix = f"Give {listed(causes, 4)} one value, with model.with_values({causes[0]}=...)"
     return AnalysisError(f"{analysis} {problem}. {fix or usual_fix}.")

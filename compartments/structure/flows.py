@@ -1,6 +1,7 @@
 """The ways in which individuals enter, leave and move between compartments."""
 
 import copy
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
@@ -11,7 +12,7 @@ from compartments.errors import ModelError
 from compartments.structure.expressions import Formula, is_number
 from compartments.structure.names import checked_label
 from compartments.structure.population import Population, as_tuple
-from compartments.structure.schedules import checked_time
+from compartments.structure.schedules import Moment, as_moment
 from compartments.structure.symbols import Compartment, as_expression
 
 End = Compartment | str
@@ -268,18 +269,20 @@ class Death(Flow):
 
 @dataclass(frozen=True, init=False, repr=False)
 class Pulse(Movement):
-    """A share of a compartment that moves at set times, as in a vaccination campaign or a cull.
+    """Individuals who move at set times, as in a vaccination campaign, a cull or the arrival of a first case.
 
     Parameters
     ----------
     source
-        The compartment that individuals leave, or its name.
+        The compartment that individuals leave, or its name. None brings a `number` of them from outside.
     target
         The compartment that they enter, or its name. None removes them.
     fraction
         The share of the source that moves each time: a number from 0 to 1, or an expression in parameters.
+    number
+        How many move each time, or all of the source if it has fewer. Give exactly one of `fraction` and `number`.
     times
-        The time or the times at which it acts.
+        The time or the times at which it acts. Each is a number, or an expression in parameters.
     name
         A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
 
@@ -288,31 +291,63 @@ class Pulse(Movement):
     >>> from compartments import Pulse
     >>> Pulse("S", "R", fraction=0.3, times=[30, 60])
     Pulse(S, R, fraction=0.3, times=[30.0, 60.0])
+    >>> Pulse(None, "I", number=5, times=10)
+    Pulse(None, I, number=5, times=[10.0])
     """
 
     fraction: sympy.Expr = None
-    times: tuple[float, ...] = ()
+    times: tuple[Moment, ...] = ()
+    number: sympy.Expr = None
 
     def __init__(
         self,
-        source: End,
+        source: End | None,
         target: End | None = None,
         *,
-        fraction: Formula,
-        times: float | Iterable[float],
+        fraction: Formula | None = None,
+        number: Formula | None = None,
+        times: Formula | Iterable[Formula],
         name: str | None = None,
     ) -> None:
         self._set_ends(source, target, name)
-        self._check_end("source")
+        self._check_end("source", optional=True)
         self._check_end("target", optional=True)
-        share = as_expression(fraction, f"The fraction of {self.label}")
-        if share.is_number:
-            self.check_fraction(float(share))
+        if (fraction is None) == (number is None):
+            raise ModelError(
+                f"{self.label} needs exactly one of fraction=, a share of the source, and number=, of individuals."
+            )
+        if source is None and number is None:
+            raise ModelError(f"{self.label} has no source for fraction= to be a share of. Give number=.")
+        key = "fraction" if number is None else "number"
+        amount = as_expression(fraction if number is None else number, f"The {key} of {self.label}")
         given = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
-        moments = sorted(checked_time(moment, self.label) for moment in given)
+        moments = [as_moment(moment, self.label) for moment in given]
         if not moments or len(set(moments)) < len(moments):
             raise ModelError(f"{self.label}: times must list at least one time, and none twice.")
-        self.__dict__.update(fraction=share, times=tuple(moments))
+        moments.sort(key=lambda moment: moment if isinstance(moment, float) else math.inf)
+        self.__dict__.update({"fraction": None, "number": None, key: amount}, times=tuple(moments))
+        if amount.is_number:
+            self._check_amount(float(amount))
+
+    @property
+    def _amount(self) -> sympy.Expr:
+        """Its fraction or its number."""
+        return self.fraction if self.number is None else self.number
+
+    @property
+    def _amount_label(self) -> str:
+        return f"{'fraction' if self.number is None else 'number'} of {self.label}"
+
+    @property
+    def _moving_times(self) -> tuple[sympy.Expr, ...]:
+        """The times that are expressions."""
+        return tuple(moment for moment in self.times if not isinstance(moment, float))
+
+    def _check_amount(self, amount: float) -> None:
+        if self.number is None:
+            self.check_fraction(amount)
+        elif not 0 <= amount < math.inf:
+            raise ModelError(f"The number of {self.label} is {amount:g}. It must be 0 or more.")
 
     def check_fraction(self, share: float) -> None:
         """Refuse a value of the fraction that is not from 0 to 1.
@@ -326,7 +361,7 @@ class Pulse(Movement):
             raise ModelError(f"The fraction of {self.label} is {share:g}. It must be from 0 to 1: write 30% as 0.3.")
 
     def __repr__(self) -> str:
-        return self._as_call(fraction=self.fraction, times=list(self.times))
+        return self._as_call(fraction=self.fraction, number=self.number, times=list(self.times))
 
 
 def _shown(end: Any) -> str:

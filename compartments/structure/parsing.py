@@ -48,11 +48,20 @@ _MAX_POWER_BITS = 20_000
 
 def parse(text: str, lookup: Callable[[str], sympy.Expr]) -> sympy.Expr:
     """The expression that `text` spells. `lookup` gives the symbol for each name, or raises."""
+    return _parsed(text, lookup, _Parser.sum)
+
+
+def parse_condition(text: str, lookup: Callable[[str], sympy.Expr]) -> Boolean:
+    """The same for a condition, such as "I > 1000 and t < 200"."""
+    return _parsed(text, lookup, _Parser.condition)
+
+
+def _parsed(text: str, lookup: Callable[[str], sympy.Expr], rule: Callable[["_Parser"], sympy.Basic]) -> sympy.Basic:
     if len(text) > _MAX_CHARACTERS:
         raise ModelError(f"The formula is {len(text):,} characters long. Keep it under {_MAX_CHARACTERS:,}.")
     parser = _Parser(text, lookup)
     try:
-        expression = parser.sum()
+        expression = rule(parser)
     except RecursionError:
         raise parser.error("its brackets are nested too deeply") from None
     if parser.next:

@@ -6,18 +6,30 @@ from typing import Any
 
 import sympy
 
-from compartments.structure.flows import Flow, Movement
+from compartments.structure.flows import Flow, Movement, Pulse
 from compartments.structure.population import Population
+from compartments.structure.schedules import Rewrite, rewritten_times
 from compartments.structure.symbols import Compartment, Derived, Parameter, Total
 from compartments.structure.system import Structure, System
 from compartments.structure.values import symbols_in
 
-FORMULAS = ("rate", "flux", "fraction")
+FORMULAS = ("rate", "flux", "fraction", "number")
 
 
 def formulas_of(flow: Movement) -> dict[str, sympy.Expr]:
-    """A flow's rate or flux, or a pulse's fraction, by the name of its field."""
+    """A flow's rate or flux, or a pulse's fraction or number, by the name of its field."""
     return {key: getattr(flow, key) for key in FORMULAS if getattr(flow, key, None) is not None}
+
+
+def expressions_of(flow: Movement) -> list[sympy.Expr]:
+    """A flow's formula, and any times of a pulse that are expressions."""
+    return [*formulas_of(flow).values(), *(flow._moving_times if isinstance(flow, Pulse) else ())]
+
+
+def rewritten_fields(flow: Movement, rewrite: Rewrite) -> dict[str, Any]:
+    """The fields of a flow that hold expressions, with those rewritten."""
+    fields = {key: rewrite(formula) for key, formula in formulas_of(flow).items()}
+    return fields | {"times": rewritten_times(flow.times, rewrite)} if isinstance(flow, Pulse) else fields
 
 
 def declared_formulas(structure: Structure) -> list[sympy.Expr]:
@@ -127,6 +139,5 @@ def substitution(
 
 def with_formulas(flow: Movement, rewrite: Callable[[sympy.Expr], sympy.Expr]) -> Movement:
     """`flow` with its formula rewritten."""
-    old = formulas_of(flow)
-    new = {key: rewrite(formula) for key, formula in old.items()}
-    return flow if new == old else descendant(flow, **new)
+    new = rewritten_fields(flow, rewrite)
+    return flow if all(getattr(flow, key) == value for key, value in new.items()) else descendant(flow, **new)

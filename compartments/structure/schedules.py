@@ -4,9 +4,10 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import sympy
 
@@ -15,16 +16,17 @@ from compartments.structure.expressions import Formula, is_number
 from compartments.structure.symbols import TimeVarying, as_expression, time
 
 Rewrite = Callable[[sympy.Expr], sympy.Expr]
+Moment: TypeAlias = float | sympy.Expr  # a time, or an expression in constant parameters
 
 
 class Schedule(TimeVarying):
-    """A parameter's value that changes with time: the base of `Steps`, `Interpolated` and `Seasonal`.
+    """A parameter's value that changes with time: the base of `Steps`, `Interpolated`, `Seasonal` and `Triggered`.
 
     Its levels are numbers or expressions in parameters. Give it to a `Parameter`, or to `model.with_values`.
     """
 
     @property
-    def breakpoints(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[Moment, ...]:
         """The times at which the value or its slope jumps."""
         return ()
 
@@ -60,45 +62,66 @@ class Schedule(TimeVarying):
 
 @dataclass(frozen=True, init=False, repr=False)
 class _Table(Schedule):
-    times: tuple[float, ...]
+    times: tuple[Moment, ...]
     values: tuple[sympy.Expr, ...]
 
-    def __init__(self, points: Mapping[float, Formula]) -> None:
+    def __init__(self, points: Mapping[Any, Formula]) -> None:
         kind = type(self).__name__
         if not hasattr(points, "items") or len(points) == 0:
             raise ModelError(f"{kind} takes a mapping from time to value, such as {kind}({{0: 0.3, 60: 0.15}}).")
-        rows = sorted(((checked_time(t, kind), value) for t, value in points.items()), key=lambda row: row[0])
-        for (earlier, _), (later, _) in pairwise(rows):
+        rows = [(self._checked_time(moment), value) for moment, value in points.items()]
+        if all(isinstance(moment, float) for moment, _ in rows):
+            rows.sort(key=lambda row: row[0])
+        for earlier, later in pairwise(moment for moment, _ in rows if isinstance(moment, float)):
             if earlier == later:
                 raise ModelError(f"{kind} has two values at time {later:g}. Keep one.")
-        self._fill([t for t, _ in rows], [as_expression(v, f"The value of {kind} at time {t:g}") for t, v in rows])
+            if earlier > later:
+                raise ModelError(f"{kind} has a parameter among its times, so they must be listed in their order.")
+        levels = [as_expression(value, f"The value of {kind} at time {shown_time(t)}") for t, value in rows]
+        self._fill([moment for moment, _ in rows], levels)
 
-    def _fill(self, times: Iterable[float], values: Iterable[sympy.Expr]) -> Self:
+    def _checked_time(self, moment: object) -> Moment:
+        return checked_time(moment, type(self).__name__)
+
+    def _fill(self, times: Iterable[Moment], values: Iterable[sympy.Expr]) -> Self:
         self.__dict__.update(times=tuple(times), values=tuple(values))
         return self
 
     @property
     def terms(self) -> tuple[sympy.Expr, ...]:
+        return (*self.values, *(moment for moment in self.times if not isinstance(moment, float)))
+
+    @property
+    def extremes(self) -> tuple[sympy.Expr, ...]:
         return self.values
 
+    @property
+    def has_fixed_times(self) -> bool:
+        """Whether every time is a number."""
+        return all(isinstance(moment, float) for moment in self.times)
+
     def _map(self, rewrite: Rewrite) -> Self:
-        return copy.copy(self)._fill(self.times, map(rewrite, self.values))
+        return copy.copy(self)._fill(rewritten_times(self.times, rewrite), map(rewrite, self.values))
+
+    def scaled(self, factor: sympy.Expr) -> Self:
+        return copy.copy(self)._fill(self.times, (level * factor for level in self.values))
 
     def __repr__(self) -> str:
-        points = (f"{t:.15g}: {_shown(value)}" for t, value in zip(self.times, self.values, strict=True))
+        points = (f"{shown_time(t)}: {shown_level(value)}" for t, value in zip(self.times, self.values, strict=True))
         return f"{type(self).__name__}({{{', '.join(points)}}})"
 
 
 class Steps(_Table):
     """A schedule in which each value holds from its time until the next.
 
-    If the first time is after 0, `with_values` keeps the parameter's earlier value until then. Otherwise the first
-    value also holds before its time, but a run may not start there if that would hide a change of value.
+    If the first time is after 0 or is a parameter, `with_values` keeps the earlier value until then. Otherwise the
+    first value also holds before its time, but a run may not start there if that would hide a change of value.
 
     Parameters
     ----------
     points
-        The value from each time on: a number, or an expression in parameters.
+        The value from each time on. Each time and each value is a number, or an expression in parameters. If a time
+        is not a number, list the times in their order, which they must keep.
 
     Examples
     --------
@@ -111,8 +134,8 @@ class Steps(_Table):
 
     def _after(self, earlier: object, name: sympy.Expr) -> "Steps":
         """These steps as the new value of a parameter. `earlier` is its value until now, for which `name` stands."""
-        if self.times[0] > 0:
-            return Steps({0: name} | dict(zip(self.times, self.values, strict=True)))
+        if not isinstance(self.times[0], float) or self.times[0] > 0:
+            return copy.copy(self)._fill((0.0, *self.times), (name, *self.values))
         steps, first = copy.copy(self), self.values[0]
         if isinstance(earlier, Steps) and not earlier._begins_with_change:
             earlier = earlier.values[0]
@@ -120,8 +143,11 @@ class Steps(_Table):
         steps.__dict__["_begins_with_change"] = not is_same
         return steps
 
+    def _checked_time(self, moment: object) -> Moment:
+        return as_moment(moment, "Steps")
+
     @property
-    def breakpoints(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[Moment, ...]:
         return self.times[1:]
 
     def formula(self) -> sympy.Expr:
@@ -144,7 +170,7 @@ class Interpolated(_Table):
     """
 
     @property
-    def breakpoints(self) -> tuple[float, ...]:
+    def breakpoints(self) -> tuple[Moment, ...]:
         return self.times
 
     def formula(self) -> sympy.Expr:
@@ -189,10 +215,10 @@ class Seasonal(Schedule):
         for field, value in {"mean": mean, "amplitude": amplitude, "period": period, "peak": peak}.items():
             self.__dict__[field] = as_expression(value, f"The {field} of Seasonal")
         if self.period.is_number and self.period <= 0:
-            raise ModelError(f"The period of Seasonal is {_shown(self.period)}. It must be positive.")
+            raise ModelError(f"The period of Seasonal is {shown_level(self.period)}. It must be positive.")
         if self.amplitude.is_number and not 0 <= self.amplitude <= 1:
             raise ModelError(
-                f"The amplitude of Seasonal is {_shown(self.amplitude)}, but it is a share of the mean, "
+                f"The amplitude of Seasonal is {shown_level(self.amplitude)}, but it is a share of the mean, "
                 "from 0 to 1. For a swing of 30% either way, give 0.3."
             )
 
@@ -214,7 +240,7 @@ class Seasonal(Schedule):
         return replace(self, mean=self.mean * factor)
 
     def __repr__(self) -> str:
-        return f"Seasonal({', '.join(f'{field}={_shown(value)}' for field, value in self.__dict__.items())})"
+        return f"Seasonal({', '.join(f'{field}={shown_level(value)}' for field, value in self.__dict__.items())})"
 
 
 def checked_time(value: Any, owner: str) -> float:
@@ -224,7 +250,28 @@ def checked_time(value: Any, owner: str) -> float:
     return float(value)
 
 
-def _piecewise(values: Sequence[sympy.Expr], breaks: tuple[float, ...]) -> sympy.Expr:
+def as_moment(value: object, owner: str) -> Moment:
+    """`value` as a finite number, or as an expression that is no number."""
+    if isinstance(value, str | sympy.Expr) and not is_number(value):
+        with suppress(ModelError):  # text that is no formula is refused as no time
+            expression = as_expression(value, f"A time of {owner}")
+            if expression.free_symbols:
+                return expression
+    return checked_time(value, owner)
+
+
+def rewritten_times(times: Iterable[Moment], rewrite: Rewrite) -> tuple[Moment, ...]:
+    """`times`, with those that are expressions rewritten."""
+    moments = (moment if isinstance(moment, float) else rewrite(moment) for moment in times)
+    return tuple(float(moment) if is_number(moment) else moment for moment in moments)
+
+
+def shown_time(moment: Moment) -> str:
+    """A time as it is printed."""
+    return f"{moment:.15g}" if isinstance(moment, float) else sympy.sstr(moment, full_prec=False)
+
+
+def _piecewise(values: Sequence[sympy.Expr], breaks: tuple[Moment, ...]) -> sympy.Expr:
     if not breaks:
         return values[0]
     conditions = [*(sympy.Lt(time, _exact(t), evaluate=False) for t in breaks), sympy.true]
@@ -232,9 +279,12 @@ def _piecewise(values: Sequence[sympy.Expr], breaks: tuple[float, ...]) -> sympy
     return sympy.Piecewise(*zip(values, conditions, strict=True), evaluate=False)
 
 
-def _exact(number: float) -> sympy.Expr:
+def _exact(number: Moment) -> sympy.Expr:
+    if not isinstance(number, float):
+        return number
     return sympy.Integer(int(number)) if number.is_integer() else sympy.Float(number)
 
 
-def _shown(value: sympy.Expr) -> str:
+def shown_level(value: sympy.Expr) -> str:
+    """A schedule's level as it is printed."""
     return f"{float(value):.15g}" if value.is_Float else str(value)

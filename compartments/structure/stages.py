@@ -140,6 +140,11 @@ def _staged_flows(
         return [descendant(flow, target=targets[0]) if flow.target in chains else flow]
     if not flow._is_move:  # growing older or travelling does not restart the stay
         targets = [targets[0]] * count
+    if isinstance(flow, Pulse) and flow.number is not None:
+        raise ModelError(
+            f"It is unclear how the stages of {flow.source} share the number= of {flow.label}. "
+            "Give it a fraction=, or add it to one stage afterwards."
+        )
     if isinstance(flow, Pulse):
         return [descendant(flow, source=s, target=t) for s, t in zip(chains[flow.source], targets, strict=True)]
     assert isinstance(flow, Flow)

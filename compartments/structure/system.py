@@ -4,17 +4,18 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
-from compartments.structure.expressions import symbols_of
+from compartments.structure.expressions import InForce, symbols_of, with_measures
 from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
-from compartments.structure.schedules import Schedule, Steps
+from compartments.structure.schedules import Schedule, Steps, shown_time
 from compartments.structure.splits import Split
 from compartments.structure.symbols import (
     Compartment,
@@ -27,7 +28,7 @@ from compartments.structure.symbols import (
     as_expression,
     time,
 )
-from compartments.structure.values import Value
+from compartments.structure.values import Value, terms_of
 
 T = TypeVar("T")
 
@@ -50,7 +51,7 @@ class Transfer:
 class Constraint:
     """A formula that must lie within bounds, whatever numbers the parameters are given."""
 
-    subject: Parameter | Pulse | Compartment  # whose value, fraction or initial value the formula is
+    subject: Parameter | Pulse | Compartment | Steps  # whose value, amount, initial value or length of step it is
     formula: sympy.Expr
     low: float
     high: float
@@ -110,6 +111,17 @@ class Structure:
         return tuple(flow for flow in self.flows if isinstance(flow, Pulse))
 
     @cached_property
+    def triggers(self) -> dict[InForce, tuple[Parameter, ...]]:
+        """Each triggered measure, after those that its conditions read, with the parameters that it sets."""
+        found: dict[InForce, dict[Parameter, None]] = {}
+        for parameter in self.parameters:
+            for term in terms_of(self.schedules.get(parameter, self.definitions.get(parameter))):
+                for node in sympy.postorder_traversal(term):
+                    if isinstance(node, InForce):
+                        found.setdefault(node, {})[parameter] = None
+        return {trigger: tuple(parameters) for trigger, parameters in found.items()}
+
+    @cached_property
     def inputs(self) -> tuple[Parameter, ...]:
         """The parameters that take a plain number."""
         return tuple(p for p in self.parameters if p not in self.definitions and p not in self.schedules)
@@ -148,6 +160,10 @@ class Structure:
     def features(self) -> dict[Feature, tuple[str, ...]]:
         """The model's features, each with the names of the parameters or the labels of the flows that cause it."""
         features = {}
+        if self.triggers:
+            features[Feature.TRIGGERS] = tuple(
+                dict.fromkeys(p.name for set_by in self.triggers.values() for p in set_by)
+            )
         if not self.is_autonomous:
             varying = [p for p in self.schedules if p in self._read_by_fluxes]
             varying += [p for p, formula in self.definitions.items() if formula.has(time)]
@@ -158,14 +174,23 @@ class Structure:
 
     @cached_property
     def constraints(self) -> tuple[Constraint, ...]:
-        """The bounds on each formula for a parameter, a schedule's level, a pulse's fraction or an initial value.
+        """The bounds on each formula for a parameter, a schedule's level, a pulse's amount or an initial value.
 
         Plain numbers are left out, since they are checked when they are given.
         """
         levels = [*self.definitions.items()]
         levels += [(p, level) for p, schedule in self.schedules.items() for level in schedule.extremes]
+        if self.triggers:
+            levels = [(p, with_measures(self.expand(level), mode)) for p, level in levels for mode in (0, 1)]
         constraints = [Constraint(p, level, *p.bounds, p.name) for p, level in levels]
-        constraints += [Constraint(p, p.fraction, 0, 1, f"the fraction of {p.label}") for p in self.pulses]
+        for pulse in self.pulses:
+            most = 1 if pulse.number is None else math.inf
+            constraints.append(Constraint(pulse, pulse._amount, 0, most, f"the {pulse._amount_label}"))
+        for parameter, steps in self.schedules.items():
+            if isinstance(steps, Steps) and not steps.has_fixed_times:
+                for first, second in pairwise(steps.breakpoints):
+                    label = f"the time from {shown_time(first)} to {shown_time(second)} in the Steps of {parameter}"
+                    constraints.append(Constraint(steps, sympy.S(second - first), 0, math.inf, label))
         for compartment, formula in self.initial_formulas.items():
             constraints.append(Constraint(compartment, formula, 0, math.inf, f"the initial value of {compartment}"))
         return tuple(constraint for constraint in constraints if not constraint.formula.is_number)
@@ -254,6 +279,8 @@ class System:
     splits: Mapping[str, Split] = field(default_factory=dict)
     # Gives the quantity "R0" its meaning. Model supplies it, since the analysis lies in a layer above this one.
     r0_of: Callable[["System", Any], Any] | None = field(default=None, repr=False)
+    # The parameters whose triggered measures were taken as not in force, to make this model from another.
+    idle_measures: tuple[str, ...] = ()
 
     def require_support(self, analysis: str, *supported: Feature, fixes: Mapping[Feature, str] | None = None) -> None:
         """Refuse `analysis`, such as "The final size", if the model has a feature that is not among `supported`.

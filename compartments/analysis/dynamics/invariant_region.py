@@ -124,7 +124,7 @@ def invariants(system: System) -> Invariants:
         notes.append("The bounds hold for as long as no compartment is negative.")
     if structure.pulses:
         notes.append(
-            "Pulses are left out. One that removes individuals or moves them between populations changes a total."
+            "Pulses are left out. One that adds, removes or moves individuals between populations changes a total."
         )
     return Invariants(equations, positive, structure, found, notes + signs.remarks())
 

@@ -17,6 +17,7 @@ from compartments.errors import ModelError, listed, warn
 from compartments.structure.argument_types import State
 from compartments.structure.assembly import by_present_names
 from compartments.structure.features import Feature
+from compartments.structure.measures import before_measures
 from compartments.structure.symbols import Compartment, Total
 from compartments.structure.system import System
 
@@ -131,7 +132,8 @@ def disease_free(
     system: System, at: State | Equilibrium | None = None, *, admissible: Admissible | None = None
 ) -> DiseaseFreeSolution:
     """The disease-free state that the analyses share. `admissible` guides the trial values for missing ones."""
-    system.require_support("The disease-free equilibrium", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("The disease-free equilibrium", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
+    system = before_measures(system)
     fixed = fixed_levels(system, at)
     state = disease_free_state(system, fixed, admissible)
     for doubt in state.doubts:

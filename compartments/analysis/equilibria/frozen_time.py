@@ -7,6 +7,7 @@ import sympy
 from compartments.display.formulas import number, text
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.errors import listed
+from compartments.structure.measures import idle_note
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Parameter, Time
 from compartments.structure.system import System
@@ -43,4 +44,6 @@ def timing_notes(system: System, values: Values) -> list[str]:
     if structure.pulses:
         pulses = listed((pulse.label for pulse in structure.pulses), 4)
         notes.append(f"Pulses are left out ({pulses}): this is the model at time 0, before any has acted.")
+    if system.idle_measures:
+        notes.append(idle_note(system.idle_measures))
     return notes

@@ -10,10 +10,12 @@ from functools import cached_property
 from pathlib import Path
 
 import networkx as nx
+import sympy
 
 from compartments.display.diagram import export
 from compartments.display.diagram.graph import Cell, LabelledGraph, edges_of, flow_graph, nodes_of
 from compartments.display.diagram.shapes import Drawing
+from compartments.display.formulas import text
 from compartments.display.printing import printable
 from compartments.errors import ModelError, listed
 from compartments.structure.argument_types import FilePath, SymbolOrName
@@ -167,6 +169,10 @@ def flow_diagram(
     if drawn is not system:
         splits = listed(f"{name} ({listed(levels, 6)})" for name, levels in system.strata)
         notes.append(f"The model is split by {splits}. It is drawn as it was before the split.")
+    for trigger, parameters in drawn.structure.triggers.items():
+        on, off = trigger.args
+        until = "" if off is sympy.false else f" until {text(off)}"
+        notes.append(f"A measure changes {listed(map(text, parameters))} from when {text(on)}{until}.")
     network = flow_graph(drawn)
     edges = edges_of(network, labels=bool(labels), demography=bool(demography))
     pinned = _pinned_cells(drawn, {} if positions is None else positions)

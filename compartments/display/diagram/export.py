@@ -182,7 +182,8 @@ def _contacts(graph: LabelledGraph) -> list[tuple[str, str]]:
 def _edge_label(edge: Edge) -> str:
     parts = [] if edge.formula is None else [text(edge.formula)]
     written = " = ".join(parts if edge.value is None else [*parts, number(edge.value, 3)])
-    return f"[{written}]" if edge.total else f"pulse: {written}" if written and edge.kind == "pulse" else written
+    written = f"[{written}]" if edge.total else written
+    return f"pulse: {written}" if written and edge.kind == "pulse" else written
 
 
 def _dot_string(name: str) -> str:

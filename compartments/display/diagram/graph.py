@@ -81,7 +81,8 @@ def flow_graph(system: System) -> nx.MultiDiGraph:
         add(t.source, t.target, kind=kind, rate=rate, flux=t.flux, name=t.flow.name, infectors=infectors)
         contacts |= {(name, str(t.target if t.source is None else t.source)): None for name in infectors}
     for pulse in structure.pulses:
-        add(pulse.source, pulse.target, kind="pulse", fraction=pulse.fraction, times=pulse.times, name=pulse.name)
+        amount = {"fraction": pulse.fraction, "number": pulse.number}
+        add(pulse.source, pulse.target, kind="pulse", **amount, times=pulse.times, name=pulse.name)
     network.add_edges_from(list(contacts), kind="transmission")
     return network
 
@@ -166,9 +167,14 @@ def edges_of(network: nx.MultiDiGraph, *, labels: bool, demography: bool) -> tup
 
     edges = []
     for (source, target, kind, _), members in groups.items():
-        total = kind != "pulse" and any(attributes["rate"] is None for attributes in members)
-        attribute = "fraction" if kind == "pulse" else "flux" if total else "rate"
+        if kind == "pulse":
+            total = members[0]["number"] is not None
+            attribute = "number" if total else "fraction"
+        else:
+            total = any(attributes["rate"] is None for attributes in members)
+            attribute = "flux" if total else "rate"
         formula = sympy.Add(*(attributes[attribute] for attributes in members)) if labels else None
         infectors = tuple(dict.fromkeys(name for attributes in members for name in attributes.get("infectors", ())))
-        edges.append(Edge(source, target, kind, formula, None, labels and total and source is not None, infectors))
+        is_marked = source is not None or kind == "pulse"  # a birth can only be a total
+        edges.append(Edge(source, target, kind, formula, None, labels and total and is_marked, infectors))
     return tuple(edges)

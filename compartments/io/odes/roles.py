@@ -71,9 +71,12 @@ class Network:
             parts = () if is_negative(node.exp) else (node.base,)
         elif isinstance(node, sympy.Piecewise):
             parts = [piece.expr for piece in node.args]
-        elif isinstance(node, sympy.exp | sympy.Heaviside) or system.summed(node) in self._totals:
-            parts = ()
-        elif node.is_Add and system.is_remainder(node):
+        elif (
+            isinstance(node, sympy.exp | sympy.Heaviside)
+            or system.summed(node) in self._totals
+            or node.is_Add
+            and system.is_remainder(node)
+        ):
             parts = ()
         elif node.is_Add:  # 1 - exp(-beta*I) and 1 - (1 - p)**I rise with I
             powers = [f for term in parts if is_negative(term) for f in sympy.Mul.make_args(-term) if -term == f]

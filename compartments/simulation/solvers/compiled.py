@@ -27,7 +27,7 @@ _UNFINISHED = "The run is too stiff for a quick search, or cannot be finished."
 class _CompiledSolver:
     """Eight runs at a time, in machine code."""
 
-    features = frozenset({Feature.TIME_VARYING_RATES, Feature.PULSES})
+    features = frozenset({Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS})
     capabilities = Capability.PEAKS | Capability.FORWARD_SENSITIVITIES
     is_stiff: bool
 

@@ -14,6 +14,7 @@ import numpy as np
 from compartments.equations.expression_graph import LARGEST
 from compartments.equations.switches import SAMPLES
 from compartments.errors import AnalysisError, CompartmentsError, SimulationError, listed
+from compartments.simulation.measures import require_one_condition
 from compartments.simulation.solvers.event_location import EVENT_WINDOW, first_event
 from compartments.simulation.solvers.numpy_program import NumpyProgram, numpy_program
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
@@ -91,7 +92,7 @@ def lsoda_steps(
 class Lsoda:
     """One run at a time, on the model's functions in Python."""
 
-    features = frozenset({Feature.TIME_VARYING_RATES, Feature.PULSES})
+    features = frozenset({Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS})
     capabilities = Capability.PEAKS | Capability.REPRODUCTION_PEAKS
 
     def solve(self, problem: BatchProblem, values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
@@ -159,6 +160,7 @@ class _Integration:
             crossed = self.functions.cross(self.values, self.clock, self.time, self._with_modes(self.state), before)
             stop, *after = map(float, crossed)
             self.state, self.modes = np.array(after[:size]), after[size:held]
+            require_one_condition(self.structure, self.modes, self.time)
             stops.append(self.time)
             rows.append(after)
             self._check_state()
@@ -329,11 +331,17 @@ class _Integration:
             program = self.functions.program
             changes = np.count_nonzero(np.diff(rows[-EVENT_WINDOW:], axis=0), axis=0)
             changes = changes[program.compartments : len(program.rates)]
+            for count, parameters in zip(changes, self.structure.triggers.values(), strict=False):
+                if count > EVENT_WINDOW / 10:
+                    raise SimulationError(
+                        f"The measure on {listed(parameters)} would switch on and off without end near time "
+                        f'{began:.6g}. Set its two levels further apart, as in on="I > 1000", off="I < 200".'
+                    )
             row = program.graph.input("state", program.compartments + int(changes.argmax()))
             flows = self._flow_labels(row in program.graph.needed([flux]) for flux in program.fluxes)
             raise SimulationError(
                 f"{flows} would switch on and off without end near time {began:.6g}, as the state slides along its "
-                "threshold. Write the switch smoothly, with tanh. For so many a day while any are left, write "
+                "threshold. Write the switch smoothly, with tanh, or give it two levels with Triggered. For so many a day while any are left, write "
                 "Min(so many, a fast rate * those left)."
             )
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from compartments.equations.program import Program, write_program
 from compartments.errors import CompartmentsError
+from compartments.simulation.measures import reproduction_numbers
 from compartments.simulation.native.compiled_program import CompiledProgram, compile_program
 from compartments.simulation.outputs import compartment_levels
 from compartments.simulation.tolerances import first_peak
@@ -76,7 +77,9 @@ class BatchProblem:
         self.has_reproduction_number = any(isinstance(curve, Reproduction) for curve in curves)
         self.has_reproduction_peak = any(isinstance(peak, Reproduction) for peak in peaks)
         # The program observes these at each time. A reproduction number is worked out from the whole state.
-        observed: list[Level | Count] = [*compartment_levels(system)] if self.has_reproduction_number else []
+        observed: list[Level | Count] = []
+        if self.has_reproduction_number:
+            observed += [*compartment_levels(system), *(Level(t, "a measure") for t in structure.triggers)]
         observed += [c for c in curves if isinstance(c, Count) or (isinstance(c, Level) and c in spec.outputs)]
         self.observed = tuple(dict.fromkeys(observed))
         self.peaked = tuple(dict.fromkeys(peak for peak in peaks if isinstance(peak, Level)))
@@ -180,12 +183,14 @@ class BatchProblem:
         self, number: Reproduction, values: np.ndarray, observed: np.ndarray, failed: dict[int, str], halt: np.ndarray
     ) -> np.ndarray:
         """The effective number, by runs by times. A run that has none is added to `failed`."""
-        states = observed[: len(self.spec.system.structure.compartments)]
+        system, times = self.spec.system, self.spec.times
         found = np.full(observed.shape[1:], np.nan)
         for row in range(len(values)):
             if row not in failed and not halt[0]:
                 with suppress(CompartmentsError):
-                    found[row] = number.values_along(states[:, row].T, self.spec.times, self.changes(values[row]))
+                    found[row] = reproduction_numbers(
+                        system, number, observed[:, row].T, times, self.changes(values[row])
+                    )
                 if not np.isfinite(found[row]).all():
                     failed[row] = f"{number.label} is not finite."
         return found

@@ -7,6 +7,7 @@ import numpy as np
 
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
+from compartments.simulation.measures import reproduction_numbers
 from compartments.simulation.outputs import checked_level
 from compartments.simulation.solvers.numpy_program import numpy_program
 from compartments.simulation.tolerances import MAX_STOPS, first_peak
@@ -65,9 +66,10 @@ class Solution:
         clocks = np.maximum(self.clocks[old], latest + self.instant)
         return replace(self, edges=edges, clocks=clocks, pieces=[self.pieces[piece] for piece in old])
 
-    def modes(self, pieces: np.ndarray) -> np.ndarray:
-        """The modes by these pieces."""
-        return self.stop_modes[np.searchsorted(self.stops, self.edges[pieces], side="right") - 1].T
+    def rows(self, times: np.ndarray, pieces: np.ndarray) -> np.ndarray:
+        """The compartments, none below zero, and then the modes, by times."""
+        modes = self.stop_modes[np.searchsorted(self.stops, self.edges[pieces], side="right") - 1]
+        return np.vstack([np.maximum(self.states(times, pieces), 0), modes.T])
 
 
 def measure(
@@ -105,8 +107,8 @@ def _curve(
     system: System, solution: Solution, output: Level | Reproduction, mode: int, changed: Mapping[str, float] | None
 ) -> Curve:
     if isinstance(output, Reproduction):
-        return lambda times, pieces: output.values_along(
-            np.maximum(solution.states(times, pieces).T, 0), times, changed
+        return lambda times, pieces: reproduction_numbers(
+            system, output, solution.rows(times, pieces).T, times, changed
         )
 
     def write() -> NumpyFunction:
@@ -123,8 +125,7 @@ def _total_of(function: NumpyFunction, solution: Solution, times: np.ndarray, pi
     size = _BLOCK // solution.stop_states.shape[1]
     for first in range(0, len(times), size):
         t, p = times[first : first + size], pieces[first : first + size]
-        state = [*np.maximum(solution.states(t, p), 0), *solution.modes(p)]
-        found[first : first + size] = sum(function(solution.values, solution.clocks[p], t, state))
+        found[first : first + size] = sum(function(solution.values, solution.clocks[p], t, solution.rows(t, p)))
     return found
 
 

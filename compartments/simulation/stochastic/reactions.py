@@ -15,6 +15,7 @@ from compartments.equations.expression_graph import CLOCK, STATE, TIME, Expressi
 from compartments.equations.intervals import enclosures
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
+from compartments.errors import SimulationError, listed
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 from compartments.simulation.stochastic import workspace as at
@@ -51,11 +52,16 @@ def reaction_network(structure: Structure) -> ReactionNetwork:
 def _network(structure: Structure) -> ReactionNetwork:
     lower = Lowering(structure)
     graph, transfers = lower.graph, structure.transfers
-    layout = Layout.of(len(structure.compartments), len(transfers), len(structure.pulses), len(lower.names))
+    tallies = len(structure.pulses) + len(structure.triggers)
+    layout = Layout.of(len(structure.compartments), len(transfers), tallies, len(lower.names))
     if len(transfers) <= _FEW_TRANSFERS and structure.is_autonomous:
         _hold_closed_totals(lower)
-    fluxes = [lower(transfer.flux) for transfer in transfers]
-    lower.breaks.update(when for pulse in structure.pulses for when in pulse.times)
+    # The rates look at the conditions themselves, so that a leap is seen to be too long if it would trigger a measure.
+    fluxes = graph.substituted([lower(transfer.flux) for transfer in transfers], _measures(lower))
+    for pulse in structure.pulses:
+        lower.breaks.update(moment for moment in pulse.times if isinstance(moment, float))
+        for moment in pulse._moving_times:
+            lower.stop_at(lower(moment))
     varies = any(graph.flags[flux] & TIME for flux in fluxes)
     window = graph.input("time", 1), graph.input("time", 2)
     positive = _never_negative(lower, fluxes)
@@ -83,7 +89,7 @@ def _network(structure: Structure) -> ReactionNetwork:
     rows = {None: len(structure.compartments)} | structure.index
     moves: list[Transfer | Pulse] = [*transfers, *structure.pulses]
     ends = [(rows[move.source], rows[move.target]) for move in moves]
-    read = set(graph.needed(fluxes))
+    read = set(graph.needed([*fluxes, *(lower(t) for pulse in structure.pulses for t in pulse._moving_times)]))
     operations = sum(len(graph.nodes[node].args) for node in read if graph.varies(node))
     return ReactionNetwork(
         names=lower.names,
@@ -100,18 +106,40 @@ def _network(structure: Structure) -> ReactionNetwork:
 
 
 def peak_function(structure: Structure, levels: tuple[Level, ...]) -> tuple[JitModule, int]:
-    """Code that writes these levels just past the network's memory, and the size of the memory with its own."""
+    """Code to call after each event, and the size of the memory with its own.
+
+    It sets which measures are in force, and writes these levels just past the network's memory.
+    """
 
     def make() -> tuple[JitModule, int]:
         network, lower = reaction_network(structure), Lowering(structure)
-        results = [
-            (lower(level.expression, POINTWISE), ("work", row)) for row, level in enumerate(levels, network.size)
-        ]
-        emitter = Emitter(lower.graph, 1, network.size + len(levels))
-        emitter.function("peak", results, _inputs(lower, network.layout, at.NOW))
+        graph, given = lower.graph, _inputs(lower, network.layout, at.NOW)
+        # A level is read at the time itself, and a condition on the clock, which is just past any stop.
+        past_stop, measures = graph.input("before"), _measures(lower)
+        measures = {row: graph.replaced(mode, lower.clock, past_stop) for row, mode in measures.items()}
+        nodes = graph.substituted([lower(level.expression, POINTWISE) for level in levels], measures)
+        results = [(node, ("work", row)) for row, node in enumerate(nodes, network.size)]
+        results += [(mode, given[row]) for row, mode in measures.items()]
+        emitter = Emitter(graph, 1, network.size + len(levels))
+        emitter.function("peak", results, given | {past_stop: ("work", at.CLOCK)})
         return compile_module(emitter.module()), emitter.rows
 
     return structure.cached(("stochastic peaks", levels), make)
+
+
+def _measures(lower: Lowering) -> dict[int, int]:
+    """Whether each measure is in force in the present state, by the input that holds whether it was."""
+    graph = lower.graph
+    modes: dict[int, int] = {}
+    for trigger, row in lower.triggers.items():
+        [modes[row]] = graph.substituted([lower.in_force(trigger)], modes)
+        if graph.flags[modes[row]] & TIME:
+            raise SimulationError(
+                f"A stochastic run cannot follow the measure on {listed(lower.structure.triggers[trigger])}, since its "
+                "condition changes between events, with the seasons or with time and the state together. Compare "
+                'the state and the time apart, as in "I > 100 and t > 30", or write a season\'s rate with Piecewise.'
+            )
+    return modes
 
 
 def _hold_closed_totals(lower: Lowering) -> None:
@@ -128,6 +156,7 @@ def _hold_closed_totals(lower: Lowering) -> None:
 def _inputs(lower: Lowering, layout: Layout, clock: int) -> dict[int, Place]:
     rows = {lower.time: at.NOW, lower.clock: clock}
     rows |= {node: row for row, node in enumerate(lower.state, at.FIRST_STATE)}
+    rows |= {node: row for row, node in enumerate(lower.triggers.values(), layout.values - len(lower.triggers))}
     rows |= {node: row for row, node in enumerate(lower.values.values(), layout.values)}
     return {node: ("work", row) for node, row in rows.items()}
 

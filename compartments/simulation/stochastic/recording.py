@@ -7,6 +7,7 @@ import numpy as np
 
 from compartments.equations.lowering import POINTWISE, Lowering
 from compartments.equations.numpy_backend import NumpyFunction
+from compartments.simulation.measures import reproduction_numbers
 from compartments.simulation.outputs import checked_level
 from compartments.simulation.stochastic.workspace import FIRST_STATE, Layout
 from compartments.simulation.tolerances import instant
@@ -15,7 +16,7 @@ from compartments.structure.system import System
 
 
 class Recorder:
-    """The record has a column for each compartment that an output reads, and then for each count so far."""
+    """The record has a column for each compartment and measure that an output reads, and then for each count so far."""
 
     def __init__(self, system: System, outputs: Sequence[Output], times: np.ndarray, start: float) -> None:
         self.system, self.outputs, self.times, self.start = system, tuple(outputs), times, start
@@ -27,12 +28,23 @@ class Recorder:
         read = {s for o in timed if isinstance(o, Level) for s in structure.expand(o.expression).free_symbols}
         whole = any(isinstance(output, Reproduction) for output in timed)
         self.rows = [row for row, compartment in enumerate(structure.compartments) if whole or compartment in read]
+        if any(not isinstance(output, Count) and self.reads_measures(output) for output in timed):
+            self.rows += range(len(structure.compartments), len(structure.compartments) + len(structure.triggers))
         self.columns = len(self.rows) + len(self.counts)
+
+    def reads_measures(self, output: Level | Reproduction) -> bool:
+        """Whether an output depends on which measures are in force, which the compartments do not show."""
+        structure = self.system.structure
+        if not structure.triggers or isinstance(output, Reproduction):
+            return bool(structure.triggers)
+        return structure.expand(output.expression, schedules=True).has(*structure.triggers)
 
     def terms(self, layout: Layout) -> np.ndarray:
         """A row of places in the kernel's memory, and a row of the columns that they are added to."""
-        pulses = layout.counters + len(self.system.structure.transfers)
-        places = [[FIRST_STATE + row] for row in self.rows]
+        structure = self.system.structure
+        size, pulses = len(structure.compartments), layout.counters + len(structure.transfers)
+        measures = pulses + len(structure.pulses)
+        places = [[FIRST_STATE + row if row < size else measures + row - size] for row in self.rows]
         places += [[*(layout.counters + i for i in c.transfers), *(pulses + i for i in c.pulses)] for c in self.counts]
         pairs = [(place, column) for column, group in enumerate(places) for place in group]
         return np.array(pairs, dtype=np.int64).reshape(-1, 2).T.copy()
@@ -62,7 +74,7 @@ class Recorder:
         structure, times = self.system.structure, self.times
         if isinstance(output, Reproduction):
             flat = np.stack([states[row].ravel() for row in range(len(states))], axis=1)
-            return output.values_along(flat, np.tile(times, runs)).reshape(runs, len(times))
+            return reproduction_numbers(self.system, output, flat, np.tile(times, runs), None).reshape(runs, len(times))
         if output.expression in structure.index:
             return states[structure.index[output.expression]]
 

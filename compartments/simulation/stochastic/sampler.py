@@ -7,6 +7,7 @@ import numpy as np
 
 from compartments.equations.expression_graph import LARGEST
 from compartments.errors import SimulationError, listed
+from compartments.simulation.measures import require_one_condition
 from compartments.simulation.native.kernel_cache import Kernel, compile_once
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.initial import whole_starts
@@ -76,7 +77,7 @@ class PathSampler:
     def _new_run(self) -> RunState:
         structure, peaked = self.system.structure, self.recorder.peaked
         network = reaction_network(structure)
-        tracker, size = peak_function(structure, peaked) if peaked else (None, network.size)
+        tracker, size = peak_function(structure, peaked) if peaked or structure.triggers else (None, network.size)
         memory, layout = np.zeros(size), network.layout
         code = np.array([*network.addresses, tracker.address("peak") if tracker else 0, memory.ctypes.data], np.int64)
         memory[layout.values : layout.scratch] = self.recorder.values
@@ -107,6 +108,7 @@ class PathSampler:
     def _check(self, run: RunState) -> None:
         structure, when = self.system.structure, run.progress[at.TIME]
         if run.cursor[at.STATUS] == at.NOT_FINITE:
+            require_one_condition(structure, run.counters[len(structure.transfers) + len(structure.pulses) :], when)
             raise self._error(
                 f"{self._flows(~(np.abs(run.rate) < LARGEST / len(run.rate)))} has no finite value at time "
                 f"{when:.6g} of a run. Look for a division by an empty compartment, or the logarithm or root of a "

@@ -39,7 +39,7 @@ def simulate_stochastic(
     executor: Executor | None = None,
 ) -> Ensemble:
     """Runs of the Markov chain in which each flow moves one individual at a time."""
-    system.require_support("A stochastic run", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("A stochastic run", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
     grid, count, rng = output_times(times, start), whole(runs, "runs", 1), generator(seed)
     grid.flags.writeable = False
     if not isinstance(method, str) or method not in LEAP_THRESHOLD:
@@ -69,7 +69,7 @@ def _sample(
     sampler: PathSampler, seeds: np.ndarray, executor: Executor | None, progress: bool | None
 ) -> tuple[list[np.ndarray], np.ndarray]:
     recorder, runs = sampler.recorder, len(seeds)
-    if recorder.peaked:  # here, so that no two threads compile it
+    if recorder.peaked or sampler.system.structure.triggers:  # here, so that no two threads compile it
         peak_function(sampler.system.structure, recorder.peaked)
     arrays = [np.empty(runs if isinstance(o, Extreme) else (runs, len(recorder.times))) for o in recorder.outputs]
     events = np.empty(runs)
@@ -94,7 +94,7 @@ class _Replay:
 
     def __call__(self, output: Output) -> np.ndarray:
         old = self.sampler.recorder
-        if not isinstance(output, Count | Extreme):
+        if not isinstance(output, Count | Extreme) and not old.reads_measures(output):
             return old.from_states(output, dict(enumerate(self.states)), len(self.seeds))
         recorder = Recorder(old.system, [output], old.times, old.start)
         _require_memory(recorder, len(self.seeds))

@@ -5,7 +5,7 @@ import numpy as np
 from compartments.simulation.native.simd import inlined, jitted
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.gillespie import fire, take_all_events, track_peaks
-from compartments.simulation.stochastic.random_variates import binomial
+from compartments.simulation.stochastic.random_variates import binomial, uniform
 from compartments.simulation.stochastic.tau_leaping import leap, leap_length
 from compartments.simulation.stochastic.workspace import (
     MAX_INDIVIDUALS,
@@ -88,8 +88,12 @@ def _arrive(run: RunState, plan: StopPlan, stop: int) -> None:
     if has_peaks and stop > 0:
         track_peaks(run, t)
     for k in range(plan.pulses_before[stop], plan.pulses_before[stop + 1]):
-        j = plan.pulse_rows[k]
-        fire(run, j, binomial(run.stream, run.state[run.source[j]], plan.pulse_fractions[k]))
+        j, amount = plan.pulse_rows[k], plan.pulse_amounts[k]
+        available = run.state[run.source[j]]
+        if plan.pulse_is_number[k]:  # a part of an individual is the chance of one more
+            fire(run, j, min(np.floor(amount + uniform(run.stream)), available))
+        else:
+            fire(run, j, binomial(run.stream, available, amount))
     if run.memory[at.CLOCK] != plan.clocks[stop]:
         run.memory[at.CLOCK] = plan.clocks[stop]
         call(run, at.CONSTANTS)

@@ -32,16 +32,18 @@ def plan_stops(
 
     pulses = []
     for row, pulse in enumerate(system.structure.pulses, len(system.structure.transfers)):
-        for when in (when for when in pulse.times if start - moment < when <= end + moment):
-            fraction = system.number(pulse.fraction, f"The fraction of {pulse.label}", when)
-            pulse.check_fraction(fraction)
-            pulses.append((np.searchsorted(stops + moment, when), row, fraction))
-    places, rows, fractions = np.array(sorted(pulses)).reshape(-1, 3).T
+        moments = (t if isinstance(t, float) else system.number(t, f"A time of {pulse.label}") for t in pulse.times)
+        for when in (when for when in moments if start - moment < when <= end + moment):
+            amount = system.number(pulse._amount, f"The {pulse._amount_label}", when)
+            pulse._check_amount(amount)
+            pulses.append((np.searchsorted(stops + moment, when), row, amount, pulse.number is not None))
+    places, rows, amounts, is_number = np.array(sorted(pulses)).reshape(-1, 4).T
     return StopPlan(
         stops=stops,
         clocks=breaks[np.searchsorted(breaks, stops, side="right") - 1] + moment,
         reported=reported,
         pulses_before=np.searchsorted(places, np.arange(len(stops) + 1)).astype(np.int64),
         pulse_rows=rows.astype(np.int64),
-        pulse_fractions=fractions.copy(),
+        pulse_amounts=amounts.copy(),
+        pulse_is_number=is_number.astype(np.int64),
     )

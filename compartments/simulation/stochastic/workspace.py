@@ -33,7 +33,8 @@ class StopPlan(NamedTuple):
     reported: Buffer  # the position of each stop among the times of the report, or -1
     pulses_before: Buffer  # how many pulses come before each stop, and then in all
     pulse_rows: Buffer  # positions among the transfers and pulses
-    pulse_fractions: Buffer
+    pulse_amounts: Buffer
+    pulse_is_number: Buffer  # 1 for a number of individuals, and 0 for a fraction
 
 
 class Chunk(NamedTuple):
@@ -74,7 +75,7 @@ class RunState(NamedTuple):
 
     compartments: int
     transfers: int
-    pulses: int
+    pulses: int  # and triggered measures
     peaked: int
     memory: Buffer
     code: Buffer
@@ -89,7 +90,7 @@ class RunState(NamedTuple):
     low: Buffer
     high: Buffer
     fired: Buffer  # 1 or -1 for the transfer that STEP took, and 0 for the rest
-    counters: Buffer  # the net number so far through each transfer and pulse
+    counters: Buffer  # the net number so far through each transfer and pulse, and then whether each measure is in force
     level: Buffer  # of each quantity whose peak is wanted
     # Scratch.
     critical: Buffer  # 1 for a transfer whose events are taken one by one, and 0 for one that leaps

@@ -8,6 +8,7 @@ from typing import Any
 import sympy
 
 from compartments.errors import ModelError
+from compartments.structure.expressions import InForce
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Derived, Parameter, Total
 from compartments.structure.system import Structure
@@ -82,6 +83,8 @@ def _equations(structure: Structure) -> list[LinearForm]:
             return {object(): 1} if node.is_Number and abs(node) >= _LEAST_HEAD_COUNT else {}
         if node.is_Mul:
             return _linear_combination(*((dimension(factor), 1) for factor in node.args))
+        if isinstance(node, InForce):
+            return {}
         if node.is_Pow:
             return _linear_combination((dimension(node.base), float(node.exp))) if node.exp.is_number else {object(): 1}
         if node.is_Add or isinstance(node, sympy.Min | sympy.Max | sympy.Abs | sympy.Piecewise | sympy.Rel):
@@ -100,11 +103,11 @@ def _equations(structure: Structure) -> list[LinearForm]:
     for formula in structure.initial_formulas.values():
         equate(formula, {None: 1})
     for pulse in structure.pulses:
-        equate(pulse.fraction, {})
+        equate(pulse._amount, {} if pulse.number is None else {None: 1})
     for symbol, meaning in (*structure.derived.items(), *structure.definitions.items()):
         equate(meaning, {symbol: 1})
     for parameter, schedule in structure.schedules.items():
-        for level in (schedule.mean,) if isinstance(schedule, Seasonal) else schedule.terms:
+        for level in (schedule.mean,) if isinstance(schedule, Seasonal) else schedule.extremes:
             if not level.is_number:
                 equate(level, {parameter: 1})
     return equations

@@ -23,6 +23,7 @@ from compartments.structure.rewriting import (
     state_in,
     with_formulas,
 )
+from compartments.structure.schedules import rewritten_times
 from compartments.structure.splits import Split, leaves
 from compartments.structure.stratification.level_values import (
     GivenValues,
@@ -206,6 +207,8 @@ class _FlowSplitter:
             if self.flow.target in self.scaling.population_of
             else self.flow.target
         )
+        if isinstance(self.flow, Pulse):
+            fields["times"] = rewritten_times(self.flow.times, lambda t: self.scaling.with_level_symbols(t, i))
         return descendant(self.flow, *self.names[i], source=source, target=target, **fields)
 
     def flows(self) -> list[Movement]:
@@ -223,7 +226,12 @@ class _FlowSplitter:
         if isinstance(flow, Pulse):
             for source in sources:
                 for i in self.indices:
-                    yield self.at_level(i, scaling.parts[source][i], fraction=scaling.in_level(flow.fraction, i))
+                    if flow.number is None:
+                        amount = {"fraction": scaling.in_level(flow.fraction, i)}
+                    else:
+                        share = scaling.shares[scaling.population_of[source]][i]
+                        amount = {"number": scaling.in_level(flow.number, i, power=1, share=share)}
+                    yield self.at_level(i, scaling.parts[source][i], **amount)
         elif sources and isinstance(flow.source, Population) and not flow.name and self.is_uniform():
             yield flow
         else:
@@ -270,7 +278,7 @@ class _FlowSplitter:
             parts = [scaling.in_level(formula, i, power=1, share=share[i]) for i in self.indices]
         else:
             where = where or scaling.shares[scaling.population_of[target]]
-            if isinstance(flow, Pulse):  # pulses act in turn, so each takes its share of what the others have left
+            if key == "fraction":  # pulses act in turn, so each takes its share of what the others have left
                 whole = self.unsplit_formula(formula)
                 left = [1 - whole * sum(where[:i]) for i in self.indices]
                 parts = [0 if share == 0 else whole * share / rest for share, rest in zip(where, left, strict=True)]
