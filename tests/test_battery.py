@@ -167,10 +167,32 @@ def with_switches():
     return Kind(model, **sir(vaccination=lambda t, y: max(0, (y[1] - 50) * (80 - y[1])) / 5000))
 
 
+def triggered():
+    """The measure follows R, which only rises, so the equations by hand need no memory."""
+    model = SIR.extend(
+        flows=[Flow("S", "R", rate=Parameter("drive", cm.Triggered(0, 0.02, on="40 < R < 300", off="R > 300")))]
+    )
+    return Kind(model, **sir(vaccination=lambda t, y: 0.02 * (40 < y[2] < 300)))
+
+
+def with_arrivals():
+    arrivals, doses = Pulse(None, "I", number=7, times=9), Pulse("S", "R", number=Parameter("stock", 90), times=21)
+    pulses = {9: lambda y: y + np.array([0, 7, 0]), 21: lambda y: y + min(90, y[0]) * np.array([-1, 0, 1])}
+    return Kind(SIR.extend(flows=[arrivals, doses]), **sir(), pulses=pulses)
+
+
+def with_named_times():
+    day = Parameter("day", 21)
+    model = scaled_by(Steps({0: 1, day: 0.5})).extend(flows=[Pulse("S", "R", fraction=0.2, times=day - 8)])
+    pulses = {13: lambda y: y + 0.2 * y[0] * np.array([-1, 0, 1])}
+    return Kind(model, **sir(transmission=lambda t: 1 if t < 21 else 0.5), pulses=pulses)
+
+
 KINDS = {
     make.__name__: cache(make)
     for make in (stratified, staged, bitten, with_births, seasonal, stepped, pulsed, with_imports, with_switches)
 }
+KINDS |= {make.__name__: cache(make) for make in (triggered, with_arrivals, with_named_times)}
 
 NEED_CONSTANT_RATES = ("endemic_equilibria", "bifurcation", "lyapunov", "final_size", "phase_plane")
 NEED_A_DISEASE_FREE_STATE = ("disease_free_state", "r0", "threshold", "r0_in_a_study", "outbreak_probability")
@@ -185,6 +207,11 @@ REFUSED = {
     "pulsed": BURNS_OUT | {"final_size": "pulses"},
     "with_imports": BURNS_OUT | dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "lyapunov"], r"Birth\(I\)"),
     "with_switches": BURNS_OUT,
+    "triggered": dict.fromkeys(
+        [*NEED_CONSTANT_RATES, "outbreak_probability", "jacobian", "invariants", "to_script"], "state triggers"
+    ),
+    "with_arrivals": BURNS_OUT | {"final_size": "pulses", "lyapunov": "brings in infection"},
+    "with_named_times": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
 }
 
 

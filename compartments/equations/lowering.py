@@ -21,6 +21,7 @@ from compartments.structure.system import Structure
 # HELD keeps every other switch as it was at the last stop, in a `SwitchLowering`.
 CLAMPED, POINTWISE, HELD = 1, 2, 4
 _ROUND_OFF = 1e-12
+_WAVES = {"cos": 0.0, "sin": 0.25}  # the turn at which each has its crest
 _COMPARISONS = {"<": ("lt", 1), "<=": ("le", 1), ">": ("lt", -1), ">=": ("le", -1), "==": ("eq", 1), "!=": ("eq", 1)}
 
 
@@ -121,7 +122,7 @@ class Lowering:
         if power.is_integer():
             node = self(base, mode)
             if power > 1:
-                self._note(self._zeros, node)  # the middle of a bell-shaped campaign
+                self._note_zeros(node)  # the middle of a bell-shaped campaign or thermal curve
             if abs(power) > 8:
                 node = graph.op("pow", node, graph.const(abs(power)))
             else:
@@ -175,7 +176,10 @@ class Lowering:
                 return graph.sub(args[0], graph.mul(args[1], self._floor(graph.op("div", *args), mode)))
         if name not in LIBRARY:
             raise ModelError(f"The solver cannot evaluate {name}. Write the formula with other functions.")
-        self._note(self._angles if name in ("sin", "cos") else self._zeros, args[0])
+        if name in _WAVES:
+            self._note(self._angles, args[0])
+        else:
+            self._note_zeros(args[0])
         self._note_spike(args[0])
         return graph.op(name, *args)
 
@@ -195,6 +199,24 @@ class Lowering:
         node = self(expression, CLAMPED)
         self._note_spike(node)
         return node
+
+    def _note_zeros(self, node: int) -> None:
+        """Stop where `node` is zero, if it is a straight line in time or in one wave, as T - 26 is for a seasonal T."""
+        graph = self.graph
+        if self._note(self._zeros, node) or graph.flags[node] & (STATE | CURVED) != CURVED:
+            return
+        for wave in graph.needed([node]):
+            op, args, _ = graph.nodes[wave]
+            if op in _WAVES and args[0] in self._angles:
+                mean, [swing] = graph.replaced(node, wave, graph.zero), tangents(graph, [node], {wave: graph.one})
+                if not (graph.flags[mean] | graph.flags[swing]) & TIME:
+                    # The angle from the crest is acos(-mean / swing), which is NaN, and so no stop, if there is no zero.
+                    cosine = graph.scale(-1, graph.op("div", mean, swing))
+                    sine = graph.op("sqrt", graph.sub(graph.one, graph.mul(cosine, cosine)))
+                    angle = graph.sub(graph.const(math.pi / 2), graph.op("atan", graph.op("div", cosine, sine)))
+                    for sign in (1, -1):
+                        turns = [(1 / math.tau, args[0]), (sign / math.tau, angle), (-_WAVES[op], graph.one)]
+                        self._integers.add(graph.linear(turns))
 
     def _note_spike(self, *args: int) -> None:
         """A function of a wave may be a narrow spike at its crest or its middle, as a birth pulse is."""

@@ -103,6 +103,14 @@ def test_no_window_is_stepped_over(solve, kind, source):
     assert hatched[0] == pytest.approx(adults[0], rel=1e-7)
 
 
+@pytest.mark.parametrize("curve", [lambda T: sympy.exp(-4 * (T - 26) ** 2), lambda T: sympy.cosh(4 * (T - 21)) ** -4])
+def test_no_smooth_thermal_curve_is_stepped_over(solve, curve):
+    x, days = sympy.Symbol("x"), np.linspace(0, 365, 20_000, endpoint=False)
+    exposure = 0.1 * 365 * sympy.lambdify(x, curve(x))(np.vectorize(TEMPERATURES["season"])(days)).mean()
+    [eggs] = solve(hatching(lambda T: 0.1 * curve(T), "season"), [730], "eggs")
+    assert eggs[0] == pytest.approx(1000 * math.exp(-2 * exposure), rel=1e-6)
+
+
 @pytest.mark.parametrize("method", ["exact", "tau"])
 def test_stochastic_runs_miss_no_window(method):
     runs = hatching(bell, "season").simulate_stochastic([365], runs=200, seed=1, method=method)

@@ -152,7 +152,7 @@ def test_the_threshold_and_the_effect_of_a_measure_are_estimated():
 def test_printing_and_files(tmp_path):
     assert repr(LOCKDOWN) == "Triggered(0.3, 0.05, on='I > 60', off='I < 20')"
     assert "[from I > 60 until I < 20]" in str(locked.equations()) and r"\text{ until }" in locked.equations().latex()
-    assert "from when I > 60 until I < 20" in str(locked.diagram())
+    assert "from when I > 60 until I < 20" in " ".join(locked.diagram()._labelled.notes)
     day = Parameter("day", 7)
     model = locked.with_values(gamma=Steps({day: 0.12})).extend(flows=[Pulse(None, "I", number=3, times=[2, 2 * day])])
     cm.to_python(model, tmp_path / "model.py")
@@ -218,8 +218,11 @@ def test_times_that_are_parameters_have_right_gradients(days):
     assert batch._sensitivity_solvers
     assert_allclose(model.simulate(times)["I"], fixed(days)[0], rtol=1e-7)
     assert_allclose(np.concatenate(found.outputs), fixed(days), rtol=1e-7)
-    slopes = np.stack([(fixed(days + step) - fixed(days - step)) / 2e-3 for step in 1e-3 * np.eye(4)], axis=-1)
-    assert_allclose(np.concatenate(found.gradients), slopes, rtol=1e-4, atol=1e-6)
+    # Where two times coincide, their order matters, so there is only a slope on each side. These keep the run's order.
+    steps = zip(1e-3 * np.eye(4), [-1, 1, -1, 1], strict=True)
+    slopes = [(4 * fixed(days + s * h) - fixed(days + 2 * s * h) - 3 * fixed(days)) / (2e-3 * s) for h, s in steps]
+    slopes = np.stack(slopes, axis=-1)
+    assert_allclose(np.concatenate(found.gradients), slopes, rtol=1e-4, atol=1e-5)
     batch._prefers_adjoint = True
     _, gradient = batch.run_with_weighted_gradient([days], lambda _, outputs: list(map(np.ones_like, outputs)))
     assert_allclose(gradient[0], slopes.sum(axis=(0, 1)), rtol=1e-4)

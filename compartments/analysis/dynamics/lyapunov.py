@@ -107,6 +107,11 @@ class Lyapunov(Displayable):
 def lyapunov(system: System, at: State | None = None) -> Lyapunov:
     """The function, and an attempt to prove its condition in the model's invariant region."""
     system.require_support(_PURPOSE, Feature.PULSES)
+    for pulse in system.structure.pulses:
+        if pulse.number is not None and pulse.target in system.structure.infected:
+            raise AnalysisError(
+                f"{_PURPOSE} cannot keep falling while {pulse.label} brings in infection. Leave it out."
+            )
     structure = system.structure
     generation = next_generation(system, at)
     numeric = has_values(system)
