@@ -210,7 +210,7 @@ class Lowering:
             if op in _WAVES and args[0] in self._angles:
                 mean, [swing] = graph.replaced(node, wave, graph.zero), tangents(graph, [node], {wave: graph.one})
                 if not (graph.flags[mean] | graph.flags[swing]) & TIME:
-                    # The angle from the crest is acos(-mean / swing), which is NaN, and so no stop, if there is no zero.
+                    # The angle from the crest is acos(-mean / swing), which is NaN, and no stop, if there is no zero.
                     cosine = graph.scale(-1, graph.op("div", mean, swing))
                     sine = graph.op("sqrt", graph.sub(graph.one, graph.mul(cosine, cosine)))
                     angle = graph.sub(graph.const(math.pi / 2), graph.op("atan", graph.op("div", cosine, sine)))

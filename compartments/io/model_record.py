@@ -14,6 +14,7 @@ import sympy
 from compartments.errors import CompartmentsError, ModelError
 from compartments.structure import checks
 from compartments.structure.assembly import assemble
+from compartments.structure.expressions import InForce
 from compartments.structure.features import Feature
 from compartments.structure.flows import Birth, Death, Flow, Infection, Movement, Pulse, aliases_of, with_aliases
 from compartments.structure.functions import function_classes
@@ -22,16 +23,19 @@ from compartments.structure.schedules import Interpolated, Schedule, Seasonal, S
 from compartments.structure.splits import Split
 from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Reference, Time, time
 from compartments.structure.system import System
+from compartments.structure.triggers import Triggered
 
 Json: TypeAlias = Any  # None, a truth value, a number, text, or a list or dict of them
 
 MOVEMENTS = (Infection, Birth, Death, Flow, Pulse)  # each before its base class
-SCHEDULES = (Steps, Interpolated, Seasonal)
-FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES)
+SCHEDULES = (Steps, Interpolated, Seasonal, Triggered)
+FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
 
 _CONSTANTS = {"time": time, "pi": sympy.pi, "e": sympy.E, "true": sympy.true, "false": sympy.false}
 _CONDITIONS = (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.And, sympy.Or, sympy.Not, sympy.ITE)
-_OPERATIONS = {kind.__name__: kind for kind in (sympy.Add, sympy.Mul, sympy.Pow, *_CONDITIONS, *function_classes())}
+_OPERATIONS = {
+    kind.__name__: kind for kind in (sympy.Add, sympy.Mul, sympy.Pow, InForce, *_CONDITIONS, *function_classes())
+}
 _LARGEST_EXPONENT = 1000  # of a number, since an exact power of powers can fill the memory
 
 

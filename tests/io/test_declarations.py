@@ -19,6 +19,7 @@ from compartments import (
     Pulse,
     Seasonal,
     Steps,
+    Triggered,
     from_sbml,
     load,
     to_python,
@@ -88,6 +89,16 @@ def test_schedules_pulses_and_formulas_for_values_come_back(again):
     )
     assert declarations(again(model)) == declarations(model)
     np.testing.assert_allclose(again(model).simulate(40)["R"], model.simulate(40)["R"], rtol=1e-7, atol=1e-9)
+
+
+def test_measures_and_times_that_are_parameters_come_back(again):
+    day, sir = Parameter("day", 7), load("sir")
+    share = Derived("share", sir["I"] / sir["N"])
+    lockdown = Triggered(0.3, 0.05, on=(share > Parameter("level", 0.06)) & (sir["R"] > 1), off="I < 20")
+    model = sir.with_values(beta=lockdown, gamma=Steps({day: 0.12}))
+    model = model.extend(flows=[Pulse(None, "I", number=3, times=[2, 2 * day])])
+    assert declarations(again(model)) == declarations(model)
+    np.testing.assert_allclose(again(model).simulate(100)["R"], model.simulate(100)["R"], rtol=1e-7, atol=1e-9)
 
 
 def test_a_stratified_and_staged_model_keeps_its_r0(again):

@@ -104,6 +104,7 @@ def steps(sir):
 def pulses(sir):
     sir.event("time >= 5.5", S="0.6 * S", R="0.5 * R + 0.3 * S")
     sir.event("time >= 9.5", R="0", S="S + R")
+    sir.event("time >= 12.5", I="0.5 * I + 7")
 
 
 @pytest.mark.parametrize(("level", "size"), [(2, 1), (3, 2.5)])

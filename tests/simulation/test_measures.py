@@ -1,7 +1,5 @@
 """Triggered measures, pulses of a number of individuals, and steps and pulses whose times are parameters."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,15 +147,10 @@ def test_the_threshold_and_the_effect_of_a_measure_are_estimated():
     assert [best.values["cut"], best.values["on"]] == pytest.approx([0.05, 60], rel=1e-3)
 
 
-def test_printing_and_files(tmp_path):
+def test_printing():
     assert repr(LOCKDOWN) == "Triggered(0.3, 0.05, on='I > 60', off='I < 20')"
     assert "[from I > 60 until I < 20]" in str(locked.equations()) and r"\text{ until }" in locked.equations().latex()
     assert "from when I > 60 until I < 20" in " ".join(locked.diagram()._labelled.notes)
-    day = Parameter("day", 7)
-    model = locked.with_values(gamma=Steps({day: 0.12})).extend(flows=[Pulse(None, "I", number=3, times=[2, 2 * day])])
-    cm.to_python(model, tmp_path / "model.py")
-    for copy in (cm.load(tmp_path / "model.py"), pickle.loads(pickle.dumps(model))):
-        assert_allclose(copy.simulate(100)["I"], model.simulate(100)["I"])
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from compartments.display.document import Aligned, Displayable, Document, Equati
 from compartments.display.formulas import latex, number, text, unused_symbol
 from compartments.equations.evaluation import Evaluator
 from compartments.equations.right_hand_side import RightHandSide
-from compartments.errors import listed
+from compartments.errors import AnalysisError, listed
 from compartments.structure.argument_types import State
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment

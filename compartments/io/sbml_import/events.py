@@ -149,8 +149,10 @@ def _pulses(after: Formulas, moment: float) -> list[Pulse]:
             if share:
                 pulses.append(Pulse(source.name, target and target.name, fraction=min(share / left, 1), times=moment))
                 left -= share
-    for change in changes.values():
+    for state, change in changes.items():
         added = float(change.xreplace(dict.fromkeys(sources, sympy.S.Zero)))
-        if added:
+        if added < 0:
             raise refusal
+        if added:
+            pulses.append(Pulse(None, state.name, number=added, times=moment))
     return pulses

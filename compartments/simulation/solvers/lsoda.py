@@ -341,8 +341,8 @@ class _Integration:
             flows = self._flow_labels(row in program.graph.needed([flux]) for flux in program.fluxes)
             raise SimulationError(
                 f"{flows} would switch on and off without end near time {began:.6g}, as the state slides along its "
-                "threshold. Write the switch smoothly, with tanh, or give it two levels with Triggered. For so many a day while any are left, write "
-                "Min(so many, a fast rate * those left)."
+                "threshold. Write the switch smoothly, with tanh, or give it two levels with Triggered. For so "
+                "many a day while any are left, write Min(so many, a fast rate * those left)."
             )
 
     def _check_state(self) -> None:
