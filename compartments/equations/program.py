@@ -11,7 +11,7 @@ from compartments.equations.expression_graph import CLOCK, JUMPS, STATE, TIME, E
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
 from compartments.equations.saltation import advanced, after_steps, delay
 from compartments.equations.switches import UNSET, Switch, SwitchLowering, watch
-from compartments.structure.flows import Pulse
+from compartments.structure.flows import Pulse, amount_of, moving_times
 from compartments.structure.quantities import Count, Level
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure
@@ -78,7 +78,7 @@ def write_program(
     counts = list(dict.fromkeys(output for output in (*observed, *peaked) if isinstance(output, Count)))
     counters = {count: graph.input("state", first_counter + row) for row, count in enumerate(counts)}
     rates = _rates(lower, fluxes, counters)
-    has_saltation = bool(lower.steps) or any(pulse._moving_times for pulse in structure.pulses)
+    has_saltation = bool(lower.steps) or any(moving_times(pulse) for pulse in structure.pulses)
     unheld = _rates(lower, [lower(t.flux) for t in structure.transfers], counters) if has_saltation else rates
     steps = list(lower.steps)
     jumped, moved = _pulses(lower, after_steps(graph, unheld, steps), unheld, counters)
@@ -87,7 +87,7 @@ def write_program(
     rows = [*lower.state, *modes, *counters.values()]
     jumps = [*lower.jumps]
     if peaked or lower.jumps:  # a peak or another jump may move with a step or a pulse
-        jumps += [*steps, *(lower(moment) for pulse in structure.pulses for moment in pulse._moving_times)]
+        jumps += [*steps, *(lower(moment) for pulse in structure.pulses for moment in moving_times(pulse))]
     initial = [
         lower.values[c] if c in lower.values else lower.not_below_zero(sympy.expand_mul(structure.initial_formulas[c]))
         for c in structure.compartments
@@ -137,7 +137,7 @@ def _pulses(
     for position, pulse in enumerate(lower.structure.pulses):
         for acts, late in _occasions(lower, pulse):
             state = advanced(graph, state, rates, late)
-            amount = graph.replaced(lower(pulse._amount), lower.time, graph.add(lower.clock, late))
+            amount = graph.replaced(lower(amount_of(pulse)), lower.time, graph.add(lower.clock, late))
             source, target = (None if end is None else lower(end) for end in (pulse.source, pulse.target))
             if pulse.number is None:
                 amount = graph.mul(amount, state[lower(pulse.source)])
@@ -159,7 +159,7 @@ def _occasions(lower: Lowering, pulse: Pulse) -> Iterator[tuple[int, int]]:
     if fixed := tuple(sorted(moment for moment in pulse.times if isinstance(moment, float))):
         lower.breaks.update(fixed)
         yield graph.op("lt", *(graph.op("search", clock, data=fixed) for clock in clocks)), graph.zero
-    for moment in map(lower, pulse._moving_times):
+    for moment in map(lower, moving_times(pulse)):
         lower.stop_at(moment)
         acts = graph.op("lt", *(graph.op("le", moment, clock) for clock in clocks))
         yield acts, delay(graph, acts, moment)

@@ -22,6 +22,7 @@ from compartments.io.switches import find_switches
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.features import Feature
+from compartments.structure.flows import amount_of, moving_times
 from compartments.structure.rewriting import reach
 from compartments.structure.symbols import Compartment, time
 from compartments.structure.system import System, Transfer
@@ -201,15 +202,15 @@ class _Writer:
             for pulse in acting:
                 before = after.get(pulse.source, pulse.source)
                 # A solver finds an event's time only roughly, and a schedule may jump at that very time.
-                amount = self.structure.expand(pulse._amount, schedules=True)
-                amount = amount.xreplace({time: sympy.S(moment)}) if amount.has(time) else pulse._amount
+                amount = self.structure.expand(amount_of(pulse), schedules=True)
+                amount = amount.xreplace({time: sympy.S(moment)}) if amount.has(time) else amount_of(pulse)
                 moved = moved_by(pulse, amount, before)
                 if pulse.source is not None:
                     after[pulse.source] = before * (1 - amount) if pulse.number is None else before - moved
                 if pulse.target is not None:
                     after[pulse.target] = after.get(pulse.target, pulse.target) + moved
             event = self.event_at("pulse", sympy.S(moment))
-            if any(pulse._moving_times for pulse in self.structure.pulses):  # two events may then coincide
+            if any(moving_times(pulse) for pulse in self.structure.pulses):  # two events may then coincide
                 event.setUseValuesFromTriggerTime(False)
                 event.createPriority().setMath(self.math(sympy.Integer(-self.structure.pulses.index(acting[0])), ""))
             for compartment, value in after.items():

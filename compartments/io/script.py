@@ -28,6 +28,7 @@ from compartments.io.switches import find_switches
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.features import Feature
+from compartments.structure.flows import amount_of
 from compartments.structure.rewriting import declared_formulas, reach, state_in
 from compartments.structure.schedules import Interpolated, Moment, Schedule, Steps
 from compartments.structure.symbols import Compartment, Derived, Parameter, Time, time
@@ -321,7 +322,8 @@ class _Script:
         moved = self.ids.new("moved")
         for pulse in self.structure.pulses:
             yield f"    if is_among(t, [{', '.join(map(self.moment, pulse.times))}]):"
-            yield f"        {moved} = {self.code(moved_by(pulse, self.structure.expand(pulse._amount), pulse.source))}"
+            amount = self.structure.expand(amount_of(pulse))
+            yield f"        {moved} = {self.code(moved_by(pulse, amount, pulse.source))}"
             if pulse.source is not None:
                 yield f"        {self.ids.of[pulse.source]} -= {moved}"
             if pulse.target is not None:

@@ -14,7 +14,7 @@ from compartments.structure.flows import Flow, Movement, Pulse
 from compartments.structure.names import checked_label
 from compartments.structure.population import Population, as_tuple
 from compartments.structure.rewriting import expressions_of, rewritten_fields, sources_of
-from compartments.structure.schedules import Schedule, Steps
+from compartments.structure.schedules import Schedule, Steps, steps_after
 from compartments.structure.splits import shared_out
 from compartments.structure.symbols import (
     Compartment,
@@ -159,7 +159,7 @@ def by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Iter
 def _with_earlier_value(symbol: Parameter | Compartment, old: Value, new: Value) -> Value:
     """`new`, where the symbol's own name stands for its value until now."""
     if isinstance(new, Steps) and old is not None:
-        new = new._after(old, symbol)
+        new = steps_after(new, old, symbol)
     own_symbols = [s for s in symbols_in(new) if s.name == symbol.name and not isinstance(s, Time)]
     if not own_symbols:
         return new

@@ -7,7 +7,7 @@ import sympy
 from compartments.errors import ModelError, listed, warn
 from compartments.structure.bounds import check_initial_number, check_within_bounds
 from compartments.structure.expressions import InForce
-from compartments.structure.flows import Movement, Pulse
+from compartments.structure.flows import Movement, Pulse, amount_label, amount_of, check_amount, moving_times
 from compartments.structure.schedules import Steps
 from compartments.structure.symbols import Compartment, Parameter, Total, time
 from compartments.structure.system import Structure, System
@@ -31,11 +31,11 @@ def check_structure(structure: Structure) -> None:
         for moment in value.times if isinstance(value, Steps) else ():
             _require_constant(structure, sympy.S(moment), f"A time in the Steps of {parameter}")
     for pulse in structure.pulses:
-        what = f"The {pulse._amount_label}"
-        _forbid_state(structure, pulse._amount, what, "Use numbers and parameters.")
-        if structure.triggers and structure.expand(pulse._amount, schedules=True).has(InForce):
+        what = f"The {amount_label(pulse)}"
+        _forbid_state(structure, amount_of(pulse), what, "Use numbers and parameters.")
+        if structure.triggers and structure.expand(amount_of(pulse), schedules=True).has(InForce):
             raise ModelError(f"{what} uses a Triggered parameter, which only a rate can. Use a flow, or set times.")
-        for moment in pulse._moving_times:
+        for moment in moving_times(pulse):
             _require_constant(structure, moment, f"A time of {pulse.label}")
     for compartment, formula in structure.initial_formulas.items():
         what = f"The initial value of {compartment}"
@@ -76,7 +76,7 @@ def check_values(system: System) -> None:
         if isinstance(subject, Parameter):
             check_within_bounds(subject.name, subject.bounds, value)
         elif isinstance(subject, Pulse):
-            subject._check_amount(value)
+            check_amount(subject, value)
         elif isinstance(subject, Steps):
             if value < 0:
                 raise ModelError(

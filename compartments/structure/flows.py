@@ -327,27 +327,7 @@ class Pulse(Movement):
         moments.sort(key=lambda moment: moment if isinstance(moment, float) else math.inf)
         self.__dict__.update({"fraction": None, "number": None, key: amount}, times=tuple(moments))
         if amount.is_number:
-            self._check_amount(float(amount))
-
-    @property
-    def _amount(self) -> sympy.Expr:
-        """Its fraction or its number."""
-        return self.fraction if self.number is None else self.number
-
-    @property
-    def _amount_label(self) -> str:
-        return f"{'fraction' if self.number is None else 'number'} of {self.label}"
-
-    @property
-    def _moving_times(self) -> tuple[sympy.Expr, ...]:
-        """The times that are expressions."""
-        return tuple(moment for moment in self.times if not isinstance(moment, float))
-
-    def _check_amount(self, amount: float) -> None:
-        if self.number is None:
-            self.check_fraction(amount)
-        elif not 0 <= amount < math.inf:
-            raise ModelError(f"The number of {self.label} is {amount:g}. It must be 0 or more.")
+            check_amount(self, float(amount))
 
     def check_fraction(self, share: float) -> None:
         """Refuse a value of the fraction that is not from 0 to 1.
@@ -362,6 +342,29 @@ class Pulse(Movement):
 
     def __repr__(self) -> str:
         return self._as_call(fraction=self.fraction, number=self.number, times=list(self.times))
+
+
+def amount_of(pulse: Pulse) -> sympy.Expr:
+    """A pulse's fraction or its number."""
+    return pulse.fraction if pulse.number is None else pulse.number
+
+
+def amount_label(pulse: Pulse) -> str:
+    """How messages name that, after "the"."""
+    return f"{'fraction' if pulse.number is None else 'number'} of {pulse.label}"
+
+
+def check_amount(pulse: Pulse, amount: float) -> None:
+    """Refuse a value that a pulse's fraction or number may not have."""
+    if pulse.number is None:
+        pulse.check_fraction(amount)
+    elif not 0 <= amount < math.inf:
+        raise ModelError(f"The number of {pulse.label} is {amount:g}. It must be 0 or more.")
+
+
+def moving_times(pulse: Pulse) -> tuple[sympy.Expr, ...]:
+    """Those of a pulse's times that are expressions."""
+    return tuple(moment for moment in pulse.times if not isinstance(moment, float))
 
 
 def _shown(end: Any) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy
 
-from compartments.structure.flows import Flow, Movement, Pulse
+from compartments.structure.flows import Flow, Movement, Pulse, moving_times
 from compartments.structure.population import Population
 from compartments.structure.schedules import Rewrite, rewritten_times
 from compartments.structure.symbols import Compartment, Derived, Parameter, Total
@@ -23,7 +23,7 @@ def formulas_of(flow: Movement) -> dict[str, sympy.Expr]:
 
 def expressions_of(flow: Movement) -> list[sympy.Expr]:
     """A flow's formula, and any times of a pulse that are expressions."""
-    return [*formulas_of(flow).values(), *(flow._moving_times if isinstance(flow, Pulse) else ())]
+    return [*formulas_of(flow).values(), *(moving_times(flow) if isinstance(flow, Pulse) else ())]
 
 
 def rewritten_fields(flow: Movement, rewrite: Rewrite) -> dict[str, Any]:

@@ -65,7 +65,7 @@ class _Table(Schedule):
     times: tuple[Moment, ...]
     values: tuple[sympy.Expr, ...]
 
-    def __init__(self, points: Mapping[Any, Formula]) -> None:
+    def __init__(self, points: Mapping[float, Formula] | Mapping[Formula, Formula]) -> None:
         kind = type(self).__name__
         if not hasattr(points, "items") or len(points) == 0:
             raise ModelError(f"{kind} takes a mapping from time to value, such as {kind}({{0: 0.3, 60: 0.15}}).")
@@ -131,17 +131,6 @@ class Steps(_Table):
     """
 
     _begins_with_change = False  # whether its first value took the place of another
-
-    def _after(self, earlier: object, name: sympy.Expr) -> "Steps":
-        """These steps as the new value of a parameter. `earlier` is its value until now, for which `name` stands."""
-        if not isinstance(self.times[0], float) or self.times[0] > 0:
-            return copy.copy(self)._fill((0.0, *self.times), (name, *self.values))
-        steps, first = copy.copy(self), self.values[0]
-        if isinstance(earlier, Steps) and not earlier._begins_with_change:
-            earlier = earlier.values[0]
-        is_same = str(first) == str(name) or earlier == (float(first) if first.is_number else first)
-        steps.__dict__["_begins_with_change"] = not is_same
-        return steps
 
     def _checked_time(self, moment: object) -> Moment:
         return as_moment(moment, "Steps")
@@ -241,6 +230,18 @@ class Seasonal(Schedule):
 
     def __repr__(self) -> str:
         return f"Seasonal({', '.join(f'{field}={shown_level(value)}' for field, value in self.__dict__.items())})"
+
+
+def steps_after(steps: Steps, earlier: object, name: sympy.Expr) -> Steps:
+    """`steps` as the new value of a parameter. `earlier` is its value until now, for which `name` stands."""
+    changed, first = copy.copy(steps), steps.values[0]
+    if not isinstance(steps.times[0], float) or steps.times[0] > 0:
+        return changed._fill((0.0, *steps.times), (name, *steps.values))
+    if isinstance(earlier, Steps) and not earlier._begins_with_change:
+        earlier = earlier.values[0]
+    is_same = str(first) == str(name) or earlier == (float(first) if first.is_number else first)
+    changed.__dict__["_begins_with_change"] = not is_same
+    return changed
 
 
 def checked_time(value: Any, owner: str) -> float:

@@ -12,7 +12,7 @@ import sympy
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
 from compartments.structure.expressions import InForce, symbols_of, with_measures
 from compartments.structure.features import Feature, refusal
-from compartments.structure.flows import Flow, Infection, Movement, Pulse
+from compartments.structure.flows import Flow, Infection, Movement, Pulse, amount_label, amount_of
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
 from compartments.structure.schedules import Schedule, Steps, shown_time
@@ -28,6 +28,7 @@ from compartments.structure.symbols import (
     as_expression,
     time,
 )
+from compartments.structure.triggers import Triggered
 from compartments.structure.values import Value, terms_of
 
 T = TypeVar("T")
@@ -165,12 +166,17 @@ class Structure:
                 dict.fromkeys(p.name for set_by in self.triggers.values() for p in set_by)
             )
         if not self.is_autonomous:
-            varying = [p for p in self.schedules if p in self._read_by_fluxes]
+            varying = [p for p in self.schedules if p in self._read_by_fluxes and self._follows_time(p)]
             varying += [p for p, formula in self.definitions.items() if formula.has(time)]
-            features[Feature.TIME_VARYING_RATES] = tuple(p.name for p in varying)
+            if varying or time in self._read_by_fluxes:
+                features[Feature.TIME_VARYING_RATES] = tuple(p.name for p in varying)
         if self.pulses:
             features[Feature.PULSES] = tuple(pulse.label for pulse in self.pulses)
         return features
+
+    def _follows_time(self, scheduled: Parameter) -> bool:
+        is_triggered = isinstance(self.schedules[scheduled], Triggered)
+        return not is_triggered or self.expand(scheduled, schedules=True).has(time)
 
     @cached_property
     def constraints(self) -> tuple[Constraint, ...]:
@@ -185,7 +191,7 @@ class Structure:
         constraints = [Constraint(p, level, *p.bounds, p.name) for p, level in levels]
         for pulse in self.pulses:
             most = 1 if pulse.number is None else math.inf
-            constraints.append(Constraint(pulse, pulse._amount, 0, most, f"the {pulse._amount_label}"))
+            constraints.append(Constraint(pulse, amount_of(pulse), 0, most, f"the {amount_label(pulse)}"))
         for parameter, steps in self.schedules.items():
             if isinstance(steps, Steps) and not steps.has_fixed_times:
                 for first, second in pairwise(steps.breakpoints):

@@ -41,7 +41,7 @@ class Triggered(Schedule):
     >>> run = load("sir").with_values(beta=lockdown).simulate(60)
     >>> run.measures.round(1)
       parameter  began  ended
-    0      beta   24.3   52.5
+    0      beta   24.3   51.3
     """
 
     usual: sympy.Expr

@@ -72,7 +72,7 @@ def test_through_every_smooth_function():
 def test_a_jump_whose_time_varies():
     day, model = Parameter("day", 20), load("sir")
     by_date = model.with_values(beta=sympy.Piecewise((0.3, time < day), (0.1, True)))
-    assert_matches_differences(by_date, {"day": 20, "gamma": 0.1}, ["I"], [30, 60], tangents=False)
+    assert_matches_differences(by_date, {"day": 20, "gamma": 0.1}, ["I"], [30, 60])
     assert_matches_differences(by_date, {"gamma": 0.1}, ["I"], [30, 60])
     by_count = model.extend(flows=[Death("I", rate=sympy.Piecewise((0.3, model["R"] > 50), (0, True)))])
     assert_matches_differences(by_count, {"beta": 0.3}, ["I"], [30, 60], tangents=False, tolerance=1e-4)

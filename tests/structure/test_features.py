@@ -1,6 +1,6 @@
 import pytest
 
-from compartments import Flow, Pulse, Steps, load, time
+from compartments import Flow, Pulse, Steps, Triggered, load, time
 from compartments.errors import AnalysisError
 from compartments.model import system_of
 from compartments.structure.features import Feature
@@ -9,6 +9,7 @@ SIR = load("sir")
 WITH_FEATURE = {
     Feature.TIME_VARYING_RATES: SIR.with_values(beta=Steps({0: 0.3, 10: 0.1})),
     Feature.PULSES: SIR.extend(flows=[Pulse("S", "R", fraction=0.5, times=[5])]),
+    Feature.TRIGGERS: SIR.with_values(beta=Triggered(0.3, 0.1, on="I > 50")),
 }
 
 

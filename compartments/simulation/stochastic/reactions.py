@@ -20,7 +20,7 @@ from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 from compartments.simulation.stochastic import workspace as at
 from compartments.simulation.stochastic.workspace import Layout
-from compartments.structure.flows import Pulse
+from compartments.structure.flows import Pulse, moving_times
 from compartments.structure.quantities import Level
 from compartments.structure.system import Structure, Transfer
 
@@ -60,7 +60,7 @@ def _network(structure: Structure) -> ReactionNetwork:
     fluxes = graph.substituted([lower(transfer.flux) for transfer in transfers], _measures(lower))
     for pulse in structure.pulses:
         lower.breaks.update(moment for moment in pulse.times if isinstance(moment, float))
-        for moment in pulse._moving_times:
+        for moment in moving_times(pulse):
             lower.stop_at(lower(moment))
     varies = any(graph.flags[flux] & TIME for flux in fluxes)
     window = graph.input("time", 1), graph.input("time", 2)
@@ -89,7 +89,7 @@ def _network(structure: Structure) -> ReactionNetwork:
     rows = {None: len(structure.compartments)} | structure.index
     moves: list[Transfer | Pulse] = [*transfers, *structure.pulses]
     ends = [(rows[move.source], rows[move.target]) for move in moves]
-    read = set(graph.needed([*fluxes, *(lower(t) for pulse in structure.pulses for t in pulse._moving_times)]))
+    read = set(graph.needed([*fluxes, *(lower(t) for pulse in structure.pulses for t in moving_times(pulse))]))
     operations = sum(len(graph.nodes[node].args) for node in read if graph.varies(node))
     return ReactionNetwork(
         names=lower.names,

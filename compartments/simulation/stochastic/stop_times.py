@@ -6,6 +6,7 @@ from compartments.equations.numpy_backend import NumpyFunction
 from compartments.errors import SimulationError
 from compartments.simulation.stochastic.workspace import StopPlan
 from compartments.simulation.tolerances import MAX_STOPS, instant
+from compartments.structure.flows import amount_label, amount_of, check_amount
 from compartments.structure.system import System
 
 
@@ -34,8 +35,8 @@ def plan_stops(
     for row, pulse in enumerate(system.structure.pulses, len(system.structure.transfers)):
         moments = (t if isinstance(t, float) else system.number(t, f"A time of {pulse.label}") for t in pulse.times)
         for when in (when for when in moments if start - moment < when <= end + moment):
-            amount = system.number(pulse._amount, f"The {pulse._amount_label}", when)
-            pulse._check_amount(amount)
+            amount = system.number(amount_of(pulse), f"The {amount_label(pulse)}", when)
+            check_amount(pulse, amount)
             pulses.append((np.searchsorted(stops + moment, when), row, amount, pulse.number is not None))
     places, rows, amounts, is_number = np.array(sorted(pulses)).reshape(-1, 4).T
     return StopPlan(

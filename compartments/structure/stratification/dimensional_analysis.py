@@ -9,6 +9,7 @@ import sympy
 
 from compartments.errors import ModelError
 from compartments.structure.expressions import InForce
+from compartments.structure.flows import amount_of
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment, Derived, Parameter, Total
 from compartments.structure.system import Structure
@@ -103,7 +104,7 @@ def _equations(structure: Structure) -> list[LinearForm]:
     for formula in structure.initial_formulas.values():
         equate(formula, {None: 1})
     for pulse in structure.pulses:
-        equate(pulse._amount, {} if pulse.number is None else {None: 1})
+        equate(amount_of(pulse), {} if pulse.number is None else {None: 1})
     for symbol, meaning in (*structure.derived.items(), *structure.definitions.items()):
         equate(meaning, {symbol: 1})
     for parameter, schedule in structure.schedules.items():

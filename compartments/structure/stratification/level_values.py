@@ -8,7 +8,7 @@ import sympy
 from compartments.errors import ModelError, listed
 from compartments.structure.expressions import is_number
 from compartments.structure.rewriting import reach
-from compartments.structure.schedules import Schedule, Steps
+from compartments.structure.schedules import Schedule, Steps, steps_after
 from compartments.structure.splits import Split, shared_out
 from compartments.structure.stratification.dimensional_analysis import is_size
 from compartments.structure.stratification.scaling import Scaling
@@ -123,7 +123,7 @@ def _given_values(
         raise ModelError(f"{parameter} counts individuals, so values= must give it for every level. Add {missing}.")
     for i, value in entries.items():
         if isinstance(value, Steps) and not is_count:  # as with_values does
-            value = value._after(before[i], parameter)
+            value = steps_after(value, before[i], parameter)
         earlier = parameter if is_count else before[i]
         if isinstance(earlier, Schedule):
             earlier = earlier.formula()
