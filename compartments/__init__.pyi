@@ -36,6 +36,7 @@ from compartments.io.cases.read import read_cases as read_cases
 from compartments.io.declarations import to_python as to_python
 from compartments.io.loading import load as load
 from compartments.io.loading import load_cases as load_cases
+from compartments.io.notation.reading import from_equations as from_equations
 from compartments.io.sbml import to_sbml as to_sbml
 from compartments.io.sbml_import.read import from_sbml as from_sbml
 from compartments.io.script import to_script as to_script

@@ -5,19 +5,21 @@ from __future__ import annotations
 import runpy
 import sys
 import traceback
+from collections.abc import Iterable, Mapping
 from functools import cache
 from os import PathLike
 from pathlib import Path
 
 from compartments.errors import CompartmentsError, ModelError, UnknownNameError, listed, suggest
 from compartments.model import Model
-from compartments.structure.argument_types import FilePath
+from compartments.structure.argument_types import FilePath, Setting
 from compartments.structure.lazy_imports import pd
 from compartments.structure.symbols import NO_COMMAS
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package when installed from a wheel, and beside it in a checkout.
 _SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
+_EQUATIONS = (".txt", ".tex", ".r", ".md")
 # Advice for the usual slips in a model file, by a phrase of the TypeError that each causes
 _HINTS = {
     "truth value of Relational": "Python's if, min and max cannot compare symbols: use sympy.Piecewise, Min or Max.",
@@ -39,14 +41,21 @@ def shipped(suffix: str = ".py") -> list[str]:
     return sorted(path.stem for path in _SHIPPED.glob(f"[!_]*{suffix}"))
 
 
-def load(name_or_path: FilePath) -> Model:
-    """Load a model that comes with the package, or one from a Python file.
+def load(
+    name_or_path: FilePath, *, values: Mapping[str, Setting] | None = None, infected: Iterable[str] | str | None = None
+) -> Model:
+    """Load a model that comes with the package, or one from a file.
 
     Parameters
     ----------
     name_or_path : str or path
-        The name of a shipped model, such as "sir", or the path of a .py file that defines a variable `model`.
-        The file is run like any script, so load only files that you trust.
+        The name of a shipped model, such as "sir", or the path of a file. A .txt, .tex or .R file holds equations, as
+        `from_equations` reads them. A .py file defines a variable `model`. It is run like any script, so load only
+        those that you trust.
+    values : mapping, optional
+        Parameters and initial values by name, which overrule the file's.
+    infected : list of str, optional
+        The infected compartments of a file of equations. By default they are guessed.
 
     Returns
     -------
@@ -67,16 +76,32 @@ def load(name_or_path: FilePath) -> Model:
     ['S', 'E', 'I', 'R']
     """
     if not isinstance(name_or_path, str | PathLike):
-        raise ModelError(f"load takes a shipped model's name or the path of a .py file, not {name_or_path!r}.")
+        raise ModelError(f"load takes a shipped model's name or the path of a file, not {name_or_path!r}.")
+    if isinstance(name_or_path, str) and "\n" in name_or_path:
+        raise ModelError("load takes a name or a path. For the equations themselves, use from_equations(text).")
+    path = Path(name_or_path).expanduser()
+    if path.suffix.lower() in _EQUATIONS and path.is_file():
+        from compartments.io.notation.files import read_equations
+
+        return read_equations(path, values, infected)
+    model = _declared_model(name_or_path, path)
+    if infected is not None:
+        raise ModelError(f"{path} declares which compartments are infected, so they cannot be named here.")
+    return model.with_values(values) if values else model
+
+
+def _declared_model(name_or_path: FilePath, path: Path) -> Model:
     if name_or_path in shipped():
         return _shipped_model(name_or_path)
-    path = Path(name_or_path).expanduser()
     if path.suffix.lower() == ".py" and path.is_file():
         return _run_model_file(path)
     if path.is_file():
-        raise ModelError(f"{path} is not a model file. A model file is Python, ends in .py and defines `model`.")
+        raise ModelError(
+            f"{path} is not a model file. A model file is Python, ends in .py and defines `model`, or it holds "
+            "equations and ends in .txt, .tex or .R."
+        )
     if path.suffix or len(path.parts) > 1:
-        nearby = [file.name for file in path.parent.glob("*.py")]
+        nearby = [file.name for file in path.parent.glob("*.*") if file.suffix.lower() in (".py", *_EQUATIONS)]
         hint = suggest(path.name, nearby) if nearby else "Check the folder and the name."
         raise UnknownNameError(f"There is no model file {path}. {hint}")
     choices = [*shipped(), *(file.name for file in Path().glob(f"{path.name}.py") if path.name)]

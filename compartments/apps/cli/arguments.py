@@ -36,16 +36,17 @@ def with_options(*options: Callable[[Command], Command]) -> Callable[[Command], 
 
 
 def takes_model(command: Command) -> Command:
-    """Give a command MODEL and --set, and call it with the model that they make."""
+    """Give a command MODEL, --set and --infected, and call it with the model that they make."""
 
     @click.argument("model")
     @click.option(
         "--set", "settings", multiple=True, metavar="NAME=VALUE", help="Change a parameter or an initial value."
     )
+    @click.option("--infected", multiple=True, metavar="NAMES", help="The infected compartments of equations: E,I.")
     @functools.wraps(command)
-    def run(model: str, settings: tuple[str, ...], **options: object) -> None:
+    def run(model: str, settings: tuple[str, ...], infected: tuple[str, ...], **options: object) -> None:
         values = {name: _number_or_formula(name, text) for name, text in pairs(settings, "--set").items()}
-        command(load(model).with_values(values), **options)
+        command(load(model, values=values, infected=",".join(infected) or None), **options)
 
     return run
 

@@ -128,11 +128,11 @@ def _pair(
 def _net_shares(wholes: list[sympy.Expr], parts: list[sympy.Expr]) -> None:
     """Put a share that was multiplied out together again: gamma and -p*gamma become gamma*(1 - p)."""
     for index, whole in enumerate(wholes):
-        shares = [part for part in parts if sympy.denom(part / whole).is_Number and not whole.is_Number]
-        shares = [part for part in shares if not (part / whole).is_Number or part / whole <= 1]
+        factors = {factor for factor in sympy.Mul.make_args(whole) if not factor.is_Number}
+        shares = [part for part in parts if factors and factors < set(sympy.Mul.make_args(part))]
         for part in shares:
             parts.remove(part)
-        wholes[index] = whole * (1 - sympy.Add(*(part / whole for part in shares)))
+        wholes[index] = common_factors_out(whole - sympy.Add(*shares))
     wholes[:] = [whole for whole in wholes if not whole.is_zero]
 
 
@@ -201,5 +201,6 @@ def common_factors_out(total: sympy.Expr) -> sympy.Expr:
     """A sum with the factors that all its terms have written once."""
     terms = sympy.Add.make_args(total)
     common = [f for f in sympy.Mul.make_args(terms[0]) if all(f in sympy.Mul.make_args(term) for term in terms[1:])]
-    factor = sympy.Mul(*(f for f in common if not f.is_Number))
-    return factor * sympy.Add(*(term / factor for term in terms))
+    common = [factor for factor in common if not factor.is_Number]
+    rests = [sympy.Mul(*(f for f in sympy.Mul.make_args(term) if f not in common)) for term in terms]
+    return sympy.Mul(*common, sympy.Add(*rests))

@@ -37,6 +37,7 @@ def recover_model(
     time_unit: str = "day",
     description: str = "",
     descriptions: Mapping[str, str] | None = None,
+    notes: Iterable[str] = (),
 ) -> Model:
     """The model whose flows add up to these right-hand sides.
 
@@ -59,6 +60,8 @@ def recover_model(
         As for `Model`.
     descriptions
         What each compartment, parameter or definition means.
+    notes
+        What the caller has guessed, to be said with the rest.
     """
     check_size(len(rates))
     given = {sympy.Symbol(key): value for key, value in (values or {}).items()}
@@ -70,7 +73,7 @@ def recover_model(
     numbers |= {symbol: float(formula) for symbol, formula in meanings.items() if formula.is_number}
     meanings = {symbol: formula for symbol, formula in meanings.items() if symbol not in numbers}
 
-    notes: list[str] = []
+    notes = list(notes)
     network = _network(_with_named_seasons(typed, meanings, numbers), given, notes)
     chosen = _infected(network, infected, notes)
     starts = _initial_values(network, starts, notes)

@@ -64,10 +64,13 @@ class OdeSystem:
         # The whole may be a compartment of its own, as where N has an equation and S has none.
         is_variable = len(whole) == 1 and whole[0] in self.rates and is_total_name(whole[0].name)
         is_constant = any(not is_negative(term) for term in whole) and not any(map(self.states, whole))
-        return bool(taken) and (is_constant or is_variable) and all(self._is_proportional(term) for term in taken)
+        is_size = len(whole) == 1 and whole[0].is_Symbol and is_total_name(whole[0].name)
+        return bool(taken) and (is_constant or is_variable) and all(self._is_part(-term, is_size) for term in taken)
 
-    def _is_proportional(self, term: sympy.Expr) -> bool:
-        above = [f for f in sympy.Mul.make_args(term) if self.states(f) and not (f.is_Pow and f.exp.is_negative)]
+    def _is_part(self, term: sympy.Expr, may_be_weighted: bool) -> bool:
+        """Whether a term is some compartments or their share of a size, and not a rate as in gamma - beta*S."""
+        above = [factor for factor in sympy.Mul.make_args(term) if not (factor.is_Pow and factor.exp.is_negative)]
+        above = [f for f in above if self.states(f) or not (may_be_weighted or (f.is_Rational and f.p == 1))]
         return len(above) == 1 and bool(self.summed(above[0]))
 
     def nodes(self) -> Iterator[sympy.Basic]:

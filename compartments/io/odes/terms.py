@@ -86,7 +86,7 @@ class Splitter:
         if outside != 1 or system.states(factor) != {own}:  # mu*(1 - S) alone is births and deaths
             if system.is_remainder(factor):
                 return [factor]
-            if factor.is_Add and system.is_remainder(-factor):
+            if factor.is_Add and own in system.states(factor) and system.is_remainder(-factor):
                 return [_negated(-factor)]
         return self._split(meaning, own, outside)
 

@@ -1,0 +1,1 @@
+"""Differential equations as people write them: in LaTeX, in plain text and in programs."""

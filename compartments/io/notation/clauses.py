@@ -1,0 +1,280 @@
+"""Finding the equations among the prose of a paper or a message."""
+
+import re
+from dataclasses import dataclass
+
+from compartments.io.notation.latex import GAP, MATH_ENDS, MATH_STARTS, ROW, UPRIGHT
+from compartments.io.notation.tokens import CLOSING, OPENING, Token, Tokens, Unreadable, split_at
+from compartments.structure.names import GREEK
+from compartments.structure.parsing import CALLS
+
+OPERATORS = ("+", "-", "*", "/", "^", "**")
+RELATIONS = ("<", ">", "<=", ">=", "!=", "\\in", "∈")
+CONDITIONS = ("if", "for", "when", "while", "until", "after", "before", "during", "unless", "otherwise", "\\forall")
+STRAY = "<stray>"  # marks an equation that goes on after a punctuation mark
+_LINKS = frozenset(
+    [
+        "where",
+        "with",
+        "and",
+        "is",
+        "are",
+        "the",
+        "let",
+        "here",
+        "given",
+        "being",
+        "denotes",
+        "represents",
+        "which",
+        "that",
+        "so",
+        "such",
+        "subject",
+        "we",
+        "of",
+        "to",
+    ]
+)
+_EQUATION_NUMBER = re.compile(r"[(\[]([A-Z]\.?)?\d+(\.\d+)*[a-z]?[)\]]")
+
+
+@dataclass
+class Clause:
+    """A run of tokens between separators: an equation, a part of one, or prose."""
+
+    tokens: Tokens
+    after: str  # the separator before it
+    in_math: bool
+    condition: Token | None = None  # where a condition follows it
+
+    @property
+    def is_equation(self) -> bool:
+        return len(split_at(self.tokens, ("=",))) > 1
+
+
+def word_of(token: str) -> str:
+    return token.removeprefix(UPRIGHT)
+
+
+def is_word(token: str) -> bool:
+    """Whether a token could be a word of prose."""
+    word = word_of(token)
+    is_plain = word.isalpha() and word[1:].islower() and not any(letter in GREEK.values() for letter in word)
+    return is_plain and len(word) > 2 and not word.startswith(tuple(GREEK)) and word.lower() not in CALLS
+
+
+def _is_prose(tokens: Tokens) -> bool:
+    is_bare = not any(token in OPERATORS for token in tokens[1:])
+    in_a_row = any(is_word(a) and is_word(b) for a, b in zip(tokens, tokens[1:], strict=False))
+    return in_a_row or (is_bare and any(map(is_word, tokens)))
+
+
+def clauses_of(tokens: Tokens) -> list[Clause]:
+    """The clauses of a text, with each equation that runs over several lines in one."""
+    joined: list[Clause] = []
+    open_equation: Clause | None = None
+    pieces = _pieces(_with_cases_inline(tokens))
+    for piece, following in zip(pieces, [*pieces[1:], None], strict=False):
+        tokens = piece.tokens = _without_label(piece.tokens)
+        if not tokens:
+            continue
+        starts_line = piece.after in ("\n", ROW, MATH_STARTS, MATH_ENDS)
+        is_cut_short = following is not None and following.after.isalpha() and not piece.in_math
+        if tokens[0] == "=" and joined and starts_line:
+            joined[-1].tokens += tokens
+            open_equation = joined[-1]
+        elif open_equation is None or (piece.is_equation and not _is_condition(piece)):
+            joined.append(piece)
+            open_equation = piece if piece.is_equation else None
+        elif _is_condition(piece):
+            open_equation.condition = tokens[0]
+        elif piece.after in (":", ".", ",", ";", "?") and _is_cut_off(piece, open_equation):
+            open_equation.tokens.append(tokens[0].respelt(STRAY))
+        elif piece.after in (":", ".", ",", ";", "?") or piece.after.isalpha() or not _is_formula(piece, is_cut_short):
+            joined.append(piece)
+            open_equation = None
+        elif (
+            tokens[0] in OPERATORS
+            or open_equation.tokens[-1] in (*OPERATORS, "=")
+            or (piece.in_math and piece.after == "\n")
+        ):
+            is_repeated = tokens[0] == open_equation.tokens[-1] and tokens[0] in ("+", "*")
+            if tokens[0] == open_equation.tokens[-1] == "-":
+                raise Unreadable("the minus sign is on both lines. Keep one.", tokens[0])
+            open_equation.tokens += tokens[1:] if is_repeated else tokens
+        else:
+            joined.append(piece)
+            if piece.after in ("\n", ROW) and not any(token in RELATIONS for token in tokens):
+                is_left_side = following is not None and following.tokens[:1] == ["="]
+                is_next_line = piece.in_math or tokens[0].start - open_equation.tokens[-1].end < 3
+                if is_next_line and not is_left_side:
+                    open_equation.tokens += [tokens[0].respelt("\n")]  # which is refused, if the model needs it
+            open_equation = None
+    return joined
+
+
+def _is_formula(piece: Clause, is_cut_short: bool) -> bool:
+    """Whether a clause with no = is mathematics, and not a sentence, a bullet or a rule across the page."""
+    if piece.in_math:
+        return not all(token.startswith(UPRIGHT) for token in piece.tokens)
+    has_content = any(token[0].isalnum() for token in piece.tokens)
+    is_command = piece.tokens[0].startswith("\\") and piece.tokens[0] != "\\frac"
+    is_signed_name = len(piece.tokens) == 2 and piece.tokens[0] == "+"
+    is_sentence = is_cut_short and not any(token in OPERATORS for token in piece.tokens[1:]) and len(piece.tokens) < 3
+    return is_signed_name or (has_content and not is_command and not is_sentence and not _is_prose(piece.tokens))
+
+
+def _is_cut_off(piece: Clause, equation: Clause) -> bool:
+    """Whether a clause after a punctuation mark looks like the rest of the equation before it."""
+    is_short_of_a_term = equation.tokens[-1] in (*OPERATORS, "=")
+    is_sentence = any(is_word(token) or token in RELATIONS for token in piece.tokens) or piece.tokens[0][0] == "\\"
+    is_apart = piece.tokens[0].start > equation.tokens[-1].end + 2
+    has_signs = any(token in OPERATORS for token in piece.tokens)
+    return is_short_of_a_term or (not is_sentence and (has_signs or (piece.after == "." and is_apart)))
+
+
+def _is_condition(piece: Clause) -> bool:
+    """Whether a clause limits the equation before it to some times or some indices."""
+    text = "".join(piece.tokens)
+    if re.fullmatch(r"(all)?t(>|>=)0|t(\\in|∈)[\[(]0,.*", text):
+        return False
+    if piece.after in CONDITIONS:
+        return any(token in (*RELATIONS, "=") for token in piece.tokens)
+    return (
+        piece.after in (",", GAP) and re.match(r"t(<|>|!=|\\in|∈)|[^=]*<=?t\b|[ijk](=[01]$|\\in|∈)", text) is not None
+    )
+
+
+def _pieces(tokens: Tokens) -> list[Clause]:
+    """The runs of tokens between the separators that are outside brackets."""
+    pieces = [Clause([], "\n", False)]
+    depth = math_depth = 0
+    has_equals = False
+    for index, token in enumerate(tokens):
+        current = pieces[-1]
+        math_depth = max(0, math_depth + (token == MATH_STARTS) - (token == MATH_ENDS))
+        if token in (MATH_STARTS, MATH_ENDS) or (token == "\n" and not has_equals):
+            depth = 0  # a bracket of the prose
+        if token == "&" or (depth and token in ("\n", ROW, GAP)):
+            continue
+        if token == GAP and not _equation_follows(tokens, index, current):
+            continue
+        is_link = depth == 0 and _is_link(tokens, index, math_depth > 0)
+        if not is_link and (depth or not _is_separator(tokens, index)):
+            depth = max(0, depth + (token in OPENING) - (token in CLOSING))
+            has_equals = has_equals or (token == "=" and depth == 0)
+            current.tokens.append(token)
+            continue
+        is_list_number = (
+            token == "." and len(current.tokens) == 1 and current.tokens[0].isdigit() and current.after == "\n"
+        )
+        if is_list_number:
+            current.tokens.clear()
+            continue
+        # Of several separators in a row, the one that says most is kept: ", for $t > 5$" is a condition.
+        keeps_earlier = (
+            not current.tokens
+            and not is_link
+            and (
+                current.after in (ROW, MATH_STARTS, MATH_ENDS)
+                if token == "\n"
+                else current.after in (*CONDITIONS, ",") and token != ROW
+            )
+        )
+        pieces.append(Clause([], current.after if keeps_earlier else word_of(token).lower(), math_depth > 0))
+        has_equals = False
+    return [piece for piece in pieces if piece.tokens]
+
+
+def _neighbours(tokens: Tokens, index: int) -> tuple[Token, Token]:
+    edge = tokens[index].respelt("\n")
+    return tokens[index - 1] if index else edge, tokens[index + 1] if index + 1 < len(tokens) else edge
+
+
+def _is_separator(tokens: Tokens, index: int) -> bool:
+    token, (before, following) = tokens[index], _neighbours(tokens, index)
+    if token == ",":  # but not in 1,000
+        return not (before[-1].isdigit() and following[0].isdigit() and before.end == following.start - 1)
+    if token == ".":
+        return following.start > token.end or not following[0].isalnum()
+    return token in ("\n", ROW, GAP, MATH_STARTS, MATH_ENDS, ";", ":", "?")
+
+
+def _is_link(tokens: Tokens, index: int, in_math: bool) -> bool:
+    """Whether a token is a word that joins an equation to a sentence."""
+    token, (before, following) = tokens[index], _neighbours(tokens, index)
+    word = word_of(token)
+    word = word.lower() if len(word) > 2 and word.istitle() else word  # IS and Is are compartments
+    if (word not in _LINKS and word not in CONDITIONS) or before in ("_", *OPERATORS) or following == "=":
+        return False
+    if token.startswith(UPRIGHT) or word in ("where", "and", "with", "if", "for", "\\forall"):
+        return True
+    return not in_math and (following[0].isalnum() or following == MATH_STARTS)  # is may be i times s
+
+
+def _equation_follows(tokens: Tokens, index: int, current: Clause) -> bool:
+    """Whether a wide space parts two equations, or an equation from its condition."""
+    if not current.tokens or current.tokens[-1] in (*OPERATORS, "="):
+        return False
+    ahead = tokens[index + 1 : index + 30]
+    for place, token in enumerate(ahead):
+        if token in ("=", *RELATIONS):
+            return place > 0
+        if token in ("\n", ROW, MATH_ENDS, ",", ";", "+", "-", GAP):
+            break
+    return False
+
+
+def _without_label(tokens: Tokens) -> Tokens:
+    """A clause without the equation number or the remark in brackets that ends it."""
+    while tokens and tokens[-1] in (")", "]"):
+        start = max((index for index, token in enumerate(tokens) if token in ("(", "[")), default=0)
+        inside, rest = tokens[start + 1 : -1], tokens[:start]
+        is_apart = not rest or (rest[-1].end < tokens[start].start and rest[-1] not in (*OPERATORS, "="))
+        is_number = _EQUATION_NUMBER.fullmatch("".join(tokens[start:])) and inside != ["0"]
+        is_remark = (
+            _is_prose(inside) and "=" not in inside and not re.search(r"(?i)day|week|month|year", "".join(inside))
+        )
+        if not is_apart or not (is_number or is_remark) or (rest and rest[-1].strip("\\").lower() in (*CALLS, "√")):
+            break
+        tokens = rest
+    while tokens and tokens[-1] == ".":
+        tokens = tokens[:-1]
+    return tokens
+
+
+def _with_cases_inline(tokens: Tokens) -> Tokens:
+    """A value by cases as (a if c, else b). Cases that hold a system of equations are only rows."""
+    done: Tokens = []
+    start = None
+    for token in tokens:
+        if token == "\\cases":
+            start = len(done)
+            done.append(token.respelt(MATH_STARTS))
+        elif token == "\\endcases" and start is not None:
+            rows = split_at([t for t in done[start + 1 :] if t not in ("\n", GAP)], (ROW,))
+            rows = [_case(row) for row in rows if row]
+            if rows and all(rows):
+                done[start:] = [token.respelt("("), *(t for row in rows for t in (*row, token.respelt(",")))]
+                done[-1] = token.respelt(")")
+            else:
+                done.append(token.respelt(MATH_ENDS))
+            start = None
+        else:
+            done.append(token)
+    return done
+
+
+def _case(row: Tokens) -> Tokens:
+    """One row of a value by cases, or nothing if the row is an equation."""
+    words = ("if", "for", "when")
+    value, *rest = split_at(row, ("&", ",", *words, *(UPRIGHT + word for word in words)))
+    condition = [token for part in rest for token in part if token not in (".", ";")]
+    if not value or not condition or "=" in value or condition[0] == "=":
+        return []
+    if word_of(condition[0]).lower() in ("otherwise", "else", "elsewhere"):
+        return [condition[0].respelt(UPRIGHT + "else"), *value]
+    if not any(token in RELATIONS for token in condition):
+        return []
+    return [*value, condition[0].respelt(UPRIGHT + "if"), *condition]
