@@ -20,6 +20,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package when installed from a wheel, and beside it in a checkout.
 _SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
 _EQUATIONS = (".txt", ".tex", ".r", ".md")
+_SBML = (".xml", ".sbml")
 # Advice for the usual slips in a model file, by a phrase of the TypeError that each causes
 _HINTS = {
     "truth value of Relational": "Python's if, min and max cannot compare symbols: use sympy.Piecewise, Min or Max.",
@@ -50,12 +51,12 @@ def load(
     ----------
     name_or_path : str or path
         The name of a shipped model, such as "sir", or the path of a file. A .txt, .tex or .R file holds equations, as
-        `from_equations` reads them. A .py file defines a variable `model`. It is run like any script, so load only
-        those that you trust.
+        `from_equations` reads them, and an .xml file holds SBML. A .py file defines a variable `model`. It is run
+        like any script, so load only those that you trust.
     values : mapping, optional
         Parameters and initial values by name, which overrule the file's.
     infected : list of str, optional
-        The infected compartments of a file of equations. By default they are guessed.
+        The infected compartments of a file of equations or SBML. By default they are guessed.
 
     Returns
     -------
@@ -84,9 +85,14 @@ def load(
         from compartments.io.notation.files import read_equations
 
         return read_equations(path, values, infected)
-    model = _declared_model(name_or_path, path)
-    if infected is not None:
-        raise ModelError(f"{path} declares which compartments are infected, so they cannot be named here.")
+    if path.suffix.lower() in _SBML and path.is_file():
+        from compartments.io.sbml_import.read import from_sbml
+
+        model = from_sbml(path, infected=infected)
+    else:
+        model = _declared_model(name_or_path, path)
+        if infected is not None:
+            raise ModelError(f"{path} declares which compartments are infected, so they cannot be named here.")
     return model.with_values(values) if values else model
 
 
@@ -98,10 +104,10 @@ def _declared_model(name_or_path: FilePath, path: Path) -> Model:
     if path.is_file():
         raise ModelError(
             f"{path} is not a model file. A model file is Python, ends in .py and defines `model`, or it holds "
-            "equations and ends in .txt, .tex or .R."
+            "equations and ends in .txt, .tex or .R, or SBML and ends in .xml."
         )
     if path.suffix or len(path.parts) > 1:
-        nearby = [file.name for file in path.parent.glob("*.*") if file.suffix.lower() in (".py", *_EQUATIONS)]
+        nearby = [file.name for file in path.parent.glob("*.*") if file.suffix.lower() in (".py", *_EQUATIONS, *_SBML)]
         hint = suggest(path.name, nearby) if nearby else "Check the folder and the name."
         raise UnknownNameError(f"There is no model file {path}. {hint}")
     choices = [*shipped(), *(file.name for file in Path().glob(f"{path.name}.py") if path.name)]

@@ -38,8 +38,8 @@ class _Commands(click.Group):
 def main() -> None:
     """Derive, draw, simulate, fit and analyse compartmental epidemic models.
 
-    MODEL is the name of a shipped model, a .py file of your own that defines `model`, or a .txt, .tex or .R file of
-    equations.
+    MODEL is the name of a shipped model, a .py file of your own that defines `model`, a .txt, .tex or .R file of
+    equations, or an .xml file of SBML.
     """
 
 

@@ -83,12 +83,24 @@ class Splitter:
             return self._constant_parts(factor, own, outside)
         if system.summed(factor) in self.totals:
             return [factor]
+        if outside != 1 and meaning.is_Add and self._is_damping(meaning, outside):
+            return [_negated(-factor)] if factor.is_Add and meaning.as_coeff_Add()[0] < 0 else [factor]
         if outside != 1 or system.states(factor) != {own}:  # mu*(1 - S) alone is births and deaths
             if system.is_remainder(factor):
                 return [factor]
             if factor.is_Add and own in system.states(factor) and system.is_remainder(-factor):
                 return [_negated(-factor)]
         return self._split(meaning, own, outside)
+
+    def _is_damping(self, bracket: sympy.Expr, outside: sympy.Expr) -> bool:
+        """Whether a bracket is a share 1 - f of a flux, where f depends on the state, as with a lockdown."""
+        one, rest = bracket.as_coeff_Add()
+        terms = sympy.Add.make_args(rest)
+        if float(abs(one)) != 1 or any(is_negative(term) == bool(one.is_negative) for term in terms):
+            return False
+        factors = [factor for term in terms for factor in sympy.Mul.make_args(term) if self.system.states(factor)]
+        is_linear = all(self.system.summed(factor) for factor in factors)
+        return not is_linear or len(self.system.states(outside)) > 1  # (1 - R0*S)*I holds two flows
 
     def _constant_parts(self, factor: sympy.Expr, own: sympy.Symbol, outside: sympy.Expr) -> list[sympy.Expr]:
         meaning = self.system.meaning(factor)
