@@ -6,7 +6,6 @@ NUTS needs the nuts extra.
 """
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -44,65 +43,60 @@ def through_ratios(model, K_h, K_sh, K_eh, K_u, K_p, K_r, K_ir, K_v, K_iv):
     return model.with_values(lambda_h=0.027 * N_h, lambda_r=mu_h * N_r, lambda_v=mu_h * N_v)
 
 
-# Chains run in other processes, which import this file and must not run it.
-if __name__ == "__main__":
-    args = options()
-    args.output.mkdir(parents=True, exist_ok=True)
-    ratios = {"K_h": 1.0859, "K_sh": 0.27, "K_eh": 0.21, "K_u": 0.3659, "K_p": 0.3659}
-    ratios |= {"K_r": 0.18, "K_ir": 0.07, "K_v": 6.15, "K_iv": 0.2}
-    model = through_ratios(cm.load("vl_gedaref"), *(cm.Parameter(*pair) for pair in ratios.items()))
-    for name, symbols in [("table_1_compartments", model.compartments), ("table_2_parameters", model.parameters)]:
-        meanings = pd.Series({symbol.name: symbol.description for symbol in symbols}, name="description")
-        meanings.to_csv(args.output / f"{name}.csv", index_label="name")
-    model.diagram().save(args.output / "diagram.svg")
-    print(model.invariants(), model.r0(), sep="\n\n", end="\n\n")
+args = options()
+args.output.mkdir(parents=True, exist_ok=True)
+ratios = {"K_h": 1.0859, "K_sh": 0.27, "K_eh": 0.21, "K_u": 0.3659, "K_p": 0.3659}
+ratios |= {"K_r": 0.18, "K_ir": 0.07, "K_v": 6.15, "K_iv": 0.2}
+model = through_ratios(cm.load("vl_gedaref"), *(cm.Parameter(*pair) for pair in ratios.items()))
+for name, symbols in [("table_1_compartments", model.compartments), ("table_2_parameters", model.parameters)]:
+    meanings = pd.Series({symbol.name: symbol.description for symbol in symbols}, name="description")
+    meanings.to_csv(args.output / f"{name}.csv", index_label="name")
+model.diagram().save(args.output / "diagram.svg")
+print(model.invariants(), model.r0(), sep="\n\n", end="\n\n")
 
-    # Control, from a million people, half as many animals and twice as many sandflies, 1% of each infected
-    town = model.with_values(K_h=1, K_r=0.5, K_v=2, K_ir=0.01, K_iv=0.01, S_h=990_000, E_h=0, I_u=10_000, P_h=0, R_h=0)
-    sweeps = {}
-    for figure, name in enumerate(["epsilon", "alpha_h", "alpha_v", "alpha_r"], start=2):
-        sweeps[name] = cm.Scenarios.sweep(town, name, [0.1, 0.3, 0.5, 0.7, 0.9]).simulate(22)
-        print(sweeps[name], end="\n\n")
-        save(sweeps[name].plot(), f"figure_{figure}_{name}", "At the paper's other values")
+# Control, from a million people, half as many animals and twice as many sandflies, 1% of each infected
+town = model.with_values(K_h=1, K_r=0.5, K_v=2, K_ir=0.01, K_iv=0.01, S_h=990_000, E_h=0, I_u=10_000, P_h=0, R_h=0)
+sweeps = {}
+for figure, name in enumerate(["epsilon", "alpha_h", "alpha_v", "alpha_r"], start=2):
+    sweeps[name] = cm.Scenarios.sweep(town, name, [0.1, 0.3, 0.5, 0.7, 0.9]).simulate(22)
+    print(sweeps[name], end="\n\n")
+    save(sweeps[name].plot(), f"figure_{figure}_{name}", "At the paper's other values")
 
-    # NUTS, with negative binomial noise on the cumulative detected cases. k is the paper's 1/phi.
-    noise = cm.NegativeBinomial(cm.Parameter("k", 0.02))
-    if args.data:
-        annual = cm.read_cases(args.data, value="cases", where=args.where, blank=args.blank, sum_to="years")
-        totals, source = annual.loc[slice(*args.span)].cumsum(skipna=False), "Reported cases (not the paper's series)"
-    else:
-        # The likelihood takes each total to be independent of the last, so totals drawn from it can fall.
-        years, source = pd.period_range("2000", "2021", freq="Y"), "Synthetic data (independent totals, which can fall)"
-        totals = cm.Observation.synthetic(model, cm.Cumulative("cases"), years, noise=noise, seed=1).data
-    annual = totals - totals.shift(fill_value=0)
-    left, right = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")[1]
-    annual.plot(ax=left, marker="o", xlabel="Year", ylabel="Increase in the year")
-    left.axhline(annual.mean(), linestyle="--")
-    totals.plot(ax=right, marker="o", xlabel="Year", ylabel="Cumulative detected cases")
-    save(left, "figure_1_data", source)
-    rates = ["epsilon", "alpha_h", "alpha_r", "alpha_v", "beta_1", "beta_2", "beta_3", "beta_4", "beta_5"]
-    priors = dict.fromkeys([*rates, *ratios], (0, 1)) | {"K_h": (0.8, 1.4), "k": cm.Gamma(0.1, 0.1)}
-    # Assumed: the first two keep R_h from being negative, and the others take in the paper's 0.18 and 6.15.
-    priors |= {"K_sh": (0, 0.4), "K_eh": (0, 0.5), "K_r": (0.1, 1), "K_v": (0, 10)}
-    fitter = cm.Fitter(model, cm.Observation(cm.Cumulative("cases"), totals, noise=noise), priors)
-    if args.quick:
-        posterior = fitter.sample("nuts", warmup=100, draws=100, chains=1, max_depth=3, seed=1)
-    else:
-        # The paper's 15,000 iterations, 5,000 of them warm-up, shared by two chains. The data hold the posterior to a
-        # thin curved sheet, so a limit on the depth of the trees keeps each iteration short.
-        steps = {"target_accept": 0.85, "max_depth": 4}
-        with ProcessPoolExecutor(2) as pool:
-            posterior = fitter.sample("nuts", warmup=2500, draws=5000, chains=2, seed=1, executor=pool, **steps)
-    print(posterior, end="\n\n")
-    estimates = posterior.summary()
-    if estimates["rhat"].max() > 1.05:
-        print("One series cannot separate 19 values, so the chains move slowly. Raise draws, or fix some values.\n")
-    if not args.data:
-        estimates["known"] = {name: model[name].value for name in rates} | ratios | {"k": 0.02, "R0": model.r0().value}
-        print(estimates[["known", "q2.5", "q50", "q97.5"]].to_string(float_format="{:.4g}".format), end="\n\n")
-    estimates.loc[list(ratios)].to_csv(args.output / "table_3_initial_state.csv", index_label="ratio")
-    estimates.drop(list(ratios)).to_csv(args.output / "table_4_estimates.csv", index_label="parameter")
-    save(posterior.plot(), "figure_6a_fit", source)
-    save(posterior.forecast(str(totals.index[-1] + 5)).plot(), "figure_6b_forecast", source)
-    save(posterior.plot_trace(), "chains", source)
-    print(f"The figures and tables are in {args.output}")
+# NUTS, with negative binomial noise on the cumulative detected cases. k is the paper's 1/phi.
+noise = cm.NegativeBinomial(cm.Parameter("k", 0.02))
+if args.data:
+    annual = cm.read_cases(args.data, value="cases", where=args.where, blank=args.blank, sum_to="years")
+    totals, source = annual.loc[slice(*args.span)].cumsum(skipna=False), "Reported cases (not the paper's series)"
+else:
+    # The likelihood takes each total to be independent of the last, so totals drawn from it can fall.
+    years, source = pd.period_range("2000", "2021", freq="Y"), "Synthetic data (independent totals, which can fall)"
+    totals = cm.Observation.synthetic(model, cm.Cumulative("cases"), years, noise=noise, seed=1).data
+annual = totals - totals.shift(fill_value=0)
+left, right = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")[1]
+annual.plot(ax=left, marker="o", xlabel="Year", ylabel="Increase in the year")
+left.axhline(annual.mean(), linestyle="--")
+totals.plot(ax=right, marker="o", xlabel="Year", ylabel="Cumulative detected cases")
+save(left, "figure_1_data", source)
+rates = ["epsilon", "alpha_h", "alpha_r", "alpha_v", "beta_1", "beta_2", "beta_3", "beta_4", "beta_5"]
+priors = dict.fromkeys([*rates, *ratios], (0, 1)) | {"K_h": (0.8, 1.4), "k": cm.Gamma(0.1, 0.1)}
+# Assumed: the first two keep R_h from being negative, and the others take in the paper's 0.18 and 6.15.
+priors |= {"K_sh": (0, 0.4), "K_eh": (0, 0.5), "K_r": (0.1, 1), "K_v": (0, 10)}
+fitter = cm.Fitter(model, cm.Observation(cm.Cumulative("cases"), totals, noise=noise), priors)
+if args.quick:
+    posterior = fitter.sample("nuts", warmup=100, draws=100, chains=1, max_depth=3, seed=1)
+else:
+    # The paper's 15,000 iterations, 5,000 of them warm-up, shared by two chains
+    posterior = fitter.sample("nuts", warmup=2500, draws=5000, chains=2, seed=1)
+print(posterior, end="\n\n")
+estimates = posterior.summary()
+if estimates["rhat"].max() > 1.05:
+    print("One series cannot separate 19 values, so the chains move slowly. Raise draws, or fix some values.\n")
+if not args.data:
+    estimates["known"] = {name: model[name].value for name in rates} | ratios | {"k": 0.02, "R0": model.r0().value}
+    print(estimates[["known", "q2.5", "q50", "q97.5"]].to_string(float_format="{:.4g}".format), end="\n\n")
+estimates.loc[list(ratios)].to_csv(args.output / "table_3_initial_state.csv", index_label="ratio")
+estimates.drop(list(ratios)).to_csv(args.output / "table_4_estimates.csv", index_label="parameter")
+save(posterior.plot(), "figure_6a_fit", source)
+save(posterior.forecast(str(totals.index[-1] + 5)).plot(), "figure_6b_forecast", source)
+save(posterior.plot_trace(), "chains", source)
+print(f"The figures and tables are in {args.output}")
