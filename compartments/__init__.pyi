@@ -67,6 +67,7 @@ from compartments.structure.quantities import Incidence as Incidence
 from compartments.structure.quantities import Peak as Peak
 from compartments.structure.quantities import PeakTime as PeakTime
 from compartments.structure.schedules import Interpolated as Interpolated
+from compartments.structure.schedules import RandomWalk as RandomWalk
 from compartments.structure.schedules import Schedule as Schedule
 from compartments.structure.schedules import Seasonal as Seasonal
 from compartments.structure.schedules import Steps as Steps

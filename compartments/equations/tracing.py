@@ -58,6 +58,15 @@ def inputs(graph: ExpressionGraph, bank: str, count: int) -> list[Traced]:
     return [Traced(graph, graph.input(bank, position)) for position in range(count)]
 
 
+def matrix_product(matrix: np.ndarray, operands: Sequence[Operand]) -> list[Operand]:
+    """`matrix` times a vector, whose entries are all traced or all arrays."""
+    nodes = [operand for operand in operands if isinstance(operand, Traced)]
+    if not nodes:
+        return list(matrix @ np.array(operands))
+    graph, positions = nodes[0].graph, [node.node for node in nodes]
+    return [Traced(graph, graph.linear(zip(row, positions, strict=True))) for row in matrix.tolist()]
+
+
 def stirling_remainder(x: Operand) -> Operand:
     """log Γ(x) less (x - 1/2) log x - x + log √(2π), for x of at least STIRLING_SHIFT."""
     inverse: Operand = 1 / x

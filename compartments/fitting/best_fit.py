@@ -1,21 +1,27 @@
 """The best fit: least squares, maximum likelihood or the posterior mode."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from compartments.errors import listed
+from compartments.errors import ModelError, listed
 from compartments.fitting.diagnostics import data_notes
 from compartments.fitting.identifiability import decompose, identifiability_notes
 from compartments.fitting.log_posterior import LogPosterior
+from compartments.fitting.marginal import (
+    effective_count,
+    find_modes,
+    first_point,
+    scale_information,
+    settle_scales,
+    with_scales_held,
+)
 from compartments.fitting.observation_times import TimeOrDate
 from compartments.fitting.optimizers import (
     LOCAL_OPTIMIZERS,
-    global_search,
-    initial_guess,
     multimodality_notes,
     require_solved,
 )
@@ -50,8 +56,15 @@ class BestFit(Result):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. The unknown sd of least squares counts as a parameter."""
-        parameters = len(self._estimates) + (1 if self._problem.likelihood.least_squares else 0)
+        """Akaike's information criterion. The unknown sd of least squares counts as a parameter.
+
+        Steps of a random walk and pooled values count as their effective number, which makes it a conditional AIC.
+        """
+        parameters: float = len(self._estimates)
+        if self._problem.conditionals:
+            point = self._log_posterior.transformation.unconstrain(self._estimates)
+            parameters = effective_count(self._log_posterior, point)
+        parameters += 1 if self._problem.likelihood.least_squares else 0
         return 2 * parameters - 2 * self.log_likelihood
 
     def summary(self) -> pd.DataFrame:
@@ -82,6 +95,11 @@ class BestFit(Result):
             The interval, which unpacks as ``low, high``, and the curve.
         """
         column, level = self._problem.column(name), checked_probability(level)
+        if column in self._log_posterior.log_prior.scale_columns:
+            raise ModelError(
+                f"{self._problem.names[column]} has no profile likelihood, since it is the scale of other values' "
+                "priors. Take its interval from summary(), or from a posterior."
+            )
         return profile_likelihood(self._problem, self._log_posterior, self._estimates, column, level)
 
     def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction:
@@ -91,6 +109,8 @@ class BestFit(Result):
         problem, likelihood = self._problem, self._problem.likelihood
         if self._log_posterior.priors:
             kind = "Posterior mode"
+        elif problem.conditionals:
+            kind = "Penalised likelihood"
         else:
             kind = "Least squares" if likelihood.is_least_squares else "Maximum likelihood"
         figures = f"log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, R² {self.r_squared:.4f}"
@@ -110,16 +130,20 @@ def best_fit(
 ) -> BestFit:
     """Search globally, if `search`, then refine with a local `method` and a finer solver."""
     transformation, priors = optimization_transformation(problem.priors), problem.priors if use_priors else ()
-    coarse = LogPosterior(problem.likelihood, transformation, priors, executor=executor)
-    log_posterior = LogPosterior(problem.likelihood.precise, transformation, priors)
+    coarse = LogPosterior(
+        problem.likelihood, transformation, priors, executor=executor, conditionals=problem.conditionals
+    )
     if search:
-        points, log_densities = global_search(problem, coarse, rng, progress)
+        coarse, points, log_densities = find_modes(problem, coarse, rng, progress)
         mode_notes = multimodality_notes(problem, coarse, points, log_densities)
     else:
-        points, mode_notes = transformation.unconstrain(initial_guess(problem)[None]), []
+        points, mode_notes = first_point(problem, coarse)[None], []
         require_solved(problem, coarse(points))
+        points = settle_scales(coarse, points[0])[None]
+        coarse = with_scales_held(coarse, points[0])
+    log_posterior = replace(coarse, likelihood=problem.likelihood.precise, executor=None)
     if not np.isfinite(log_posterior(points[:1])[0]):  # the finer tolerance can exhaust the solver
-        log_posterior = LogPosterior(problem.likelihood, transformation, priors)
+        log_posterior = replace(coarse, executor=None)
     point = _snap_to_bounds(log_posterior, LOCAL_OPTIMIZERS[method](log_posterior, points[0]))
 
     # A point at its limit gives a value near the bound, such as 1e-30. The bound itself is used if it fits as well.
@@ -132,7 +156,9 @@ def best_fit(
         values, log_likelihood = exact, at_exact
 
     try:
-        table, table_notes = _wald_table(problem, log_posterior, point, values, ~(at_min | at_max))
+        table, table_notes = _wald_table(
+            problem, replace(log_posterior, transformation=transformation), point, values, ~(at_min | at_max)
+        )
     except Exception as error:
         table = pd.DataFrame({"estimate": values, "se": np.nan, "low": np.nan, "high": np.nan}, list(problem.names))
         table_notes = [failure_note("Finding the standard errors", error)]
@@ -174,7 +200,7 @@ def _wald_table(
     """Estimates with Wald intervals, made unconstrained so that they keep within the bounds, and notes on R0."""
     transformation, likelihood = log_posterior.transformation, log_posterior.likelihood
     jacobian = transformation.with_jacobian(point[None])[1][0]
-    from_priors = np.diag(np.sqrt(log_posterior.prior_information(point[None])[0]))
+    from_priors = _prior_sensitivities(log_posterior, point)
     with np.errstate(all="ignore"):
         sensitivities = np.vstack([likelihood.sensitivities(values[None])[0] * jacobian, from_priors])
     finite = np.isfinite(sensitivities).all()
@@ -182,10 +208,12 @@ def _wald_table(
     svd = decompose(np.where(finite, sensitivities, 0))
     covariance, quantile = svd.covariance, special.ndtri(0.975)
     if likelihood.least_squares:  # as in non-linear regression: the residual degrees of freedom, and Student's t
-        degrees_of_freedom = likelihood.size - svd.rank
+        degrees_of_freedom = likelihood.size - (
+            effective_count(log_posterior, point) if problem.conditionals else svd.rank
+        )
         covariance = covariance * (likelihood.size / degrees_of_freedom if degrees_of_freedom > 0 else np.nan)
         quantile = special.stdtrit(degrees_of_freedom, 0.975)
-    elif interior.all() and not svd.undetermined.any():
+    elif interior.all() and not svd.undetermined.any() and not problem.conditionals:
         covariance = _observed_covariance(log_posterior, point, covariance)
     sd = np.where(svd.undetermined, np.inf, np.sqrt(np.diag(covariance)))
     sd = np.where(finite & (interior | (svd.undetermined & (values != 0))), sd, np.nan)
@@ -209,6 +237,18 @@ def _wald_table(
             if np.allclose(r0, column, rtol=1e-9, atol=0):  # R0 is itself a parameter, which may lie on a bound
                 table.loc[problem.r0_label] = table.loc[name]
     return table, notes
+
+
+def _prior_sensitivities(log_posterior: LogPosterior, point: np.ndarray) -> np.ndarray:
+    """A, where AᵀA is the information that the priors add. For their scales it is that of the marginal density."""
+    values, jacobian, _ = log_posterior.transformation.with_jacobian(point[None])
+    independent = np.diag(np.sqrt(log_posterior.prior_information(point[None])[0]))
+    rows = np.vstack([independent, log_posterior.log_prior.sensitivities(values)[0][0] * jacobian])
+    if scales := log_posterior.log_prior.scale_columns:
+        eigenvalues, eigenvectors = np.linalg.eigh(scale_information(log_posterior, point))
+        rows[:, scales] = 0
+        rows[np.ix_(scales, scales)] = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T
+    return rows
 
 
 def _observed_covariance(log_posterior: LogPosterior, point: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -94,7 +94,10 @@ def prior_notes(problem: Problem, values: np.ndarray) -> list[str]:
         return []
     values = values[:: max(1, len(values) // 8000)]
     piled, like_prior = [], []
+    conditional = {problem.names[prior.column] for prior in problem.conditionals}
     for name, prior, draws in zip(problem.names, problem.priors, values.T, strict=True):
+        if name in conditional:
+            continue
         ranks = prior.scipy_distribution.cdf(draws)  # uniform, if the data say nothing
         if ranks.std() > 0.8 * _UNIFORM_SD and abs(ranks.mean() - 0.5) < 0.15:
             like_prior.append(name)

@@ -10,9 +10,10 @@ from compartments.display.document import Displayable, Document, Paragraph, Tabl
 from compartments.errors import DataError, ModelError, SimulationError, listed, suggest, warn
 from compartments.fitting.best_fit import BestFit, best_fit
 from compartments.fitting.identifiability import Identifiability, identify
+from compartments.fitting.marginal import find_modes
 from compartments.fitting.observation import Observation
 from compartments.fitting.observation_times import TimeOrDate
-from compartments.fitting.optimizers import LOCAL_OPTIMIZERS, global_search
+from compartments.fitting.optimizers import LOCAL_OPTIMIZERS
 from compartments.fitting.posterior import Posterior
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import make_problem, require_model
@@ -205,7 +206,7 @@ class Fitter(Displayable):
         if at is not None:
             return identify(self._problem, self._values(at))
         log_posterior = sampling_density(self._problem)
-        modes, _ = global_search(self._problem, log_posterior, generator(0), None)
+        _, modes, _ = find_modes(self._problem, log_posterior, generator(0), None)
         return identify(self._problem, log_posterior.transformation.constrain(modes[0]))
 
     def log_likelihood(self, values: Mapping[SymbolOrName, float] | None = None) -> float:
@@ -241,7 +242,7 @@ class Fitter(Displayable):
         return Document(
             Paragraph(f"Fitter for model {problem.model.name!r}, whose initial values hold at {problem.clock}"),
             [Paragraph(line, indent=2) for line in (*problem.descriptions, "To estimate:")],
-            Table([(name, repr(prior)) for name, prior in zip(problem.names, problem.priors, strict=True)], indent=4),
+            Table(problem.prior_descriptions, indent=4),
         )
 
     def _values(self, given: Mapping[SymbolOrName, float]) -> np.ndarray:

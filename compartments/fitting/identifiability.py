@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from compartments.display.document import Displayable, Document, Note, Paragraph
 from compartments.errors import SimulationError, listed
+from compartments.fitting.priors import LogPrior
 from compartments.fitting.problem import Problem
 from compartments.fitting.safeguard import safeguarded
 from compartments.structure.distributions import LogUniform, Uniform
@@ -125,7 +126,9 @@ def identify(
     shifts = 0.1 * np.minimum(sizes, high - low) * np.random.default_rng(0).uniform(-1, 1, (_TEST_POINTS, len(names)))
     shifts[0] = 0
     points = np.where((low < values + shifts) & (values + shifts < high), values + shifts, values - shifts)
-    sensitivities = problem.likelihood.precise.sensitivities(points) * sizes
+    # A prior that ties values together is a part of the model, so it counts as the data do.
+    ties = LogPrior(len(names), (), problem.conditionals).sensitivities(points)
+    sensitivities = np.concatenate([problem.likelihood.precise.sensitivities(points), *ties], axis=1) * sizes
     solved = np.isfinite(sensitivities).all(axis=(1, 2))
     if not solved.any():
         raise SimulationError(

@@ -29,7 +29,7 @@ _NEGLIGIBLE_MEAN = 1e-12  # as a share of a series' peak. Less is the solver's e
 
 @dataclass(frozen=True)
 class ObservationParameter:
-    """A reporting fraction or a noise's scale: a formula in `symbols`, which are the estimated values in `columns`."""
+    """A reporting fraction, a noise's scale or a prior's argument: a formula in the estimated values in `columns`."""
 
     expression: sympy.Expr
     symbols: tuple[sympy.Symbol, ...]
@@ -47,17 +47,25 @@ class ObservationParameter:
         """Its value for each run, as a column, or one number. NaN where it is negative."""
         if self.constant is not None:
             return self.constant
-        arguments = [values[:, column, None] for column in self.columns]
-        result = arguments[0] if self.expression.is_Symbol else self._function(arguments)
+        result = self.signed(values)[:, None]
         return np.where(result >= 0, result, np.nan)
 
     def traced(self, values: Sequence[Traced]) -> Operand:
         """The same as a formula on the graph of the estimated values, or one number."""
         if self.constant is not None:
             return self.constant
-        graph = values[0].graph
-        result = Traced(graph, self._function.on_graph(graph, [values[column].node for column in self.columns]))
+        result = self.signed_traced(values)
         return np.where(result >= 0, result, np.nan)
+
+    def signed(self, values: np.ndarray) -> np.ndarray:
+        """Its value for each run, negative or not, if it is no constant."""
+        arguments = [values[:, column] for column in self.columns]
+        return arguments[0] if self.expression.is_Symbol else self._function(arguments)
+
+    def signed_traced(self, values: Sequence[Traced]) -> Traced:
+        """The same on the graph of the estimated values."""
+        graph = values[0].graph
+        return Traced(graph, self._function.on_graph(graph, [values[column].node for column in self.columns]))
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Its derivatives, in the shape of `values`."""

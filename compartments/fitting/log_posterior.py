@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from compartments.fitting.likelihood import LogLikelihood
-from compartments.fitting.priors import LogPrior
+from compartments.fitting.priors import ConditionalPrior, LogPrior
+from compartments.fitting.rescaling import Rescaling
 from compartments.fitting.transforms import Transformation
 from compartments.structure.distributions import Distribution
 
@@ -25,11 +26,13 @@ class LogPosterior:
     priors: Sequence[Distribution] = ()
     jacobian_adjustment: bool = False
     executor: Executor | None = None
+    conditionals: Sequence[ConditionalPrior] = ()  # which count even if there are no `priors`
+    rescaling: Rescaling | None = None  # applied to the points first, except where information is asked for
     evaluations: int = field(default=0, init=False)
     failures: int = field(default=0, init=False)
 
     def __post_init__(self) -> None:
-        self.log_prior = LogPrior(self.priors)
+        self.log_prior = LogPrior(len(self.transformation.offset), self.priors, self.conditionals)
 
     def step_limited(self) -> "LogPosterior":
         """The same, but a very stiff run fails at once."""
@@ -37,16 +40,19 @@ class LogPosterior:
 
     @np.errstate(all="ignore")
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        points, log_determinant = self.rescaling(points) if self.rescaling else (points, 0.0)
         values, jacobian, _ = self.transformation.with_jacobian(points)
-        return self._add_priors(self.likelihood(values, self.executor), values, jacobian)
+        return self._add_priors(self.likelihood(values, self.executor) + log_determinant, values, jacobian)
 
     @np.errstate(all="ignore")
     def with_gradient(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log density and its gradient."""
-        values, jacobian, log_jacobian_gradient = self.transformation.with_jacobian(points)
+        rescaled, log_determinant = self.rescaling(points) if self.rescaling else (points, 0.0)
+        values, jacobian, log_jacobian_gradient = self.transformation.with_jacobian(rescaled)
         log_likelihood, gradient, _ = self.likelihood.with_gradient(values)
         gradient = gradient * jacobian + self._prior_gradient(values, jacobian, log_jacobian_gradient)
-        return self._add_priors(log_likelihood, values, jacobian), gradient
+        gradient = self.rescaling.pull_back(points, gradient) if self.rescaling else gradient
+        return self._add_priors(log_likelihood + log_determinant, values, jacobian), gradient
 
     @np.errstate(all="ignore")
     def gradient_and_information(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -54,6 +60,7 @@ class LogPosterior:
         values, jacobian, log_jacobian_gradient = self.transformation.with_jacobian(points)
         _, gradient, sensitivities = self.likelihood.with_gradient(values, sensitivities=True)
         gradient = gradient * jacobian + self._prior_gradient(values, jacobian, log_jacobian_gradient)
+        sensitivities = np.concatenate([sensitivities, *self.log_prior.sensitivities(values)], axis=1)
         sensitivities = sensitivities * jacobian[:, None, :]
         from_priors = self.prior_information(points)[:, :, None] * np.eye(points.shape[1])
         return gradient, sensitivities.transpose(0, 2, 1) @ sensitivities + from_priors
@@ -64,8 +71,10 @@ class LogPosterior:
 
     @np.errstate(all="ignore")
     def prior_information(self, points: np.ndarray, step: float = 1e-4) -> np.ndarray:
-        """Minus the second derivative of each log prior, or 0 where that is negative."""
-        below, above = (self._prior_gradient(*self.transformation.with_jacobian(points + h)) for h in (-step, step))
+        """Minus the second derivative of each independent log prior, or 0 where that is negative."""
+        log_prior = self.log_prior.independent
+        moved = (self.transformation.with_jacobian(points + h) for h in (-step, step))
+        below, above = (self._prior_gradient(*transformed, log_prior) for transformed in moved)
         return np.nan_to_num(np.maximum((below - above) / (2 * step), 0), posinf=0)
 
     def _add_priors(self, log_density: np.ndarray, values: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -77,7 +86,11 @@ class LogPosterior:
         return np.where(np.isfinite(log_density), log_density, -np.inf)
 
     def _prior_gradient(
-        self, values: np.ndarray, jacobian: np.ndarray, log_jacobian_gradient: np.ndarray
+        self,
+        values: np.ndarray,
+        jacobian: np.ndarray,
+        log_jacobian_gradient: np.ndarray,
+        log_prior: LogPrior | None = None,
     ) -> np.ndarray:
-        gradient = self.log_prior.gradient(values) * jacobian
+        gradient = (log_prior or self.log_prior).gradient(values) * jacobian
         return gradient + log_jacobian_gradient if self.jacobian_adjustment else gradient

@@ -25,14 +25,15 @@ _WORST_LOSS = 1e100  # stands for infinity, which SciPy's local optimisers canno
 def initial_guess(problem: Problem) -> np.ndarray:
     """The declared values where the priors allow them, and else the priors' medians."""
     pairs = zip(problem.declared, problem.priors, strict=True)
-    return np.array([v if p.support[0] <= v <= p.support[1] else p.scipy_distribution.median() for v, p in pairs])
+    guess = np.array([v if p.support[0] <= v <= p.support[1] else p.median for v, p in pairs])
+    return problem.with_level_walks(guess[None])[0]
 
 
 def global_search(
     problem: Problem, log_posterior: LogPosterior, rng: np.random.Generator, progress: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Local maxima and their log densities, best first: by random search, differential evolution and multistart."""
-    dimension = len(problem.names)
+    dimension = len(problem.names) - sum(len(walk.columns) for walk in problem.walks)  # which start out level
     with progress_bar(5, "Searching", progress, "stages") as bar:
         cheap, families, scores = _random_search(problem, log_posterior, 64 + 16 * dimension, rng)
         points, log_densities = _best(np.concatenate(families), np.concatenate(scores), 32 + 8 * dimension)
@@ -91,7 +92,7 @@ def _candidates(problem: Problem, count: int, rng: np.random.Generator) -> list[
     jitter = rng.standard_normal(drawn.shape) * np.linspace(0, 1.5, count)[:, None] ** 2
     near = np.where(guess > 0, guess * np.exp(jitter), guess + jitter * [prior.spread for prior in problem.priors])
     near = np.where((low <= near) & (near <= high), near, np.where(rng.random(drawn.shape) < 0.5, guess, drawn))
-    return [drawn, np.clip(wide, low, high), near]
+    return [problem.with_level_walks(values) for values in (drawn, np.clip(wide, low, high), near)]
 
 
 def _best(points: np.ndarray, log_densities: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -166,7 +166,10 @@ def predict(
                 "not its length."
             )
         all_series = tuple(series.extended_to(end, clock) for series in all_series)
-    forward_model = problem.forward_model(all_series, problem.reporting)
+    if problem.walks and source == "best":
+        values = np.repeat(values, _CURVE_RUNS, axis=0)  # each of which walks on in its own way
+    walked, values = problem.walked_on(values, max(series.ends[-1] for series in all_series), rng)
+    forward_model = walked.forward_model(all_series, problem.reporting)
     means = forward_model(values)
     scales = [None if scale is None else scale(values) * np.ones((len(values), 1)) for scale in problem.noise_scales]
     solved = np.all([np.isfinite(part).all(axis=1) for part in (*means, *scales) if part is not None], axis=0)
@@ -178,7 +181,7 @@ def predict(
             f"{failed:,} of {len(solved):,} runs could not be solved, and are left out of the "
             f"prediction. {forward_model.last_failure}"
         )
-    draws = np.repeat(runs, _NOISE_DRAWS) if source == "best" else runs
+    draws = np.repeat(runs, _NOISE_DRAWS // len(values)) if source == "best" else runs
     shared_sd = _least_squares_sd(problem, all_series, [mean[draws] for mean in means], source, rng)
     bands = []
     for series, mean, scale, reporting in zip(all_series, means, scales, problem.reporting, strict=True):
@@ -189,7 +192,7 @@ def predict(
         if isinstance(series.output, Level | Count) and not series.is_incidence and len(times) < _CURVE_POINTS:
             times = np.unique(np.linspace(clock.start, series.ends[-1], _CURVE_POINTS))
             fine = replace(series, begins=times, ends=times)
-            curves = problem.forward_model([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
+            curves = walked.forward_model([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
         row_times, times = series.axis_times(series.ends, clock), series.axis_times(times, clock)
         label = series.output.label
         band = plots.PredictiveBand(label, series.synthetic, row_times, series.values, simulated, times, curves)

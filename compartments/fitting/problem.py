@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,9 +11,13 @@ import pandas as pd
 import sympy
 
 from compartments.errors import CompartmentsError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
+from compartments.fitting import random_walks
+from compartments.fitting.levels import by_level
 from compartments.fitting.likelihood import ForwardModel, LogLikelihood, ObservationParameter
 from compartments.fitting.noise import NegativeBinomial, Noise
 from compartments.fitting.observation_times import Clock, DataSeries, TimeOrDate, make_clock, make_series, unit_notes
+from compartments.fitting.priors import ConditionalPrior, parents_first, typical_priors
+from compartments.fitting.random_walks import FittedWalk
 from compartments.fitting.safeguard import failure_note
 from compartments.model import Model, model_of, system_of
 from compartments.structure.argument_types import Formula, Quantity, Seed, SymbolOrName
@@ -55,10 +59,12 @@ class Problem:
     reporting: tuple[ObservationParameter, ...]
     noise_scales: tuple[ObservationParameter | None, ...]
     names: tuple[str, ...]
-    priors: tuple[Distribution, ...]
+    priors: tuple[Distribution, ...]  # one that depends on other values is here as it is at their medians
     bounds: tuple[tuple[float, float], ...]  # as declared, which the priors may narrow
     declared: np.ndarray  # NaN where there is no value
     notes: tuple[str, ...] = ()  # on what may not be meant, for every result to repeat
+    conditionals: tuple[ConditionalPrior, ...] = ()  # the priors that depend on other values, parents first
+    walks: tuple[FittedWalk, ...] = ()  # which are Steps in `model`
 
     @cached_property
     def likelihood(self) -> LogLikelihood:
@@ -86,7 +92,40 @@ class Problem:
         return self.model.with_values({n: float(v) for n, v in zip(self.names, values, strict=True) if knows(n)})
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return np.column_stack([prior.scipy_distribution.ppf(rng.random(count)) for prior in self.priors])
+        shares = rng.random((len(self.priors), count))
+        values = np.empty((count, len(self.priors)))
+        for column, prior in enumerate(self.priors):
+            values[:, column] = prior.scipy_distribution.ppf(shares[column])
+        with np.errstate(all="ignore"):
+            for prior in self.conditionals:
+                values[:, prior.column] = prior.given(values).scipy_distribution.ppf(shares[prior.column])
+        return values
+
+    @property
+    def prior_descriptions(self) -> list[tuple[str, str]]:
+        """Each name beside its prior as it was given. A walk's steps share a row."""
+        priors = dict(enumerate(self.priors)) | {prior.column: prior.distribution for prior in self.conditionals}
+        steps = {column for walk in self.walks for column in walk.columns}
+        rows = [(self.names[column], repr(prior)) for column, prior in priors.items() if column not in steps]
+        return rows + [(f"{len(walk.columns)} steps of {walk.name}", repr(walk.schedule)) for walk in self.walks]
+
+    def with_level_walks(self, values: np.ndarray) -> np.ndarray:
+        """`values`, with each random walk staying at its first level."""
+        values = values.copy()
+        for walk in self.walks:
+            values[:, list(walk.columns)] = walk.first(values)
+        return values
+
+    def walked_on(self, values: np.ndarray, end: float, rng: np.random.Generator) -> tuple["Problem", np.ndarray]:
+        """A problem to run until `end`, but not to fit, and `values` with random steps for its walks' new levels."""
+        model, names = self.model, self.names
+        for walk in self.walks:
+            levels = random_walks.levels_until(walk.name, walk.schedule, self.clock.start, end)
+            if new := levels[len(walk.columns) :]:
+                model = model.with_values({walk.name: random_walks.as_steps(walk.schedule, levels, self.clock.start)})
+                names += tuple(level.name for level in new)
+                values = np.column_stack([values, random_walks.walk_on(walk, values, len(new), rng)])
+        return (self if model is self.model else replace(self, model=model, names=names)), values
 
     def goodness_of_fit(self, values: np.ndarray) -> tuple[float, float]:
         """The sum of squares, and R² with each series measured from its own mean."""
@@ -168,19 +207,30 @@ def make_problem(
 ) -> Problem:
     """Check what a user gave, and put it in the form that the rest of fitting reads."""
     system = system_of(model)
-    system.require_support("Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
+    system.require_support(
+        "Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.RANDOM_WALKS
+    )
     if isinstance(start, sympy.Expr) and start.free_symbols:
         raise ModelError(
             f"start is {start}, but must be a number or a date. To let the data say when an outbreak began, give an "
             "early start and estimate the initial number infected."
         )
+    if not hasattr(estimate, "items"):
+        raise ModelError(
+            f'estimate must give each name a range or a distribution, such as {{"beta": (0, 5)}}, not {estimate!r}.'
+        )
+    if Feature.RANDOM_WALKS in system.structure.features:
+        return _problem_with_walks(model, observations, estimate, start)
+    estimate = by_level(system, estimate)
     outputs = [resolve_quantity(system, observation.quantity) for observation in observations]
     extra = _extra_parameters(system, [f for o in observations for f in (o.reporting, o.noise._scale)])
+    extra |= _hyperparameters(system, extra, estimate)
     unknowns = _unknowns(system, extra, estimate)
     names = tuple(unknowns)
     system.require_values("Fitting", given=[*names, *among_parts(system, dict.fromkeys(names, 1.0))])
     bounds = tuple(getattr(symbol, "bounds", (0.0, math.inf)) for symbol, _ in unknowns.values())
     priors = tuple(as_distribution(unknowns[name][1], name, b) for name, b in zip(names, bounds, strict=True))
+    priors, conditionals = _resolved_priors(priors, system, extra, names)
     settings = [extra[name].value if name in extra else present_value(system, name) for name in names]
     all_counts = all(isinstance(output, Count) for output in outputs)
     clock = make_clock(system.time_unit, start, [observation.data.index for observation in observations], all_counts)
@@ -216,7 +266,81 @@ def make_problem(
         bounds,
         declared,
         tuple(notes),
+        conditionals,
     )
+
+
+def _problem_with_walks(
+    model: Model,
+    observations: Sequence[ObservationRecord],
+    estimate: Mapping[SymbolOrName, object],
+    start: TimeOrDate | None,
+) -> Problem:
+    """The problem in which each walk is Steps, with a level to estimate for each step before the data end."""
+    walks = random_walks.walks_in(model, set(map(str, estimate)))
+    for name, walk in walks.items():
+        if name in map(str, estimate):
+            raise ModelError(
+                f"{name} is a random walk, whose steps are estimated unasked. To estimate its first level too, make "
+                f'that a parameter, as in RandomWalk(Parameter("{name}_0"), {walk.sd}, {walk.every:g}), and name it.'
+            )
+    level = system_of(model.with_values({name: walk.first for name, walk in walks.items()}))
+    outputs = [resolve_quantity(level, observation.quantity) for observation in observations]
+    all_counts = all(isinstance(output, Count) for output in outputs)
+    clock = make_clock(level.time_unit, start, [observation.data.index for observation in observations], all_counts)
+    seen = [
+        make_series(o.data, output, o.noise, clock).observed for o, output in zip(observations, outputs, strict=True)
+    ]
+    end = max((series.ends[-1] for series in seen if len(series.ends)), default=clock.start)
+    estimate, steps = dict(estimate), {}
+    for name, walk in walks.items():
+        levels = steps[name] = random_walks.levels_until(name, walk, clock.start, end)
+        if taken := [p.name for p in levels if level.knows(p.name) or p.name in map(str, estimate)]:
+            raise ModelError(f"{taken[0]} is the name of a step of the random walk of {name}. Use another name.")
+        model = model.with_values({name: random_walks.as_steps(walk, levels, clock.start)})
+        estimate |= random_walks.level_priors(walk, levels)
+    problem, fitted = make_problem(model, observations, estimate, start), []
+    for name, walk in walks.items():
+        what, system = f"The random walk of {name}", system_of(model)
+        extra = _extra_parameters(system, walk.terms)
+        first, sd = (_observation_parameter(term, what, system, extra, problem.names) for term in walk.terms)
+        fitted.append(FittedWalk(name, walk, first, sd, tuple(problem.column(p) for p in steps[name])))
+    return replace(problem, walks=tuple(fitted))
+
+
+def _hyperparameters(
+    system: System, extra: Mapping[str, Parameter], estimate: Mapping[SymbolOrName, object]
+) -> dict[str, Parameter]:
+    """The parameters that only priors use. A bare name may be negative if it is no more than a mean."""
+    priors = [prior for prior in estimate.values() if isinstance(prior, Distribution)]
+    arguments = [(key, formula) for prior in priors for key, formula in prior.formulas.items()]
+    formulas = [formula for _, formula in arguments]
+    declared = {s.name for formula in formulas for s in symbols_of(formula) if isinstance(s, Parameter)}
+    positive = {str(formula) for key, formula in arguments if key not in ("mean", "mu")}
+    return {
+        name: parameter if name in declared | positive else Parameter(name, bounds=(None, None))
+        for name, parameter in _extra_parameters(system, formulas).items()
+        if name not in extra
+    }
+
+
+def _resolved_priors(
+    given: Sequence[Distribution], system: System, extra: dict[str, Parameter], names: Sequence[str]
+) -> tuple[tuple[Distribution, ...], tuple[ConditionalPrior, ...]]:
+    """A Problem's `priors` and `conditionals`. An argument that holds nothing estimated becomes a number."""
+    priors, conditionals = list(given), []
+    for column, prior in enumerate(given):
+        what = f"The prior of {names[column]}"
+        arguments = {
+            key: _observation_parameter(formula, what, system, extra, names, signed=True)
+            for key, formula in prior.formulas.items()
+        }
+        if numbers := {key: a.constant for key, a in arguments.items() if a.constant is not None}:
+            priors[column] = replace(prior, **numbers)  # type: ignore[type-var]
+        if estimated := {key: a for key, a in arguments.items() if a.constant is None}:
+            conditionals.append(ConditionalPrior(column, priors[column], estimated))
+    ordered = parents_first(conditionals, names)
+    return typical_priors(priors, ordered, names), ordered
 
 
 def _shared_name_notes(system: System, observation: ObservationRecord) -> list[str]:
@@ -245,10 +369,6 @@ def _unknowns(
     system: System, extra: Mapping[str, Parameter], estimate: Mapping[SymbolOrName, object]
 ) -> dict[str, tuple[sympy.Symbol, object]]:
     """By name, each symbol to estimate and the prior that it was given."""
-    if not hasattr(estimate, "items"):
-        raise ModelError(
-            f'estimate must give each name a range or a distribution, such as {{"beta": (0, 5)}}, not {estimate!r}.'
-        )
     structure = system.structure
     unknowns: dict[str, tuple[sympy.Symbol, object]] = {}
     for key, distribution in estimate.items():
@@ -299,7 +419,13 @@ def _extra_parameters(system: System, formulas: Iterable[Formula | None]) -> dic
 
 
 def _observation_parameter(
-    given: Formula, what: str, system: System, extra: dict[str, Parameter], names: Sequence[str]
+    given: Formula,
+    what: str,
+    system: System,
+    extra: dict[str, Parameter],
+    names: Sequence[str],
+    *,
+    signed: bool = False,
 ) -> ObservationParameter:
     """`given`, with the values of all that is not among the estimated `names` put in."""
     unknowns: dict[int, sympy.Symbol] = {}
@@ -328,7 +454,7 @@ def _observation_parameter(
     original = as_expression(given, what)
     expression = substitute(original)
     columns = tuple(column for column, symbol in unknowns.items() if expression.has(symbol))
-    if not columns and not (expression.is_real and 0 <= float(expression) < math.inf):
+    if not columns and not (expression.is_real and (signed or 0 <= float(expression) < math.inf)):
         raise ModelError(f"{what} is {expression}. Make it positive: check {listed(symbols_of(original))}.")
     return ObservationParameter(expression, tuple(unknowns[column] for column in columns), columns)
 
@@ -342,14 +468,15 @@ def synthetic_data(model: Model, template: ObservationRecord, start: TimeOrDate 
     (series,), (scale,), noise = problem.series, problem.noise_scales, template.noise
     if scale is None:
         raise ModelError("Synthetic data need to know how large the noise is. Give an sd, such as Gaussian(5).")
+    rng = generator(seed)
+    problem, levels = problem.walked_on(problem.prior_draws(1, rng), series.ends[-1], rng)
     forward_model = LogLikelihood(problem.forward_model([series], problem.reporting), [scale]).precise.forward_model
-    no_values = np.empty((1, 0))
-    mean = forward_model(no_values)[0][0]
+    mean = forward_model(levels)[0][0]
     if np.isnan(mean).any():
         raise SimulationError(
             f"Model {model.name!r} could not be solved for synthetic data: {forward_model.last_failure}"
         )
-    values = noise._draw(mean, scale(no_values), generator(seed))
+    values = noise._draw(mean, scale(levels), rng)
     data = pd.Series(values, index=series.index, name=f"synthetic {series.output.label}", dtype=float)
     data.attrs["synthetic"] = True
     return data

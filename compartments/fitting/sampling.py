@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,9 +12,11 @@ from compartments.errors import ModelError, require, suggest
 from compartments.fitting.diagnostics import data_notes, failure_notes
 from compartments.fitting.identifiability import identifiability_notes
 from compartments.fitting.log_posterior import LogPosterior
-from compartments.fitting.optimizers import global_search, multimodality_notes
+from compartments.fitting.marginal import find_modes, scale_information
+from compartments.fitting.optimizers import multimodality_notes
 from compartments.fitting.posterior import Posterior, make_posterior
 from compartments.fitting.problem import Problem, checked_probability
+from compartments.fitting.rescaling import make_rescaling
 from compartments.fitting.samplers.chains import Chains, SamplerInput
 from compartments.fitting.samplers.emcee import run_emcee
 from compartments.fitting.samplers.metropolis import run_metropolis
@@ -68,7 +70,14 @@ SAMPLERS = {
 def sampling_density(problem: Problem, executor: Executor | None = None) -> LogPosterior:
     """The log posterior density of the unconstrained points, which the samplers draw from."""
     transformation = sampling_transformation(problem.priors)
-    return LogPosterior(problem.likelihood, transformation, problem.priors, jacobian_adjustment=True, executor=executor)
+    return LogPosterior(
+        problem.likelihood,
+        transformation,
+        problem.priors,
+        jacobian_adjustment=True,
+        executor=executor,
+        conditionals=problem.conditionals,
+    )
 
 
 def sample(
@@ -103,14 +112,14 @@ def sample(
             require("nutpie", "nuts", 'sample("nuts")')
 
     log_posterior = sampling_density(problem, executor)
-    modes, log_densities = global_search(problem, log_posterior, rng, progress)
+    searched, modes, log_densities = find_modes(problem, log_posterior, rng, progress)
     at_mode = log_posterior.transformation.constrain(modes[0])
     notes = [
         *data_notes(problem, at_mode),
-        *multimodality_notes(problem, log_posterior, modes, log_densities),
+        *multimodality_notes(problem, searched, modes, log_densities),
         *identifiability_notes(problem, at_mode, weak=False),
     ]
-    factor = _laplace_factor(log_posterior, modes[0])
+    log_posterior, factor = near_the_mode(log_posterior, modes[0])
     starts = _initial_points(log_posterior, modes[0], factor, chains, rng)
     log_posterior.evaluations = log_posterior.failures = 0
     with progress_bar(chains * (warmup + draws), f"Sampling ({method})", progress, "draws") as bar:
@@ -120,12 +129,34 @@ def sample(
     if (done := sampled.log_densities.size) < chains * draws:
         notes.insert(0, f"Sampling was interrupted, so the result holds {done:,} of {chains * draws:,} iterations.")
     notes += failure_notes(problem, log_posterior.failures, log_posterior.evaluations)
+    sampled = _without_rescaling(log_posterior, sampled)
     return make_posterior(problem, method, log_posterior, sampled, thin, notes)
+
+
+def near_the_mode(log_posterior: LogPosterior, mode: np.ndarray) -> tuple[LogPosterior, np.ndarray]:
+    """The density to sample, which is rescaled if priors have estimated scales, and a factor of its covariance."""
+    factor = _laplace_factor(log_posterior, mode)
+    if not log_posterior.log_prior.scale_columns:
+        return log_posterior, factor
+    information = np.linalg.inv(factor @ factor.T)
+    rescaling = make_rescaling(log_posterior.log_prior, log_posterior.transformation, mode, information)
+    return replace(log_posterior, rescaling=rescaling), factor
+
+
+def _without_rescaling(log_posterior: LogPosterior, sampled: Chains) -> Chains:
+    """The chains as points of the transformation, with their log densities as such."""
+    if log_posterior.rescaling is None:
+        return sampled
+    points, log_determinants = zip(*map(log_posterior.rescaling, sampled.points), strict=True)
+    return replace(sampled, points=np.array(points), log_densities=sampled.log_densities - np.array(log_determinants))
 
 
 def _laplace_factor(log_posterior: LogPosterior, mode: np.ndarray) -> np.ndarray:
     """L, where L @ L.T is the covariance of the Laplace approximation, with flat directions kept finite."""
     information = log_posterior.information(mode)
+    if scales := log_posterior.log_prior.scale_columns:  # which rescaling makes nearly independent of the rest
+        information[scales] = information[:, scales] = 0
+        information[np.ix_(scales, scales)] = scale_information(log_posterior, mode)
     if not np.isfinite(information).all():
         return 0.1 * np.eye(len(mode))
     eigenvalues, eigenvectors = np.linalg.eigh(information)

@@ -99,7 +99,7 @@ def sampling_transformation(priors: Sequence[Distribution]) -> Transformation:
             return _Column(math.log(low), width, -_LOGIT_LIMIT, _LOGIT_LIMIT, logistic=True, logarithmic=True)
         if math.isfinite(low) and math.isfinite(high):
             return _Column(low, high - low, -_LOG_RANGE, _LOGIT_LIMIT, logistic=True)
-        median = float(prior.scipy_distribution.median())
+        median = prior.median
         if math.isfinite(low) or math.isfinite(high):
             bound = low if math.isfinite(low) else high
             return _Column(bound, median - bound, -_LOG_RANGE, _LOG_RANGE, exponential=True)
@@ -113,7 +113,7 @@ def optimization_transformation(priors: Sequence[Distribution]) -> Transformatio
 
     def column(prior: Distribution) -> _Column:
         low, high = prior.support
-        median = float(prior.scipy_distribution.median())
+        median = prior.median
         if low < 0:
             return _Column(median, prior.spread, (low - median) / prior.spread, (high - median) / prior.spread)
         centre = math.log(max(median, 1e-30))

@@ -19,7 +19,7 @@ from compartments.structure.features import Feature
 from compartments.structure.flows import Birth, Death, Flow, Infection, Movement, Pulse, aliases_of, with_aliases
 from compartments.structure.functions import function_classes
 from compartments.structure.population import Population
-from compartments.structure.schedules import Interpolated, Schedule, Seasonal, Steps
+from compartments.structure.schedules import Interpolated, RandomWalk, Schedule, Seasonal, Steps
 from compartments.structure.splits import Split
 from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Reference, Time, time
 from compartments.structure.system import System
@@ -28,8 +28,8 @@ from compartments.structure.triggers import Triggered
 Json: TypeAlias = Any  # None, a truth value, a number, text, or a list or dict of them
 
 MOVEMENTS = (Infection, Birth, Death, Flow, Pulse)  # each before its base class
-SCHEDULES = (Steps, Interpolated, Seasonal, Triggered)
-FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
+SCHEDULES = (Steps, Interpolated, Seasonal, Triggered, RandomWalk)
+FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.RANDOM_WALKS)
 
 _CONSTANTS = {"time": time, "pi": sympy.pi, "e": sympy.E, "true": sympy.true, "false": sympy.false}
 _CONDITIONS = (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.And, sympy.Or, sympy.Not, sympy.ITE)

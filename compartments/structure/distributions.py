@@ -2,19 +2,22 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from types import ModuleType
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
+import sympy
 
-from compartments.errors import ModelError
-from compartments.structure.expressions import is_number
+from compartments.errors import ModelError, listed
+from compartments.structure.expressions import Formula, is_number
+from compartments.structure.symbols import as_expression
 
 Numbers: TypeAlias = float | np.ndarray
 
 _RELATIVE_STEP = 1e-5  # of a central difference
+_LEAST_SHARE = 1e-90  # of a truncated normal. With less, its logarithm and that one's slope cannot be trusted.
 _LARGEST_EXPONENT = 700  # exp overflows a little above it
 
 
@@ -28,6 +31,9 @@ class Distribution(ABC):
     """A continuous distribution of one value: a prior in fitting, or a range in sensitivity analysis.
 
     It is the base of `Uniform`, `Normal` and the others. A frozen distribution of scipy.stats serves wherever they do.
+
+    In a prior, any argument but `low` and `high` may be a parameter, a name or a formula in parameters. Values whose
+    priors share estimated arguments are partly pooled.
     """
 
     @abstractmethod
@@ -38,7 +44,44 @@ class Distribution(ABC):
         """The same distribution in scipy.stats."""
         import scipy.stats
 
+        if self.formulas:
+            raise ModelError(
+                f"{self!r} has parameters for arguments, which only a fit can give values. Use numbers for "
+                f"{listed(self.formulas)}."
+            )
         return self._freeze(scipy.stats)
+
+    @property
+    def arguments(self) -> dict[str, "float | sympy.Expr"]:
+        """Its arguments by name, each a number or a formula."""
+        return {field.name: getattr(self, field.name) for field in fields(self)} if is_dataclass(self) else {}
+
+    @property
+    def formulas(self) -> dict[str, sympy.Expr]:
+        """Those of its arguments that are not numbers."""
+        return {name: value for name, value in self.arguments.items() if isinstance(value, sympy.Expr)}
+
+    def with_arguments(self, **arguments: object) -> Self:
+        """The same family with other arguments, which are not checked.
+
+        Parameters
+        ----------
+        **arguments
+            Numbers, or arrays of them, by name.
+
+        Returns
+        -------
+        Distribution
+            With arrays for arguments, its `log_kernel` is worked out for each entry.
+        """
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.arguments | arguments)
+        return changed
+
+    @cached_property
+    def median(self) -> float:
+        """The value that half of it lies below."""
+        return float(self.scipy_distribution.median())
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -83,16 +126,34 @@ class Distribution(ABC):
         """The interquartile range."""
         return float(self.scipy_distribution.ppf(0.75) - self.scipy_distribution.ppf(0.25))
 
+    # What a prior with estimated arguments needs: the log of the integral of its kernel, and a normal approximation.
+
+    def _log_normalizer(self) -> Numbers:
+        raise NotImplementedError
+
+    def _deviation(self, x: Numbers) -> Numbers:
+        """How far `x` is from the centre, on a scale on which the distribution is roughly normal."""
+        raise NotImplementedError
+
+    def _precision(self) -> Numbers:
+        """One over the variance of that."""
+        raise NotImplementedError
+
     def _check(self, *, finite: tuple[str, ...] = (), positive: tuple[str, ...] = ()) -> None:
         """Check the fields, of which these must be finite or positive."""
-        for field, value in self.__dict__.items():
+        for field, value in self.arguments.items():
+            if isinstance(value, str | sympy.Expr) and field not in ("low", "high"):
+                value = self.__dict__[field] = as_expression(value, f"The {field} of {type(self).__name__}")
+                if value.free_symbols:
+                    continue
+                value = self.__dict__[field] = float(value) if value.is_real else math.nan
             if not is_number(value) or math.isnan(value):
                 raise ModelError(f"{self!r}: {field} must be a number.")
             if math.isinf(value) and field in (*finite, *positive):
                 raise ModelError(f"{self!r}: {field} must be finite.")
             if field in positive and value <= 0:
                 raise ModelError(f"{self!r}: {field} must be greater than 0.")
-        self.__dict__.update({field: float(value) for field, value in self.__dict__.items()})
+            self.__dict__[field] = float(value)
         if self.__dict__.get("low", 0) >= self.__dict__.get("high", 1):
             raise ModelError(f"{self!r}: low must be less than high. To fix a value, use with_values.")
 
@@ -178,8 +239,8 @@ class Normal(Distribution):
     0.3
     """
 
-    mean: float
-    sd: float
+    mean: Formula
+    sd: Formula
     low: float = -math.inf
     high: float = math.inf
 
@@ -193,6 +254,22 @@ class Normal(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return -0.5 * ((x - self.mean) / self.sd) ** 2
+
+    def _log_normalizer(self) -> Numbers:
+        from scipy.special import ndtr
+
+        if self.high == math.inf:
+            share = 1.0 if self.low == -math.inf else ndtr((self.mean - self.low) / self.sd)
+        else:
+            share = ndtr((self.high - self.mean) / self.sd)
+            share = share if self.low == -math.inf else share - ndtr((self.low - self.mean) / self.sd)
+        return np.log(self.sd) + np.log(np.where(share > _LEAST_SHARE, share, np.nan))
+
+    def _deviation(self, x: Numbers) -> Numbers:
+        return x - self.mean
+
+    def _precision(self) -> Numbers:
+        return 1 / self.sd**2
 
     @cached_property
     def support(self) -> tuple[float, float]:
@@ -218,19 +295,33 @@ class LogNormal(Distribution):
     1.0
     """
 
-    mu: float
-    sigma: float
+    mu: Formula
+    sigma: Formula
 
     def __post_init__(self) -> None:
         self._check(finite=("mu",), positive=("sigma",))
-        if abs(self.mu) > _LARGEST_EXPONENT:
+        if "mu" not in self.formulas and abs(self.mu) > _LARGEST_EXPONENT:
             raise ModelError(f"{self!r}: mu is on the log scale. For a median of m, give math.log(m).")
 
     def _freeze(self, stats: ModuleType) -> FrozenDistribution:
-        return stats.lognorm(self.sigma, scale=math.exp(self.mu))
+        return stats.lognorm(self.sigma, scale=np.exp(self.mu))
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return -np.log(x) - 0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2
+
+    def _log_normalizer(self) -> Numbers:
+        return np.log(self.sigma)
+
+    def _deviation(self, x: Numbers) -> Numbers:
+        return np.log(x) - self.mu
+
+    def _precision(self) -> Numbers:
+        return 1 / self.sigma**2
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
+        return 0.0, math.inf
 
 
 @dataclass(frozen=True)
@@ -251,8 +342,8 @@ class Gamma(Distribution):
     0.42
     """
 
-    shape: float
-    rate: float
+    shape: Formula
+    rate: Formula
 
     def __post_init__(self) -> None:
         self._check(positive=("shape", "rate"))
@@ -262,6 +353,22 @@ class Gamma(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return _xlogy(self.shape - 1, x) - self.rate * x
+
+    def _log_normalizer(self) -> Numbers:
+        from scipy.special import gammaln
+
+        return gammaln(self.shape) - self.shape * np.log(self.rate)
+
+    def _deviation(self, x: Numbers) -> Numbers:
+        return np.log(x * self.rate / self.shape)
+
+    def _precision(self) -> Numbers:
+        return self.shape
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
+        return 0.0, math.inf
 
 
 @dataclass(frozen=True)
@@ -280,8 +387,8 @@ class Beta(Distribution):
     0.5
     """
 
-    a: float
-    b: float
+    a: Formula
+    b: Formula
 
     def __post_init__(self) -> None:
         self._check(positive=("a", "b"))
@@ -291,6 +398,22 @@ class Beta(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return _xlogy(self.a - 1, x) + _xlogy(self.b - 1, 1 - x)
+
+    def _log_normalizer(self) -> Numbers:
+        from scipy.special import gammaln
+
+        return gammaln(self.a) + gammaln(self.b) - gammaln(self.a + self.b)
+
+    def _deviation(self, x: Numbers) -> Numbers:
+        return np.log(x / (1 - x) * self.b / self.a)
+
+    def _precision(self) -> Numbers:
+        return self.a * self.b / (self.a + self.b)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
+        return 0.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -309,7 +432,7 @@ class Exponential(Distribution):
     0.693
     """
 
-    rate: float
+    rate: Formula
 
     def __post_init__(self) -> None:
         self._check(positive=("rate",))
@@ -319,6 +442,20 @@ class Exponential(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return -self.rate * x
+
+    def _log_normalizer(self) -> Numbers:
+        return -np.log(self.rate)
+
+    def _deviation(self, x: Numbers) -> Numbers:
+        return np.log(x * self.rate)
+
+    def _precision(self) -> Numbers:
+        return 1.0
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can take."""
+        return 0.0, math.inf
 
 
 @dataclass(frozen=True, repr=False)
@@ -340,7 +477,7 @@ def has_formula(distribution: Distribution) -> bool:
 
 def _xlogy(factor: float, x: Numbers) -> Numbers:
     """factor · log(x), which is 0 where both are."""
-    return factor * np.log(x) if factor else 0 * x
+    return 0 * x if isinstance(factor, float) and not factor else factor * np.log(x)
 
 
 def as_distribution(given: Any, name: str, bounds: tuple[float, float]) -> Distribution:
@@ -374,7 +511,8 @@ def as_distribution(given: Any, name: str, bounds: tuple[float, float]) -> Distr
 def _truncation_advice(distribution: Distribution, low: float, high: float) -> str:
     if low < high and isinstance(distribution, Normal):
         limits = "".join(f", {key}={value:g}" for key, value in (("low", low), ("high", high)) if math.isfinite(value))
-        return f"Truncate it: Normal({distribution.mean:g}, {distribution.sd:g}{limits})."
+        mean, sd = (f"{x:g}" if isinstance(x, float) else x for x in (distribution.mean, distribution.sd))
+        return f"Truncate it: Normal({mean}, {sd}{limits})."
     if low < high and isinstance(distribution, Uniform | LogUniform):
         return f"Truncate it: {type(distribution).__name__}({low:g}, {high:g})."
     return "Choose one that stays inside them, such as Normal(mean, sd, low=..., high=...), or widen bounds=."

@@ -16,6 +16,7 @@ class Feature(Enum):
     TIME_VARYING_RATES = "rates that change with time"  # through a schedule or `time`
     PULSES = "pulses"
     TRIGGERS = "measures that the state triggers"
+    RANDOM_WALKS = "random walks"
 
 
 def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: str, fix: str | None) -> AnalysisError:
@@ -24,6 +25,9 @@ def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: 
         verb = "do" if len(causes) > 1 else "does"
         problem = f"needs rates that do not change with time, but {listed(causes) or 'a flow'} {verb}"
         usual_fix = f"Fix it with model.with_values({causes[0]}=...)" if causes else "Write the flows without time"
+    elif feature is Feature.RANDOM_WALKS:
+        problem = f"needs the steps of the random walk of {listed(causes)}, which are not known until it is fitted"
+        usual_fix = f"Use the .model of a fit, or fix it with model.with_values({causes[0]}=...)"
     else:
         problem = f"takes no account of {feature.value}, which {model_name!r} has"
         usual_fix = f"Leave out {listed(causes, 4)} with model.without(...)"

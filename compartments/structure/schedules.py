@@ -20,7 +20,7 @@ Moment: TypeAlias = float | sympy.Expr  # a time, or an expression in constant p
 
 
 class Schedule(TimeVarying):
-    """A parameter's value that changes with time: the base of `Steps`, `Interpolated`, `Seasonal` and `Triggered`.
+    """A parameter's value that changes with time: the base of `Steps`, `Seasonal`, `RandomWalk` and the others.
 
     Its levels are numbers or expressions in parameters. Give it to a `Parameter`, or to `model.with_values`.
     """
@@ -242,6 +242,69 @@ def steps_after(steps: Steps, earlier: object, name: sympy.Expr) -> Steps:
     is_same = str(first) == str(name) or earlier == (float(first) if first.is_number else first)
     changed.__dict__["_begins_with_change"] = not is_same
     return changed
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class RandomWalk(Schedule):
+    """A schedule that a fit estimates: `first` until `every`, and then multiplied each `every` by exp(Normal(0, sd)).
+
+    Time is counted from the start of the fit. The level of beta after k steps is estimated as ``beta_step_k``, and a
+    forecast walks on from the last. Other analyses need the steps, so give them the fit's ``.model``.
+
+    Parameters
+    ----------
+    first
+        The first level, above 0: a number, or an expression in parameters, which may be estimated.
+    sd
+        The standard deviation of each step of the logarithm, given in the same way. 0.1 is a change of about 10%.
+    every
+        The time between steps, in the model's time unit.
+
+    Examples
+    --------
+    >>> from compartments import Parameter, RandomWalk, load
+    >>> weekly = RandomWalk(Parameter("beta_0", 0.3), Parameter("sd", 0.1), every=7)
+    >>> load("sir").with_values(beta=weekly)["beta"].value
+    RandomWalk(first=beta_0, sd=sd, every=7)
+    """
+
+    first: sympy.Expr
+    sd: sympy.Expr
+    every: float
+
+    def __init__(self, first: Formula, sd: Formula, every: float) -> None:
+        for field, given in {"first": first, "sd": sd}.items():
+            value = self.__dict__[field] = as_expression(given, f"The {field} of RandomWalk")
+            if value.is_number and value <= 0:
+                raise ModelError(f"RandomWalk: {field} is {_shown(value)}. Give a positive number, or a Parameter.")
+            if value.has(time):
+                raise ModelError(f"RandomWalk: {field} changes with time. Give a number, or a constant Parameter.")
+        if not is_number(every) or not 0 < every < math.inf:
+            raise ModelError(f"RandomWalk: every is {every!r}. Give a positive number, in the model's time unit.")
+        self.__dict__["every"] = float(every)
+
+    @property
+    def terms(self) -> tuple[sympy.Expr, ...]:
+        return self.first, self.sd
+
+    @property
+    def extremes(self) -> tuple[sympy.Expr, ...]:
+        return (self.first,)
+
+    def formula(self) -> sympy.Expr:
+        raise ModelError(
+            f"{self!r} has no formula, since its steps are not known until it is fitted. Use the .model of a fit. "
+            "To join it to other changes, give the walk to a parameter of its own, and multiply by that."
+        )
+
+    def _map(self, rewrite: Rewrite) -> Self:
+        return replace(self, first=rewrite(self.first), sd=rewrite(self.sd))
+
+    def scaled(self, factor: sympy.Expr) -> Self:
+        return replace(self, first=self.first * factor)
+
+    def __repr__(self) -> str:
+        return f"RandomWalk(first={_shown(self.first)}, sd={_shown(self.sd)}, every={self.every:.15g})"
 
 
 def checked_time(value: Any, owner: str) -> float:

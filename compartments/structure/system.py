@@ -15,7 +15,7 @@ from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse, amount_label, amount_of
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
-from compartments.structure.schedules import Schedule, Steps, shown_time
+from compartments.structure.schedules import RandomWalk, Schedule, Steps, shown_time
 from compartments.structure.splits import Split
 from compartments.structure.symbols import (
     Compartment,
@@ -165,6 +165,8 @@ class Structure:
             features[Feature.TRIGGERS] = tuple(
                 dict.fromkeys(p.name for set_by in self.triggers.values() for p in set_by)
             )
+        if walks := [p.name for p, schedule in self.schedules.items() if isinstance(schedule, RandomWalk)]:
+            features[Feature.RANDOM_WALKS] = tuple(walks)
         if not self.is_autonomous:
             varying = [p for p in self.schedules if p in self._read_by_fluxes and self._follows_time(p)]
             varying += [p for p, formula in self.definitions.items() if formula.has(time)]

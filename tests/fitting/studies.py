@@ -3,6 +3,7 @@
 import warnings
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from compartments import (
     Exponential,
     Fitter,
     Gaussian,
+    Incidence,
     LogGaussian,
     LogNormal,
     Model,
@@ -23,12 +25,14 @@ from compartments import (
     Observation,
     Parameter,
     Population,
+    RandomWalk,
     load,
     load_cases,
 )
 from tests.support import shared_data
 
 SCHOOL_START = "1978-01-21"
+REFERENCE = Path(__file__).parents[1] / "reference" / "fitting"
 
 
 @contextmanager
@@ -82,6 +86,21 @@ def lynx_hare():
     priors |= dict.fromkeys(["sigma_hare", "sigma_lynx"], LogNormal(-1, 1))
     observations = [Observation(name, table[name], noise=LogGaussian(f"sigma_{name}")) for name in ("hare", "lynx")]
     return Fitter(model, observations, estimate=priors, start=1900)
+
+
+def weekly_walk():
+    """See tests/reference/fitting/README.md."""
+    cases = pd.read_csv(REFERENCE / "random_walk.csv", index_col="day")["cases"]
+    walk = RandomWalk(Parameter("first", 0.3), Parameter("sd", 0.1), every=7)
+    model = load("sir").with_values(S=999_900, I=100, gamma=0.2, beta=walk)
+    priors = {"first": LogNormal(-1.2, 0.5), "sd": Normal(0, 0.3, low=0), "k": Exponential(5)}
+    return Fitter(model, Observation(Incidence("cases"), cases, noise=NegativeBinomial("k")), priors)
+
+
+def stans_weekly_walk():
+    """Stan's means and sds, under this package's names."""
+    names = {"b[1]": "first"} | {f"b[{step + 1}]": f"beta_step_{step}" for step in range(1, 20)}
+    return pd.read_csv(REFERENCE / "random_walk_posterior.csv", index_col=0).rename(names)
 
 
 def inflow(flux=None, time_unit="day"):

@@ -119,7 +119,7 @@ def test_ctrl_c_returns_the_draws_so_far(method, monkeypatch):
     bar = SimpleNamespace(update=advance)
     monkeypatch.setattr("compartments.fitting.sampling.progress_bar", lambda *given: nullcontext(bar))
     fitter = Fitter(inflow(), COUNTS, {"a": (0, 100)})
-    monkeypatch.setattr("compartments.fitting.sampling.global_search", lambda *given: (np.array([[-2.3]]), np.zeros(1)))
+    monkeypatch.setattr("compartments.fitting.marginal.global_search", lambda *given: (np.array([[-2.3]]), np.zeros(1)))
     with quietly():
         posterior = fitter.sample(method, draws=100_000, warmup=100, seed=1)
     assert said(posterior, "interrupted") and 100 < len(posterior.draws) < 100_000

@@ -1,6 +1,6 @@
 import pytest
 
-from compartments import Flow, Pulse, Steps, Triggered, load, time
+from compartments import Flow, Pulse, RandomWalk, Steps, Triggered, load, time
 from compartments.errors import AnalysisError
 from compartments.model import system_of
 from compartments.structure.features import Feature
@@ -10,6 +10,7 @@ WITH_FEATURE = {
     Feature.TIME_VARYING_RATES: SIR.with_values(beta=Steps({0: 0.3, 10: 0.1})),
     Feature.PULSES: SIR.extend(flows=[Pulse("S", "R", fraction=0.5, times=[5])]),
     Feature.TRIGGERS: SIR.with_values(beta=Triggered(0.3, 0.1, on="I > 50")),
+    Feature.RANDOM_WALKS: SIR.with_values(beta=RandomWalk(0.3, 0.1, 7)),
 }
 
 
@@ -21,8 +22,8 @@ def test_a_plain_model_needs_no_support():
 @pytest.mark.parametrize("feature", Feature)
 def test_a_feature_is_refused_unless_it_is_declared(feature):
     system = system_of(WITH_FEATURE[feature])
-    assert list(system.structure.features) == [feature]
-    system.require_support("The analysis", feature)
+    assert list(system.structure.features)[0] == feature
+    system.require_support("The analysis", *system.structure.features)
     with pytest.raises(AnalysisError, match="^The analysis "):
         system.require_support("The analysis", *(other for other in Feature if other is not feature))
     with pytest.raises(AnalysisError, match=r"\. Simulate it\.$"):

@@ -20,6 +20,7 @@ from compartments.simulation.parallel import cores
 
 _PILOTS = (0.15, 0.15, 0.2, 0.25)  # the shares of warm-up after each of which the coordinates are learnt again
 _FEW_GRADIENTS = 10  # gradients for each draw, below which the posterior is round enough
+_FEW_GRADIENTS_FACTOR = 6  # times the fourth root of the dimension, as their number grows (Beskos et al. 2013)
 _WARMUP_PER_NAME = 50  # with less there are too few draws to learn from
 _POLL_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits
 
@@ -107,14 +108,17 @@ def _run_chain(job: _Job, shared: _Shared | None) -> _Chain:
     coordinates = Reparameterization(log_posterior.transformation, job.start, job.covariance_factor)
     pilots = [int(share * warmup) for share in _PILOTS] if warmup >= _WARMUP_PER_NAME * dimension else []
     *seeds, last_seed = np.random.default_rng(job.seed).integers(2**63, size=len(pilots) + 1).tolist()
-    pilot_draws = np.empty((0, dimension))
+    pilot_draws, few = np.empty((0, dimension)), max(_FEW_GRADIENTS, _FEW_GRADIENTS_FACTOR * dimension**0.25)
     for length, seed in zip(pilots, seeds, strict=True):
         pilot = _run_nutpie(log_posterior, coordinates, replace(job, warmup=length - 1, draws=1, seed=seed), shared)
         if shared.stop.is_set():
             break
+        is_first, warmup = not len(pilot_draws), warmup - length
+        if is_first and log_posterior.evaluations < few * length:
+            break  # the Laplace approximation serves, and is less noisy than the covariance of so few draws
         pilot_draws = np.concatenate([pilot_draws, pilot.points[length // 5 :]])
-        coordinates, warmup = straighten(coordinates, pilot_draws), warmup - length
-        if log_posterior.evaluations < _FEW_GRADIENTS * len(pilot_draws):
+        coordinates = straighten(coordinates, pilot_draws)
+        if log_posterior.evaluations < few * len(pilot_draws):
             break
     tuning = max(warmup, 1)
     run = _run_nutpie(log_posterior, coordinates, replace(job, warmup=tuning, seed=last_seed), shared)

@@ -35,7 +35,7 @@ class Levels:
         self.labels = tuple(map(str, islice(levels, _MOST_LEVELS)))
         if not self.labels:
             raise ModelError(f'{name!r} has no levels. List them, as in ["young", "old"].')
-        self.tags = tuple(map(_tag, self.labels))
+        self.tags = tuple(map(level_tag, self.labels))
         self.position: dict[str, int] = {}
         for i, (label, tag) in enumerate(zip(self.labels, self.tags, strict=True)):
             if not tag:
@@ -52,14 +52,14 @@ class Levels:
         return len(self.labels)
 
     def __contains__(self, key: Any) -> bool:
-        return _tag(str(key)) in self.position
+        return level_tag(str(key)) in self.position
 
     def index(self, key: Any, what: str) -> int:
         """The position of the level that `key` names. `what` is the argument, for messages."""
         if key not in self:
             hint = suggest(key, self.labels)
             raise UnknownNameError(f"{what} names {str(key)!r}, which is no level of {self.name!r}. {hint}")
-        return self.position[_tag(str(key))]
+        return self.position[level_tag(str(key))]
 
     def _order(self, labels: Any, what: str) -> list[int] | None:
         """The levels that a pandas axis names, or None if it is unlabelled and so is in the order of the levels."""
@@ -78,10 +78,10 @@ class Levels:
 
     def _level_named(self, label: str) -> int | None:
         """The level that a label ends in, in any letter case. "contacts_0_19" and R's "X0.19" both name "0_19"."""
-        words = _tag(label).split("_")
+        words = level_tag(label).split("_")
         ends = ["_".join(words[start:]) for start in range(len(words))]
         if re.match(r"X\d", label):  # R also writes the + of "65+" as a dot
-            ends[1:1] = [_tag(label[1:]), _tag(re.sub(r"\.$", "+", label[1:]))]
+            ends[1:1] = [level_tag(label[1:]), level_tag(re.sub(r"\.$", "+", label[1:]))]
         for end in ends:
             if end in self.position:
                 return self.position[end]
@@ -252,7 +252,7 @@ def _as_list(given: Any) -> list[Any]:
     return given.tolist() if hasattr(given, "tolist") else list(given)
 
 
-def _tag(label: str) -> str:
+def level_tag(label: str) -> str:
     """A level as it stands in names: "0-19" as 0_19, and "65+" as 65_plus."""
     spelt = "".join(_WORDS.get(character, character) for character in label)
     return re.sub(r"[\W_⁰¹²³⁴⁵⁶⁷⁸⁹]+", "_", spelt).strip("_")

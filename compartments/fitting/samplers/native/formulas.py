@@ -47,11 +47,13 @@ class Formulas:
         self._log_posterior, self._graph = log_posterior, ExpressionGraph()
         transformation, likelihood = log_posterior.transformation, log_posterior.likelihood
         self._points = inputs(self._graph, "state", len(transformation.offset))
-        self._transformed = [transformation.column(i).with_jacobian(point) for i, point in enumerate(self._points)]
-        values = [value for value, _, _ in self._transformed]
-        log_prior = log_posterior.log_prior.formula(values)
+        rescaling = log_posterior.rescaling
+        points, log_determinant = rescaling.traced(self._points) if rescaling else (self._points, 0.0)
+        transformed = [transformation.column(i).with_jacobian(point) for i, point in enumerate(points)]
+        values = [value for value, _, _ in transformed]
+        log_prior = log_posterior.log_prior.formula(values) + log_determinant
         if log_posterior.jacobian_adjustment:
-            log_prior = log_prior + sum(np.log(np.abs(jacobian)) for _, jacobian, _ in self._transformed)
+            log_prior = log_prior + sum(np.log(np.abs(jacobian)) for _, jacobian, _ in transformed)
         self._rows = likelihood.row_formulas(values)
         leading = [log_prior, *(values[column] for column in likelihood.forward_model.columns)]
         used = [entry for row in self._rows for entry in (row.reporting, row.scale, *row.weights)]
@@ -83,7 +85,8 @@ class Formulas:
         graph, dimension = self._graph, len(self._points)
         weights = inputs(graph, "value", FEATURES * dimension)
         normals, total = [], traced(graph, 0.0)
-        for column, (point, transformed) in enumerate(zip(self._points, self._transformed, strict=True)):
+        for column, point in enumerate(self._points):
+            transformed = self._log_posterior.transformation.column(column).with_jacobian(point)
             features, derivatives = features_of(point, *transformed)
             total = total + sum(w * f for w, f in zip(weights[column::dimension], features, strict=True))
             normals.append(sum(w * d for w, d in zip(weights[column::dimension], derivatives, strict=True)))
