@@ -33,6 +33,9 @@ class LogPosterior:
 
     def __post_init__(self) -> None:
         self.log_prior = LogPrior(len(self.transformation.offset), self.priors, self.conditionals)
+        # A value with a conditional prior is one to integrate out, so its density is always that of its point.
+        self.adjusted = np.full(self.log_prior.dimension, self.jacobian_adjustment)
+        self.adjusted[[prior.column for prior in self.conditionals]] = True
 
     def step_limited(self) -> "LogPosterior":
         """The same, but a very stiff run fails at once."""
@@ -81,8 +84,7 @@ class LogPosterior:
         self.evaluations += len(log_density)
         self.failures += int(np.count_nonzero(np.isnan(log_density)))
         log_density += self.log_prior(values)
-        if self.jacobian_adjustment:
-            log_density += np.log(np.abs(jacobian)).sum(axis=1)
+        log_density += np.log(np.abs(jacobian[:, self.adjusted])).sum(axis=1)
         return np.where(np.isfinite(log_density), log_density, -np.inf)
 
     def _prior_gradient(
@@ -93,4 +95,4 @@ class LogPosterior:
         log_prior: LogPrior | None = None,
     ) -> np.ndarray:
         gradient = (log_prior or self.log_prior).gradient(values) * jacobian
-        return gradient + log_jacobian_gradient if self.jacobian_adjustment else gradient
+        return gradient + np.where(self.adjusted, log_jacobian_gradient, 0)

@@ -13,6 +13,7 @@ from compartments.equations.numpy_backend import NumpyFunction
 from compartments.equations.tracing import Operand, Traced, inputs, traced
 from compartments.errors import ModelError, listed
 from compartments.fitting.likelihood import ObservationParameter
+from compartments.fitting.prior_families import deviation, log_normalizer, precision
 from compartments.structure.distributions import Distribution, Uniform, has_formula
 
 _FLAT = Uniform(0, 1)  # whose log kernel is 0 at any value
@@ -109,7 +110,7 @@ class LogPrior:
         terms = [prior.log_kernel(values[i]) for i, prior in self._independent.items() if has_formula(prior)]
         for conditional in self.conditionals:
             distribution = conditional.traced(values)
-            terms += [distribution.log_kernel(values[conditional.column]), -distribution._log_normalizer()]
+            terms += [distribution.log_kernel(values[conditional.column]), -log_normalizer(distribution)]
         return sum(terms)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
@@ -118,7 +119,7 @@ class LogPrior:
             total += prior.log_kernel(values[:, column])
         for conditional in self.conditionals:
             distribution = conditional.given(values)
-            total += distribution.log_kernel(values[:, conditional.column]) - distribution._log_normalizer()
+            total += distribution.log_kernel(values[:, conditional.column]) - log_normalizer(distribution)
         return total
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
@@ -170,10 +171,10 @@ class LogPrior:
         for row, conditional in enumerate(self.conditionals):
             columns, distribution = [conditional.column, *conditional.parents], conditional.traced(values)
             nodes = [values[column].node for column in columns]
-            deviation = traced(graph, distribution._deviation(values[conditional.column]))
-            precision = traced(graph, distribution._precision())
-            weighted = [(deviation, np.sqrt(precision)), (precision, np.sqrt(0.5) / precision)]
-            for part, (output, weight) in enumerate(weighted):
-                derivatives = cotangents(graph, [(output.node, weight.node)], nodes, rising=nodes)
+            distance = traced(graph, deviation(distribution, values[conditional.column]))
+            weight = traced(graph, precision(distribution))
+            weighted = [(distance, np.sqrt(weight)), (weight, np.sqrt(0.5) / weight)]
+            for part, (output, factor) in enumerate(weighted):
+                derivatives = cotangents(graph, [(output.node, factor.node)], nodes, rising=nodes)
                 entries |= {(part, row, c): d for c, d in zip(columns, derivatives, strict=True) if d != graph.zero}
         return list(entries), NumpyFunction(graph, list(entries.values()))

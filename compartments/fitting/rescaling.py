@@ -17,6 +17,7 @@ from compartments.equations.differentiation import cotangents
 from compartments.equations.expression_graph import ExpressionGraph
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.equations.tracing import Operand, Traced, inputs, matrix_product, traced
+from compartments.fitting.prior_families import deviation, precision
 from compartments.fitting.priors import ConditionalPrior, LogPrior
 from compartments.fitting.transforms import Transformation
 
@@ -49,14 +50,14 @@ class Rescaling:
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The new points, and the log of the Jacobian determinant."""
         values = self.transformation.constrain(points)
-        precisions = [group.first.given(values)._precision() for group in self.groups]
+        precisions = [precision(group.first.given(values)) for group in self.groups]
         columns, log_determinant = self._apply(list(points.T), precisions)
         return np.array(columns).T, np.asarray(log_determinant)
 
     def traced(self, points: Sequence[Traced]) -> tuple[list[Traced], Operand]:
         """The same for one point on a graph."""
         values = [self.transformation.column(i).with_jacobian(point)[0] for i, point in enumerate(points)]
-        columns, log_determinant = self._apply(points, [g.first.traced(values)._precision() for g in self.groups])
+        columns, log_determinant = self._apply(points, [precision(g.first.traced(values)) for g in self.groups])
         return [traced(points[0].graph, column) for column in columns], log_determinant
 
     def pull_back(self, points: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -65,12 +66,12 @@ class Rescaling:
 
     def _apply(self, points: Sequence[Operand], precisions: Sequence[Operand]) -> tuple[Sequence[Operand], Operand]:
         log_determinant: Operand = 0.0
-        for group, precision in zip(self.groups, precisions, strict=True):
-            growth, moves = precision / group.precision - 1, []
+        for group, present in zip(self.groups, precisions, strict=True):
+            ratio, moves = present / group.precision, []
             offsets = matrix_product(group.components, [p - o for p, o in zip(points, self.origin, strict=True)])
             for offset, share, pull in zip(offsets, group.shares, group.pulls, strict=True):
-                sd = 1 / np.sqrt(1 - share + share * (precision / group.precision))
-                moves.append(pull * growth * (sd * sd) + (sd - 1) * offset)
+                sd = 1 / np.sqrt(1 - share + share * ratio)
+                moves.append(pull * (ratio - 1) * (sd * sd) + (sd - 1) * offset)
                 log_determinant = log_determinant + np.log(sd)
             points = [p + move for p, move in zip(points, matrix_product(group.directions, moves), strict=True)]
         return points, log_determinant
@@ -98,12 +99,12 @@ def make_rescaling(
         rows = [row for row, own in enumerate(log_prior.scales_of) if own == scales]
         members = [log_prior.conditionals[row] for row in rows]
         given = [(member.given(values), values[:, member.column]) for member in members]
-        residuals = np.concatenate([prior._deviation(x) * np.sqrt(prior._precision()) for prior, x in given])
+        residuals = np.concatenate([deviation(prior, x) * np.sqrt(precision(prior)) for prior, x in given])
         shares, vectors = linalg.eigh(sensitivities[rows].T @ sensitivities[rows], information)
         shares, vectors = np.minimum(shares[shares > _LEAST_SHARE], 1), vectors[:, shares > _LEAST_SHARE]
         directions, components = np.zeros((len(mode), len(shares))), np.zeros((len(shares), len(mode)))
         directions[free], components[:, free] = vectors, vectors.T @ information
-        pulls, precision = -residuals @ sensitivities[rows] @ vectors, np.ravel(given[0][0]._precision())[0]
+        pulls, usual = -residuals @ sensitivities[rows] @ vectors, np.ravel(precision(given[0][0]))[0]
         if len(shares):
-            groups.append(_Group(members[0], float(precision), directions, components, shares, pulls))
+            groups.append(_Group(members[0], float(usual), directions, components, shares, pulls))
     return Rescaling(transformation, mode, tuple(groups)) if groups else None

@@ -17,7 +17,6 @@ from compartments.structure.symbols import as_expression
 Numbers: TypeAlias = float | np.ndarray
 
 _RELATIVE_STEP = 1e-5  # of a central difference
-_LEAST_SHARE = 1e-90  # of a truncated normal. With less, its logarithm and that one's slope cannot be trusted.
 _LARGEST_EXPONENT = 700  # exp overflows a little above it
 
 
@@ -125,19 +124,6 @@ class Distribution(ABC):
     def spread(self) -> float:
         """The interquartile range."""
         return float(self.scipy_distribution.ppf(0.75) - self.scipy_distribution.ppf(0.25))
-
-    # What a prior with estimated arguments needs: the log of the integral of its kernel, and a normal approximation.
-
-    def _log_normalizer(self) -> Numbers:
-        raise NotImplementedError
-
-    def _deviation(self, x: Numbers) -> Numbers:
-        """How far `x` is from the centre, on a scale on which the distribution is roughly normal."""
-        raise NotImplementedError
-
-    def _precision(self) -> Numbers:
-        """One over the variance of that."""
-        raise NotImplementedError
 
     def _check(self, *, finite: tuple[str, ...] = (), positive: tuple[str, ...] = ()) -> None:
         """Check the fields, of which these must be finite or positive."""
@@ -255,22 +241,6 @@ class Normal(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return -0.5 * ((x - self.mean) / self.sd) ** 2
 
-    def _log_normalizer(self) -> Numbers:
-        from scipy.special import ndtr
-
-        if self.high == math.inf:
-            share = 1.0 if self.low == -math.inf else ndtr((self.mean - self.low) / self.sd)
-        else:
-            share = ndtr((self.high - self.mean) / self.sd)
-            share = share if self.low == -math.inf else share - ndtr((self.low - self.mean) / self.sd)
-        return np.log(self.sd) + np.log(np.where(share > _LEAST_SHARE, share, np.nan))
-
-    def _deviation(self, x: Numbers) -> Numbers:
-        return x - self.mean
-
-    def _precision(self) -> Numbers:
-        return 1 / self.sd**2
-
     @cached_property
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that it can take."""
@@ -309,15 +279,6 @@ class LogNormal(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return -np.log(x) - 0.5 * ((np.log(x) - self.mu) / self.sigma) ** 2
 
-    def _log_normalizer(self) -> Numbers:
-        return np.log(self.sigma)
-
-    def _deviation(self, x: Numbers) -> Numbers:
-        return np.log(x) - self.mu
-
-    def _precision(self) -> Numbers:
-        return 1 / self.sigma**2
-
     @cached_property
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that it can take."""
@@ -354,17 +315,6 @@ class Gamma(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return _xlogy(self.shape - 1, x) - self.rate * x
 
-    def _log_normalizer(self) -> Numbers:
-        from scipy.special import gammaln
-
-        return gammaln(self.shape) - self.shape * np.log(self.rate)
-
-    def _deviation(self, x: Numbers) -> Numbers:
-        return np.log(x * self.rate / self.shape)
-
-    def _precision(self) -> Numbers:
-        return self.shape
-
     @cached_property
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that it can take."""
@@ -399,17 +349,6 @@ class Beta(Distribution):
     def log_kernel(self, x: Numbers) -> Numbers:
         return _xlogy(self.a - 1, x) + _xlogy(self.b - 1, 1 - x)
 
-    def _log_normalizer(self) -> Numbers:
-        from scipy.special import gammaln
-
-        return gammaln(self.a) + gammaln(self.b) - gammaln(self.a + self.b)
-
-    def _deviation(self, x: Numbers) -> Numbers:
-        return np.log(x / (1 - x) * self.b / self.a)
-
-    def _precision(self) -> Numbers:
-        return self.a * self.b / (self.a + self.b)
-
     @cached_property
     def support(self) -> tuple[float, float]:
         """The least and the greatest value that it can take."""
@@ -442,15 +381,6 @@ class Exponential(Distribution):
 
     def log_kernel(self, x: Numbers) -> Numbers:
         return -self.rate * x
-
-    def _log_normalizer(self) -> Numbers:
-        return -np.log(self.rate)
-
-    def _deviation(self, x: Numbers) -> Numbers:
-        return np.log(x * self.rate)
-
-    def _precision(self) -> Numbers:
-        return 1.0
 
     @cached_property
     def support(self) -> tuple[float, float]:

@@ -104,7 +104,8 @@ def test_levels_are_estimated_apart_or_as_one():
     seen = [Observation(Incidence(f"cases_{tag}"), pd.Series([y], [1])) for tag, y in (("0_19", 10), ("20_plus", 30))]
     apart = Fitter(model, seen, {"a": {"0-19": (0, 100), "20+": (0, 100)}}).optimize()
     assert apart.values == pytest.approx({"a_0_19": 10, "a_20_plus": 30}, rel=1e-5)
-    assert Fitter(model, seen, {"a": (0, 100)}).optimize().values == pytest.approx({"a": 20}, rel=1e-5)
+    # As one value, a recruitment is the sum over the levels.
+    assert Fitter(model, seen, {"a": (0, 100)}).optimize().values == pytest.approx({"a": 40}, rel=1e-5)
     with pytest.raises(CompartmentsError, match="no level called 'old'"):
         Fitter(model, seen, {"a": {"old": (0, 1)}})
     with pytest.raises(CompartmentsError, match="a_0_19 twice"):

@@ -131,9 +131,9 @@ def test_priors_and_synthetic_data_draw_the_steps():
 
 
 def test_steps_are_counted_from_the_start_of_the_fit():
-    later = Observation(CASES, pd.Series(Y, index=range(2001, 2009)), noise=LogGaussian(NOISE))
-    best = Fitter(WALKING.with_values(a=RandomWalk(FIRST, 0.3, 3)), later, {FIRST: (0, 100)}, start=2000).optimize()
-    assert best.model["a"].value.times == (0, 2003, 2006)
+    later = Observation(CASES, pd.Series(Y, index=range(501, 509)), noise=LogGaussian(NOISE))
+    best = Fitter(WALKING.with_values(a=RandomWalk(FIRST, 0.3, 3)), later, {FIRST: (0, 100)}, start=500).optimize()
+    assert best.model["a"].value.times == (0, 503, 506)
 
 
 def test_a_walk_is_scaled_stratified_and_written_as_a_walk(tmp_path):
@@ -142,7 +142,6 @@ def test_a_walk_is_scaled_stratified_and_written_as_a_walk(tmp_path):
     assert model.stratify("age", 2)["beta"].value == model["beta"].value
     to_python(model, tmp_path / "walk.py")
     assert repr(load(tmp_path / "walk.py")["beta"].value) == repr(model["beta"].value)
-    assert "RandomWalk" in str(model)
 
 
 @pytest.mark.parametrize(

@@ -52,8 +52,9 @@ class Formulas:
         transformed = [transformation.column(i).with_jacobian(point) for i, point in enumerate(points)]
         values = [value for value, _, _ in transformed]
         log_prior = log_posterior.log_prior.formula(values) + log_determinant
-        if log_posterior.jacobian_adjustment:
-            log_prior = log_prior + sum(np.log(np.abs(jacobian)) for _, jacobian, _ in transformed)
+        log_prior = log_prior + sum(
+            np.log(np.abs(transformed[i][1])) for i in np.flatnonzero(log_posterior.adjusted).tolist()
+        )
         self._rows = likelihood.row_formulas(values)
         leading = [log_prior, *(values[column] for column in likelihood.forward_model.columns)]
         used = [entry for row in self._rows for entry in (row.reporting, row.scale, *row.weights)]
