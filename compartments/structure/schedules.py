@@ -276,7 +276,9 @@ class RandomWalk(Schedule):
         for field, given in {"first": first, "sd": sd}.items():
             value = self.__dict__[field] = as_expression(given, f"The {field} of RandomWalk")
             if value.is_number and value <= 0:
-                raise ModelError(f"RandomWalk: {field} is {_shown(value)}. Give a positive number, or a Parameter.")
+                raise ModelError(
+                    f"RandomWalk: {field} is {shown_level(value)}. Give a positive number, or a Parameter."
+                )
             if value.has(time):
                 raise ModelError(f"RandomWalk: {field} changes with time. Give a number, or a constant Parameter.")
         if not is_number(every) or not 0 < every < math.inf:
@@ -304,7 +306,7 @@ class RandomWalk(Schedule):
         return replace(self, first=self.first * factor)
 
     def __repr__(self) -> str:
-        return f"RandomWalk(first={_shown(self.first)}, sd={_shown(self.sd)}, every={self.every:.15g})"
+        return f"RandomWalk(first={shown_level(self.first)}, sd={shown_level(self.sd)}, every={self.every:.15g})"
 
 
 def checked_time(value: Any, owner: str) -> float:
