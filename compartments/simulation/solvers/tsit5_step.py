@@ -4,7 +4,17 @@ import numpy as np
 
 from compartments.simulation.native import abi
 from compartments.simulation.native.abi import ROW
-from compartments.simulation.native.simd import Vector, broadcast, call, inlined, load, no_unroll, store, weighted_sum
+from compartments.simulation.native.simd import (
+    Vector,
+    broadcast,
+    call,
+    inlined,
+    jitted,
+    load,
+    no_unroll,
+    store,
+    weighted_sum,
+)
 from compartments.simulation.solvers import tsit5_tableau as tableau
 from compartments.simulation.solvers.workspace import Workspace, error_scale
 
@@ -20,7 +30,7 @@ def _stage(
     call(rates, w.work, state, stages)
 
 
-@inlined
+@jitted  # inlined in the long loop, it is compiled to slower code
 def tsit5_step(w: Workspace, header: np.ndarray, time: Vector, step: Vector, after: Vector, slack: Vector) -> Vector:
     """Write the stages and the end of a step. Gives the sum of squares of each row's error, as a share."""
     no_unroll()
