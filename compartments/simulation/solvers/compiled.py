@@ -33,7 +33,7 @@ class _CompiledSolver:
 
     def _arguments(self, problem: BatchProblem, gradients: bool) -> KernelArguments:
         return problem.cached(
-            (type(self), gradients), lambda: kernel_arguments(problem, gradients, stiff=self.is_stiff)
+            ("kernel", self.is_stiff, gradients), lambda: kernel_arguments(problem, gradients, stiff=self.is_stiff)
         )
 
     def solve(self, problem: BatchProblem, values: np.ndarray, gradients: bool, halt: np.ndarray) -> BatchResult:
