@@ -20,7 +20,8 @@ def main(count=2000, first=0):
         outcomes[outcome.partition(":")[0]] += 1
         if not outcome.startswith("right"):
             print(f"seed {seed}: {outcome}", flush=True)
-    print(", ".join(f"{number} {outcome}" for outcome, number in outcomes.most_common()))
+        if outcomes.total() % 100 == 0 or outcomes.total() == count:
+            print(", ".join(f"{number} {outcome}" for outcome, number in outcomes.most_common()), flush=True)
     print(f"{time.process_time():.0f} CPU seconds (target: none wrong, none wrongly refused)")
     return int(any(outcome.startswith("wrong") for outcome in outcomes))
 

@@ -9,6 +9,8 @@ import numpy as np
 import sympy
 
 from compartments.algebra.generic_values import uniform
+from compartments.analysis.equilibria.long_run import end_of_run
+from compartments.analysis.equilibria.stability import without_round_off
 from compartments.analysis.equilibria.uninfected_block import (
     BlockEquations,
     ConservedSum,
@@ -19,6 +21,7 @@ from compartments.analysis.equilibria.uninfected_block import (
 from compartments.analysis.equilibria.uninfected_subsystem import UninfectedSubsystem
 from compartments.display.formulas import number
 from compartments.equations.conservation_laws import is_conserved
+from compartments.equations.stacks import eigenvalues
 from compartments.errors import AnalysisError, listed
 from compartments.structure.symbols import Compartment, Total
 
@@ -27,7 +30,9 @@ _MATCH = 1e-3  # relative difference within which a level is the one that at= gi
 
 
 class NoStableState(AnalysisError):
-    """No steady state of a block is stable."""
+    """No steady state of a block is stable. It `may_settle` all the same, if it neither cycles nor keeps growing."""
+
+    may_settle = False
 
 
 class SolvedBlock(NamedTuple):
@@ -57,8 +62,10 @@ def select_steady_state(subsystem: UninfectedSubsystem, equations: BlockEquation
         i: float(subsystem.at_start(subsystem.fixed[c])) for i, c in enumerate(block.members) if c in subsystem.fixed
     }
     if not given:
-        if len(stable) != 1:
-            raise _no_single_state(block, found)
+        if not stable:
+            return _by_run(subsystem, replace(equations, block=block), search)
+        if len(stable) > 1:
+            raise _several_states(block, found)
         if search.escapes or any(each.oscillates for each in found):
             raise _not_reached(block, stable[0], search.escapes)
         return SolvedBlock(block, stable[0], tuple(each for each in found if each is not stable[0]))
@@ -66,7 +73,7 @@ def select_steady_state(subsystem: UninfectedSubsystem, equations: BlockEquation
     matching = [s for s in found if all(math.isclose(s.levels[i], v, rel_tol=_MATCH) for i, v in given.items())]
     matching = [each for each in matching if each.stable] or matching
     if len(matching) > 1:
-        raise _no_single_state(block, matching)
+        raise _several_states(block, matching) if matching[0].stable else _no_stable_state(block, matching)
     if matching:
         return SolvedBlock(block, matching[0])
 
@@ -108,9 +115,36 @@ def _steady_states(
     if others and not (found.stable and block.smooth):
         line = replace(equations, block=replace(block, conserved=(*block.conserved, subsystem.conserved_sum(others))))
         on_line = line.search(start)
-        if on_line.stable and _extends(line, on_line.stable[0].levels):
+        x = on_line.stable[0].levels if on_line.stable else None
+        if x is not None and _extends(line, x) and _balances(line, others, x, start):
             return line.block, on_line
     return block, found
+
+
+def _balances(line: BlockEquations, group: tuple[Compartment, ...], x: np.ndarray, start: np.ndarray) -> bool:
+    """Whether a group rests at `x` because births and deaths balance, and not because it has run out of something."""
+    inside = np.array([c in group for c in line.block.members])
+    rates, _, turnover = line.rates(np.array([x, start]))
+    still_at_start = abs(rates[1, inside].sum()) <= 1e-11 * turnover[1, inside].sum()
+    return bool(line.block.linear or turnover[0, inside].any() or still_at_start)
+
+
+def _by_run(subsystem: UninfectedSubsystem, equations: BlockEquations, search: Search) -> SolvedBlock:
+    """For a block with no isolated stable state: where its run settles, if that is allowed and nothing grows there."""
+
+    def grows_at(x: np.ndarray) -> bool:
+        jacobian = equations.jacobian_inside(x[None])
+        return not without_round_off(eigenvalues(jacobian), abs(jacobian[0].diagonal()).max()).real.max() <= 0
+
+    block = equations.block
+    start = np.array([float(subsystem.at_start(subsystem.amounts[c])) for c in block.members])
+    restless = search.escapes or any(each.oscillates for each in search.states) or (block.linear and grows_at(start))
+    end = end_of_run(equations, start) if subsystem.may_run and not restless else None
+    if end is None or grows_at(end):
+        error = _no_stable_state(block, search.states)
+        error.may_settle = not restless
+        raise error
+    return SolvedBlock(replace(block, by_run=True), SteadyState(end, True))
 
 
 def _extends(line: BlockEquations, x: np.ndarray) -> bool:
@@ -150,14 +184,16 @@ def _written(block: UninfectedBlock, x: np.ndarray) -> str:
     return f"{{{', '.join(entries)}}}"
 
 
-def _no_single_state(block: UninfectedBlock, found: list[SteadyState]) -> AnalysisError:
-    names, stable = listed(block.members), [each.levels for each in found if each.stable]
-    if stable:
-        choices = " or ".join(f"at={_written(block, x)}" for x in stable[:8])
-        return AnalysisError(
-            f"{names} can rest in several stable states without infection, and each has its own R0. "
-            f"Choose one with {choices}."
-        )
+def _several_states(block: UninfectedBlock, found: list[SteadyState]) -> AnalysisError:
+    choices = [f"at={_written(block, each.levels)}" for each in found if each.stable]
+    return AnalysisError(
+        f"{listed(block.members)} can rest in several stable states without infection, and each has its own R0. "
+        f"Choose one with {' or '.join(choices[:8])}."
+    )
+
+
+def _no_stable_state(block: UninfectedBlock, found: list[SteadyState]) -> NoStableState:
+    names = listed(block.members)
     unstable = " or ".join(_written(block, x) for x, *_ in found[:4] if x.any())
     return NoStableState(
         f"No single stable steady state of {names} was found without infection, so condition (A5) of van den "

@@ -45,12 +45,19 @@ class Certificate:
             faults[suspect] = self._invasion(rows_of(values, suspect), rows_of(levels, suspect), len(suspect))[0]
         return ~faults
 
-    @np.errstate(all="ignore")
     def unbalanced(self, values: Values, levels: Levels) -> dict[Compartment, Numbers]:
         """For each compartment that should be at rest, whether its flows fail to balance."""
+        above = self._unbalanced(values, levels, _NUDGE)
+        if not any(map(np.any, above.values())):
+            return above
+        below = self._unbalanced(values, levels, -_NUDGE)  # beside a kink, only one side shows the terms
+        return {c: above[c] & below[c] for c in above}
+
+    @np.errstate(all="ignore")
+    def _unbalanced(self, values: Values, levels: Levels, nudge: float) -> dict[Compartment, Numbers]:
         structure = self.structure
         evaluate = Evaluator(structure, values, levels)
-        nudged = {c: level * (1 + _NUDGE * (1 + i / len(levels))) for i, (c, level) in enumerate(levels.items())}
+        nudged = {c: level * (1 + nudge * (1 + i / len(levels))) for i, (c, level) in enumerate(levels.items())}
         for population in structure.populations:
             few = _NUDGE * evaluate(population.total)
             nudged |= {c: few for c in population if c.infected}

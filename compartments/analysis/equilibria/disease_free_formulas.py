@@ -139,7 +139,7 @@ class _BlockSolver:
         if not block.transfers:
             given = in_closed_totals(block.conserved[0].formula)
             return {block.members[0]: simplify(given) if leaf_count(given) <= _MAX_GIVEN_TO_SIMPLIFY else given}, {}
-        if len(block.members) > _MAX_MEMBERS or formulas.work > _MAX_WORK:
+        if block.by_run or len(block.members) > _MAX_MEMBERS or formulas.work > _MAX_WORK:
             raise TooLarge
         in_unknowns = Substitution(self.structure, formulas.levels | unknowns, self.at_state)
         rates: dict[Compartment | None, sympy.Expr] = defaultdict(lambda: ZERO)

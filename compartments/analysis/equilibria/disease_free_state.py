@@ -82,12 +82,20 @@ class DiseaseFreeState:
                 state[block.members[0]] = amounts[0]
                 found &= amounts[0] >= 0
                 continue
-            starts = [initial(c) for c in block.members]
+            starts = [initial(self.subsystem.amounts[c] if block.by_run else c) for c in block.members]
             if not any(
-                map(np.ndim, [*amounts, *([] if block.smooth else starts), *self._inputs(block, values, state)])
+                map(
+                    np.ndim,
+                    [
+                        *amounts,
+                        *([] if block.smooth and not block.by_run else starts),
+                        *self._inputs(block, values, state),
+                    ],
+                )
             ):
                 state |= dict(zip(block.members, here, strict=True))
                 continue
+            found &= not block.by_run  # each row needs its own run
             equations = BlockEquations(self.structure, block, values, state)
             x, cycles = equations.follow(here, stable, found, insist=self._is_chosen(block))
             if not block.linear and not self._is_chosen(block):
@@ -145,14 +153,20 @@ def solve_disease_free(
     idle = _require_no_imports(general)
     try:
         return _solve(general, idle)
-    except AnalysisError:
-        # A rate of zero can cut a model in two, or leave a line of equilibria.
-        special = replace(general, general=False)
-        running = {id(transfer) for transfer in special.ongoing}
-        off = tuple(transfer for transfer in general.ongoing if id(transfer) not in running)
-        if not off:
-            raise
-        return _solve(special, off)
+    except AnalysisError as error:
+        failure = error
+    # A rate of zero can cut a model in two, or leave a line of equilibria.
+    special = replace(general, general=False)
+    running = {id(transfer) for transfer in special.ongoing}
+    off = tuple(transfer for transfer in general.ongoing if id(transfer) not in running)
+    if off:
+        try:
+            return _solve(special, off)
+        except AnalysisError as error:
+            failure = error
+    if isinstance(failure, NoStableState) and failure.may_settle:
+        return _certified(replace(special, may_run=True), off)
+    raise failure
 
 
 def _solve(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> DiseaseFreeState:
@@ -331,6 +345,11 @@ def _arbitrary_level_notes(
     """What to say of the levels that come from the initial values, because no flow sets them."""
     notes = [f"{c} holds the rest of its population, {number(state[c])}." for c in subsystem.remainders]
     notes += [f"{c} only counts, and grows for ever. It is shown at its initial value." for c in subsystem.accumulators]
+    notes += [
+        f"{listed(block.members, 6)} could rest at many levels. These are where a run from the initial values ends."
+        for block in blocks
+        if block.by_run
+    ]
     alone = [block.members[0] for block in blocks if not block.transfers]
     loose = {c for c in alone if state[c]}.difference(subsystem.remainders, subsystem.accumulators, subsystem.fixed)
     shares = [c for family in subsystem.families if len(loose.intersection(family)) > 1 for c in family if c in loose]

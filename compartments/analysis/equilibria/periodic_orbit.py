@@ -51,7 +51,7 @@ def periodic_orbits(kind: DiseaseFreeState, values: Values, at_mean: Levels, per
             x = np.tile([float(at_mean[c]) for c in block.members], (points, 1))
             if _rests(equations, x, period):
                 continue
-            if points * len(block.members) > _MOST_UNKNOWNS:
+            if block.by_run or points * len(block.members) > _MOST_UNKNOWNS:
                 raise _no_orbit(block.members)
             if block.linear:
                 x = _linear_orbit(equations, x, period)

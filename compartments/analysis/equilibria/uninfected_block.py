@@ -46,6 +46,7 @@ class UninfectedBlock:
     conserved: tuple[ConservedSum, ...] = ()
     linear: bool = False
     smooth: bool = True  # whether its fluxes are free of kinks and jumps
+    by_run: bool = False  # whether it could rest in many places, so that its state is where its run ends
 
 
 class SteadyState(NamedTuple):

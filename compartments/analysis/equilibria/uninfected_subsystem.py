@@ -41,6 +41,7 @@ class UninfectedSubsystem:
     general: bool = True
     everyone_lives: bool = False  # whether a population counts although it starts empty, as in symbolic work
     self_sustaining: bool = True  # whether classes that infection fills count if they can also fill themselves
+    may_run: bool = False  # whether a block with no isolated stable state is run from its initial values
     restored_transfers: tuple[Transfer, ...] = ()  # those that the certificate has found to run
     restored_classes: frozenset[Compartment] = frozenset()  # and to be filled, or to invade
 
@@ -272,7 +273,7 @@ class UninfectedSubsystem:
         return blocks
 
     @cached_property
-    def _amounts(self) -> dict[Compartment, sympy.Expr]:
+    def amounts(self) -> dict[Compartment, sympy.Expr]:
         """Each present compartment's initial value, with those whom infection took from it put back."""
         present, home = set(self.present), self.structure.population_of
         before = adjacency((b, a) for a, b in self._edges if b not in present or b in self.fixed)
@@ -315,7 +316,7 @@ class UninfectedSubsystem:
         chosen = [c for c in members if c in self.fixed and (self.fixed[c] != 0 or len(members) == 1)]
         if chosen:
             return ConservedSum((chosen[0],), self.fixed[chosen[0]], self.fixed[chosen[0]])
-        amount = sympy.Add(*(self._amounts[c] for c in members))
+        amount = sympy.Add(*(self.amounts[c] for c in members))
         law = self._law_of(members)
         if law is not None:
             amount = law
@@ -371,7 +372,7 @@ class UninfectedSubsystem:
         """By population, the compartments that are not plainly empty."""
         given = {*self.structure.initial_formulas, *self.fixed}
         return {
-            p.name: [c for c in p if c in self._amounts and (c not in self._static or self.initial[c] or c in given)]
+            p.name: [c for c in p if c in self.amounts and (c not in self._static or self.initial[c] or c in given)]
             for p in self.structure.populations
         }
 
@@ -383,7 +384,7 @@ class UninfectedSubsystem:
             if formula.is_Add and all(term.is_Symbol for term in formula.args):
                 terms = structure.expand(formula).args
                 if all(isinstance(term, Compartment) for term in terms) and any(c.infected for c in terms):
-                    found[frozenset(c for c in terms if c in self._amounts)] = name
+                    found[frozenset(c for c in terms if c in self.amounts)] = name
         return found
 
     def _is_sized(self, amount: sympy.Expr) -> bool:

@@ -129,6 +129,21 @@ def test_a_population_that_starts_empty_stays_so_and_says_so():
     assert "X starts empty, so nobody there is infected" in r0.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("populations", "flows", "level"),
+    [
+        (HOST, "-> S: max(0, k*S*(1 - N/300))", 300),
+        (f"{HOST}; rivals M: X=102", "-> S: k*S*(1 - (N + M)/300); -> X: k*X*(1 - (N + M)/300)", 100),
+        (f"{HOST} V; doses Q: D=20", "S -> V: 0.001*k*D; D ->: 0.001*k*S", 31),
+    ],
+)
+def test_where_it_could_rest_in_many_places_the_run_decides(populations, flows, level):
+    r0 = build(populations, "k=1", f"{flows}; S => I: 0.01*I; I ->: 1").r0()
+    assert r0.value == pytest.approx(0.01 * level, rel=1e-7)
+    assert r0.values_over({"k": [2]}) == pytest.approx([r0.value], rel=1e-7)
+    assert "where a run from the initial values ends" in " ".join(r0.notes)
+
+
 def test_a_stable_state_that_the_run_leaves_for_ever_is_not_taken():
     with pytest.raises(AnalysisError, match="grow without limit from the initial values"):
         build(HOST, "k=1", "-> S: S*N/(10 + N); S ->: 0.5; S => I: 0.01*I; I ->: 1").r0()
