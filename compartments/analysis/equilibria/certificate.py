@@ -92,7 +92,7 @@ class Certificate:
     @np.errstate(all="ignore")
     def _invasion(self, values: Values, levels: Levels, rows: int) -> tuple[np.ndarray, np.ndarray]:
         """For each row, whether the empty classes would grow from a few, and their Jacobian."""
-        place = {c: i for i, c in enumerate(self.empty)}
+        place: dict[Compartment | None, int] = {c: i for i, c in enumerate(self.empty)}
         jacobian, fastest = np.zeros((rows, len(place), len(place))), np.zeros(rows)
         for transfer, slopes in self._slopes(values, levels):
             for end, sign in ((transfer.source, -1), (transfer.target, 1)):
@@ -116,7 +116,8 @@ class Certificate:
     @np.errstate(all="ignore")
     def depends_on(self, classes: Collection[Compartment], values: Values, levels: Levels) -> Numbers:
         """Whether F or V would differ if these classes grew on, or else stood at their initial values."""
-        structure, differs = self.structure, np.False_
+        structure = self.structure
+        differs: Numbers = np.False_
         initial = Evaluator(structure, values, {})
         moved = {c: _FOR_EVER * (levels[c] + 1) if c in self.growing else initial(c) for c in classes}
         if not any(np.any(level != levels[c]) for c, level in moved.items()):

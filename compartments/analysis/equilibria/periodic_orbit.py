@@ -134,7 +134,7 @@ def _nonlinear_orbit(equations: BlockEquations, x: np.ndarray, period: float) ->
     few = _FEW * (x.max() or 1)
     for _ in range(2):
         x = _relaxed(equations, x, period)
-        empty = ~x.any(axis=0)
+        empty = x.max(axis=0) == 0
         filled = equations.rates(x, _times(x, period))[0][:, empty].any()
         if not (empty.any() and (filled or _grows(equations, x, period, empty))):
             break
@@ -168,7 +168,7 @@ def _relaxed(equations: BlockEquations, x: np.ndarray, period: float) -> np.ndar
     x, floor, length = x.copy(), _EXTINCT * x.max(axis=0), period
     for _ in range(_MOST_STEPS):
         x[:, x.max(axis=0) < floor] = 0
-        living = x.all(axis=0)
+        living = x.min(axis=0) > 0
         if not living.any():
             return x
         growth, jacobian = _in_logarithms(equations, x, period, living)

@@ -208,7 +208,7 @@ class UninfectedSubsystem:
                 seeds.update(c for c in family if not c.infected and (c in borrowed or self.initial[c] != 0))
         for population in structure.populations:
             if not any(c.infected or c in infections for c in population):
-                seeds.update(borrowed.intersection(population))
+                seeds.update(c for c in population if c in borrowed)
         return seeds | present
 
     def _filled_from(self, seeds: set[Compartment]) -> set[Compartment]:
