@@ -122,3 +122,12 @@ def test_a_jacobian_that_is_too_large_to_compile_gives_the_same_run_by_columns(m
 def test_an_arrow_has_no_fill_in():
     rows = [range(300), *([0] for _ in range(299))]
     assert len(lu_pattern(rows).columns) == 3 * 300 - 2
+
+
+def test_native_code_reaches_it_after_the_explicit_method():
+    prepared = batch.prepare(one_compartment(0, 3e8, lambda X: 1e8 * X)._system, ["X"], ["X"], [5])
+    explicit, stiff = prepared.bind(1, False)
+    assert explicit.solve() == 1
+    for initial in (0, 7):
+        stiff.values[:] = initial
+        assert stiff.solve() == 0 and stiff.outputs[0, 0, 0] == pytest.approx(3)
