@@ -21,6 +21,7 @@ from compartments.display.diagram.diagram import Diagram as Diagram
 from compartments.errors import CompartmentsError as CompartmentsError
 from compartments.errors import CompartmentsWarning as CompartmentsWarning
 from compartments.fitting.best_fit import BestFit as BestFit
+from compartments.fitting.cross_validation import CrossValidation as CrossValidation
 from compartments.fitting.fitter import Fitter as Fitter
 from compartments.fitting.identifiability import Identifiability as Identifiability
 from compartments.fitting.noise import Gaussian as Gaussian

@@ -264,6 +264,21 @@ class LogLikelihood:
             total += series.noise._log_density(series.values, mean, scale).sum(axis=1)
         return total
 
+    @np.errstate(all="ignore")
+    def pointwise(self, chains: np.ndarray) -> list[np.ndarray]:
+        """Each series' log-likelihoods as chains by draws by rows, for a posterior as chains by draws by names."""
+        values = chains.reshape(-1, chains.shape[2])
+        moved = np.append(True, (values[1:] != values[:-1]).any(axis=1))  # a rejected move repeats the draw
+        means = [mean[np.cumsum(moved) - 1] for mean in self.forward_model(values[moved])]
+        scales, size = self.scales(values, means), self.least_squares_size
+        if size:  # The sd was integrated out. Given the rest, its square is scaled inverse chi-squared.
+            spread = np.sqrt(size / np.random.default_rng(0).chisquare(size, (len(values), 1)))
+            scales = [scale * spread if i in self.least_squares else scale for i, scale in enumerate(scales)]
+        return [
+            series.noise._log_density(series.values, mean, scale).reshape(*chains.shape[:2], -1)
+            for series, mean, scale in zip(self.series, means, scales, strict=True)
+        ]
+
     def row_formulas(self, values: Sequence[Traced]) -> list[RowFormula]:
         """Every row of every series, on the graph of `values`. It must say what `__call__` does."""
         model, rows = self.forward_model, []

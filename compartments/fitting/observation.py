@@ -1,10 +1,8 @@
 """A series of data, and how it arises from a model."""
 
-import datetime
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field
-from os import PathLike
 from typing import cast
 
 import numpy as np
@@ -13,6 +11,7 @@ import pandas as pd
 from compartments.errors import DataError, ModelError
 from compartments.fitting.noise import Noise, Poisson
 from compartments.fitting.observation_times import TimeOrDate, format_time
+from compartments.fitting.observed_data import checked_data, require_possible
 from compartments.fitting.problem import ObservationRecord, synthetic_data
 from compartments.model import Model
 from compartments.simulation.settings import require_memory_to_list
@@ -66,13 +65,8 @@ class Observation:
                 f"The reporting fraction of {self.quantity} is {self.reporting}. Give a positive number, "
                 "such as 0.2 for one case in five, or a Parameter to estimate."
             )
-        data = self.__dict__["data"] = _checked_data(self.data, f"The data for {self.quantity}")
-        for when, value in data.dropna().items():
-            if reason := self.noise._why_impossible(value):
-                raise DataError(
-                    f"The data for {self.quantity} hold {value:.10g} at {format_time(when)}, but with "
-                    f"{type(self.noise).__name__} noise {reason}."
-                )
+        data = self.__dict__["data"] = checked_data(self.data, f"The data for {self.quantity}")
+        require_possible(data, self.noise, f"The data for {self.quantity}")
 
     @classmethod
     def synthetic(
@@ -136,56 +130,3 @@ class Observation:
         reporting = "" if self.reporting == 1 else f", reporting {self.reporting}"
         kind = "synthetic values" if self.data.attrs.get("synthetic") else "values"
         return f"Observation of {self.quantity}: {self.data.count()} {kind}{span}, noise {self.noise}{reporting}"
-
-
-def _checked_data(given: object, what: str) -> pd.Series:
-    """A sorted copy of floats."""
-    if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        given = given.iloc[:, 0]
-    if isinstance(given, Mapping):
-        given = pd.Series(given)
-    if not isinstance(given, pd.Series):
-        fix = "Use pandas.Series(values, index=times)."
-        if isinstance(given, pd.DataFrame):
-            fix = "Pick one column, or read the file with read_cases."
-        elif isinstance(given, str | PathLike):
-            fix = f"If it names a file, give read_cases({str(given)!r})."
-        raise DataError(f"{what} must be a Series indexed by time, not a {type(given).__name__}. {fix}")
-    try:
-        values = pd.to_numeric(given).to_numpy(dtype=float, na_value=np.nan, copy=True)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{what} are not all numbers ({error}). Read the file with read_cases.") from None
-    if given.dtype.kind in "mM":
-        raise DataError(f"{what} are dates. Put the dates in the index, and the counts in the values.")
-    data = pd.Series(values, index=_checked_index(given.index, what), name=given.name).sort_index()
-    data.attrs = dict(given.attrs)
-    if data.index.has_duplicates:
-        raise DataError(
-            f"{what} have more than one row at {format_time(data.index[data.index.duplicated()][0])}. Keep one, "
-            "add them with data.groupby(level=0).sum(), or make an Observation of each series."
-        )
-    if np.isinf(data).any():
-        raise DataError(f"{what} are infinite at {format_time(data.index[np.isinf(data)][0])}. Make that value NaN.")
-    return data
-
-
-def _checked_index(index: pd.Index, what: str) -> pd.Index:
-    """The index as numbers, or as dates or periods without a time zone."""
-    if index.dtype == object or pd.api.types.is_string_dtype(index):
-        if len(index) and all(isinstance(entry, datetime.date) for entry in index):
-            index = pd.DatetimeIndex(index)
-        elif len(index) and all(isinstance(entry, str) for entry in index):
-            # Only year-month-day has one reading.
-            if index.str.fullmatch(r"\d{4}-\d\d-\d\d").all():
-                index = pd.to_datetime(index, format="%Y-%m-%d", errors="coerce")
-        else:
-            index = pd.Index(list(index), dtype=None if len(index) else float, name=index.name)
-    numeric = index.dtype.kind in "iuf"
-    if not numeric and not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        raise DataError(
-            f"{what} must be indexed by numbers, dates or periods, not by {index[0]!r}. "
-            "Read the file with read_cases, or convert the index with pandas.to_datetime."
-        )
-    if index.hasnans or (numeric and np.isinf(index).any()):
-        raise DataError(f"{what} have a row without a valid time. Give it one, or remove the row.")
-    return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from compartments.display.plots import fits as plots
-from compartments.errors import MissingExtraError, UnknownNameError, suggest
+from compartments.errors import MissingExtraError, ModelError, UnknownNameError, suggest, warn
+from compartments.fitting.cross_validation import CrossValidation, cross_validate
 from compartments.fitting.diagnostics import convergence_notes, prior_notes, summarise_draws, tail_notes
 from compartments.fitting.log_posterior import LogPosterior
 from compartments.fitting.observation_times import TimeOrDate
@@ -109,13 +110,61 @@ class Posterior(Result):
         """
         return plots.pairs(self.draws[self._chosen(names)], self._problem.has_synthetic_data, ax)
 
-    def to_arviz(self) -> Mapping[str, object]:
+    def loo(self, *others: Posterior, names: Sequence[str] | None = None) -> CrossValidation:
+        """Estimate how well each row of data is predicted from the rest, and compare that with other fits.
+
+        This is PSIS-LOO (Vehtari, Gelman and Gabry 2017), which needs no new fit. It warns of rows for which it is
+        unreliable. It tests filling a gap: to test a forecast, use `Prediction.score`.
+
+        Parameters
+        ----------
+        *others : Posterior
+            Fits of the same data, by other models or with other noise.
+        names : list of str, optional
+            What to call this fit and the others. By default, their models' names.
+
+        Returns
+        -------
+        CrossValidation
+            It prints as a table, with the best fit first.
+        """
+        posteriors = (self, *others)
+        for other in others:
+            if not isinstance(other, Posterior):
+                raise ModelError(
+                    f"loo compares posteriors, as in first.loo(second, third), and was given a {type(other).__name__}. "
+                    "Best fits are compared by their .aic."
+                )
+        if names is None:
+            names = [posterior._problem.model.name for posterior in posteriors]
+            names = [f"{name} ({i})" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
+        if isinstance(names, str) or not len(set(names)) == len(names) == len(posteriors):
+            raise ModelError(f"names must list a different name for each of the {len(posteriors)} fits, not {names!r}.")
+        named = dict(zip(names, posteriors, strict=True))
+        result = cross_validate({name: (fit._problem, fit._values_by_chain) for name, fit in named.items()})
+        unconverged = [
+            f"The chains of {name} may not have converged, so its elpd cannot be trusted. See its notes."
+            for name, fit in named.items()
+            if convergence_notes(fit._summary, fit._problem.names, None)
+        ]
+        result = replace(result, notes=(*unconverged, *result.notes))
+        for note in result.notes:
+            warn(note)
+        return result
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Mapping[str, object]:
         """Hand the draws to ArviZ, which must be installed.
+
+        Parameters
+        ----------
+        log_likelihood : bool, default True
+            Whether to add the log-likelihood of each row of data at each draw, which runs the model for every draw.
 
         Returns
         -------
         arviz.InferenceData, or xarray.DataTree from ArviZ 1
-            With the groups ``posterior``, ``sample_stats`` and, if there are data, ``observed_data``.
+            With the groups ``posterior``, ``sample_stats`` and, if there are data, ``observed_data`` and
+            ``log_likelihood``, in which the observations are ``series_1``, ``series_2`` and so on.
         """
         try:
             import arviz
@@ -127,6 +176,9 @@ class Posterior(Result):
         }
         if observed := self._problem.likelihood.series:
             groups["observed_data"] = {f"series_{i}": series.values.copy() for i, series in enumerate(observed, 1)}
+            if log_likelihood:
+                pointwise = self._problem.likelihood.pointwise(self._values_by_chain)
+                groups["log_likelihood"] = dict(zip(groups["observed_data"], pointwise, strict=True))
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
     def _chosen(self, names: SymbolOrName | Sequence[SymbolOrName] | None) -> list[str]:
@@ -142,6 +194,10 @@ class Posterior(Result):
     @cached_property
     def _values(self) -> np.ndarray:
         return np.column_stack([self._chains[name].ravel() for name in self._problem.names])
+
+    @property
+    def _values_by_chain(self) -> np.ndarray:
+        return self._values.reshape(*self._sample_stats["lp"].shape, -1)
 
     def _most_probable(self) -> np.ndarray:
         """A draw, since the mean of a curved ridge can lie off it."""

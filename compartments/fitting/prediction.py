@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,6 +15,7 @@ from compartments.errors import DataError, ModelError, SimulationError, UnknownN
 from compartments.fitting.noise import Scale
 from compartments.fitting.observation_times import DataSeries, TimeOrDate, format_time
 from compartments.fitting.problem import Problem, checked_probability
+from compartments.fitting.scoring import held_out_values, scores
 from compartments.model import system_of
 from compartments.structure.argument_types import Quantity
 from compartments.structure.lazy_imports import mpl
@@ -42,7 +43,8 @@ class Prediction(Displayable):
     _problem: Problem
     _source: Source
     _series: tuple[DataSeries, ...]
-    _means: tuple[np.ndarray, ...]
+    _means: tuple[np.ndarray, ...]  # draws by rows
+    _scales: tuple[Scale, ...]
     _bands: tuple[plots.PredictiveBand, ...]
     failed: int
 
@@ -64,16 +66,19 @@ class Prediction(Displayable):
         numpy.ndarray
             Draws by rows of data.
         """
+        return self._bands[self._position(quantity)].simulated.copy()
+
+    def _position(self, quantity: Quantity) -> int:
         labels = self._labels
         if isinstance(quantity, str) and quantity in labels:
-            return self._bands[labels.index(quantity)].simulated.copy()
+            return labels.index(quantity)
         output = resolve_quantity(system_of(self._problem.model), quantity)
         if isinstance(output, Reproduction) and output.label in labels:  # each is a new object
-            return self[output.label]
-        matches = [band for band, series in zip(self._bands, self._series, strict=True) if series.output == output]
+            return labels.index(output.label)
+        matches = [position for position, series in enumerate(self._series) if series.output == output]
         if len(matches) != 1:
             raise UnknownNameError(f"{output.label} is not one observed series. {suggest(output.label, labels)}")
-        return matches[0].simulated.copy()
+        return matches[0]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the prediction beside the data.
@@ -112,6 +117,56 @@ class Prediction(Displayable):
         """
         observed, _, low, _, high = self.summary(level).dropna().to_numpy().T
         return float(np.mean((low <= observed) & (observed <= high))) if len(observed) else float("nan")
+
+    def score(
+        self, data: pd.Series | pd.DataFrame | Mapping[Quantity, pd.Series], *, level: float = 0.95
+    ) -> pd.Series | pd.DataFrame:
+        """Score the prediction on data that the fit has not seen.
+
+        Parameters
+        ----------
+        data : pandas.Series
+            Values at rows of the prediction. Rows that were fitted are passed over, so the whole series serves. With
+            several observations, give a mapping from each quantity to its Series, or a table with a column for each.
+        level : float, default 0.95
+            The probability inside the band whose coverage is found.
+
+        Returns
+        -------
+        pandas.Series, or a DataFrame with a row for each quantity given
+            The number of ``rows`` scored, and means over them: the ``coverage`` of the band, the ``log_score`` (the log
+            predictive density, so higher is better), the weighted interval score ``wis`` of Bracher et al. (2021) and
+            the ``absolute_error`` of the median. The last two are in the data's units, and lower is better.
+
+        Examples
+        --------
+        >>> from compartments import Fitter, Observation, load
+        >>> cases = Observation.synthetic(load("sir"), "I", range(1, 41), seed=1).data
+        >>> best = Fitter(load("sir"), [Observation("I", cases.iloc[:30])], {"beta": (0, 1)}).optimize()
+        >>> list(best.forecast(40).score(cases).index)
+        ['rows', 'coverage', 'log_score', 'wis', 'absolute_error']
+        """
+        level, labels = checked_probability(level), self._labels
+        if isinstance(data, pd.DataFrame):
+            is_by_quantity = data.shape[1] > 1 or len(labels) > 1
+        else:
+            is_by_quantity = isinstance(data, Mapping) and any(isinstance(part, pd.Series) for part in data.values())
+        if is_by_quantity:
+            given = {self._position(quantity): part for quantity, part in data.items()}
+            return pd.DataFrame({labels[i]: self._score(i, part, level) for i, part in given.items()}).T
+        if len(labels) > 1:
+            raise DataError(f"Say which of {listed(labels)} the data are, as in score({{{labels[0]!r}: data}}).")
+        return self._score(0, data, level)
+
+    @np.errstate(all="ignore")
+    def _score(self, position: int, data: object, level: float) -> pd.Series:
+        series = self._series[position]
+        values = held_out_values(series, data)
+        rows, means = ~np.isnan(values), self._means[position]
+        scale = np.broadcast_to(self._scales[position], means.shape)
+        log_densities = series.noise._log_density(values[rows], means[:, rows], scale[:, rows])
+        simulated = self._bands[position].simulated[:, rows]
+        return pd.Series(scores(values[rows], simulated, log_densities, level), name=self._labels[position])
 
     def plot(
         self, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None, *, level: float = 0.95
@@ -183,9 +238,9 @@ def predict(
         )
     draws = np.repeat(runs, _NOISE_DRAWS // len(values)) if source == "best" else runs
     shared_sd = _least_squares_sd(problem, all_series, [mean[draws] for mean in means], source, rng)
-    bands = []
-    for series, mean, scale, reporting in zip(all_series, means, scales, problem.reporting, strict=True):
-        simulated = series.noise._draw(mean[draws], shared_sd if scale is None else scale[draws], rng)
+    bands, drawn_scales = [], tuple(shared_sd if scale is None else scale[draws] for scale in scales)
+    for series, mean, scale, reporting in zip(all_series, means, drawn_scales, problem.reporting, strict=True):
+        simulated = series.noise._draw(mean[draws], scale, rng)
         if isinstance(series.output, Reproduction) and series.noise._counts:  # the default noise, but it is no count
             simulated = mean[draws]
         times, curves = series.ends, mean[runs]
@@ -197,7 +252,9 @@ def predict(
         label = series.output.label
         band = plots.PredictiveBand(label, series.synthetic, row_times, series.values, simulated, times, curves)
         bands.append(replace(band, is_effective_number=isinstance(series.output, Reproduction)))
-    return Prediction(problem, source, all_series, tuple(mean[runs] for mean in means), tuple(bands), failed)
+    return Prediction(
+        problem, source, all_series, tuple(mean[draws] for mean in means), drawn_scales, tuple(bands), failed
+    )
 
 
 def _least_squares_sd(
