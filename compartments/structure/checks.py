@@ -116,8 +116,9 @@ def warn_of_likely_slips(system: System, flows: tuple[Movement, ...]) -> None:
 
 def _without_conditions(rate: sympy.Expr) -> sympy.Expr:
     """A rate without its conditions: one that only starts above a threshold is not proportional to anything."""
-    rate = rate.xreplace(dict.fromkeys(rate.atoms(sympy.Heaviside), sympy.S.One))
-    return rate.xreplace({switch: sum(case.expr for case in switch.args) for switch in rate.atoms(sympy.Piecewise)})
+    # The cases go first, since SymPy may never finish tidying a condition in which a step has been replaced.
+    rate = rate.xreplace({switch: sum(case.expr for case in switch.args) for switch in rate.atoms(sympy.Piecewise)})
+    return rate.xreplace(dict.fromkeys(rate.atoms(sympy.Heaviside), sympy.S.One))
 
 
 def warn_of_lost_values(system: System, known: Container[str] = ()) -> None:

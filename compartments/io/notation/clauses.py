@@ -36,6 +36,7 @@ _LINKS = frozenset(
         "to",
     ]
 )
+_MATH_COMMANDS = ("\\frac", "\\tilde", "\\hat", "\\bar", "\\sum", "\\int", "\\{")
 _EQUATION_NUMBER = re.compile(r"[(\[]([A-Z]\.?)?\d+(\.\d+)*[a-z]?[)\]]")
 
 
@@ -46,6 +47,7 @@ class Clause:
     tokens: Tokens
     after: str  # the separator before it
     in_math: bool
+    starts_paragraph: bool = False
     condition: Token | None = None  # where a condition follows it
 
     @property
@@ -80,7 +82,6 @@ def clauses_of(tokens: Tokens) -> list[Clause]:
         if not tokens:
             continue
         starts_line = piece.after in ("\n", ROW, MATH_STARTS, MATH_ENDS)
-        is_cut_short = following is not None and following.after.isalpha() and not piece.in_math
         if tokens[0] == "=" and joined and starts_line:
             joined[-1].tokens += tokens
             open_equation = joined[-1]
@@ -91,7 +92,7 @@ def clauses_of(tokens: Tokens) -> list[Clause]:
             open_equation.condition = tokens[0]
         elif piece.after in (":", ".", ",", ";", "?") and _is_cut_off(piece, open_equation):
             open_equation.tokens.append(tokens[0].respelt(STRAY))
-        elif piece.after in (":", ".", ",", ";", "?") or piece.after.isalpha() or not _is_formula(piece, is_cut_short):
+        elif piece.after in (":", ".", ",", ";", "?") or piece.after.isalpha() or not _is_formula(piece, following):
             joined.append(piece)
             open_equation = None
         elif (
@@ -114,15 +115,18 @@ def clauses_of(tokens: Tokens) -> list[Clause]:
     return joined
 
 
-def _is_formula(piece: Clause, is_cut_short: bool) -> bool:
+def _is_formula(piece: Clause, following: Clause | None) -> bool:
     """Whether a clause with no = is mathematics, and not a sentence, a bullet or a rule across the page."""
+    tokens, first = piece.tokens, piece.tokens[0]
     if piece.in_math:
-        return not all(token.startswith(UPRIGHT) for token in piece.tokens)
-    has_content = any(token[0].isalnum() for token in piece.tokens)
-    is_command = piece.tokens[0].startswith("\\") and piece.tokens[0] != "\\frac"
-    is_signed_name = len(piece.tokens) == 2 and piece.tokens[0] == "+"
-    is_sentence = is_cut_short and not any(token in OPERATORS for token in piece.tokens[1:]) and len(piece.tokens) < 3
-    return is_signed_name or (has_content and not is_command and not is_sentence and not _is_prose(piece.tokens))
+        return not all(token.startswith(UPRIGHT) for token in tokens)
+    is_command = first.startswith("\\") and first not in _MATH_COMMANDS and first[1:] not in CALLS
+    goes_on = following is not None and following.after in (":", "is", "are", "denotes", "represents")
+    is_sentence = goes_on and not any(token in OPERATORS for token in tokens[1:])
+    if is_command or is_sentence or not any(token[0].isalnum() for token in tokens):
+        return False
+    is_signed_term = first in ("+", "-") and not piece.starts_paragraph and sum(map(is_word, tokens)) < 2
+    return is_signed_term or not _is_prose(tokens)
 
 
 def _is_cut_off(piece: Clause, equation: Clause) -> bool:
@@ -183,6 +187,7 @@ def _pieces(tokens: Tokens) -> list[Clause]:
             )
         )
         pieces.append(Clause([], current.after if keeps_earlier else word_of(token).lower(), math_depth > 0))
+        pieces[-1].starts_paragraph = token == "\n" and not current.tokens
         has_equals = False
     return [piece for piece in pieces if piece.tokens]
 

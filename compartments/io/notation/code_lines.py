@@ -28,6 +28,7 @@ _MADONNA = re.compile(rf"(?P<comment>[;#].*|\{{[^{{}}]*\}}|```.*)|{_TOKEN}")
 _SPELLINGS = {"&&": "&", "||": "|", "<>": "!=", "!": "not", ".*": "*", "./": "/", ".^": "^"}
 _CONTINUES = ("+", "-", "*", "/", "^", "**", ",", "&", "|", *ASSIGNMENTS)
 _BRANCHES = ("if", "elif", "elseif", "else")
+_WIDEST_MARGIN = 1000  # characters
 _LOOPS = ("for", "while", "repeat")
 
 
@@ -161,9 +162,8 @@ class _Scanner:
         if self.has_braces:
             self._add_unbraced(tokens)
             return
-        line = self.text[self.text.rfind("\n", 0, tokens[0].start) + 1 :][:200].expandtabs()
-        indentation = len(line) - len(line.lstrip(" "))
-        starts_line = self.text[max(tokens[0].start - 200, 0) : tokens[0].start].rstrip(" \t")[-1:] != ";"
+        margin = self.text[max(tokens[0].start - _WIDEST_MARGIN, 0) : tokens[0].start].rpartition("\n")[2]
+        indentation, starts_line = len(margin.expandtabs()), not margin.strip()
         # MATLAB's functions need not be indented.
         while starts_line and self.marks and indentation <= self.marks[-1] and self.blocks[-1].header[0] != "function":
             self.blocks.pop()

@@ -60,6 +60,7 @@ _LAYOUT = re.compile(
 _WITH_UNSEEN_ARGUMENT = re.compile(r"\\(label|tag|[hv]space|[hv]?phantom|color|textcolor|cite[pt]?|(eq)?ref|intertext)")
 _MATH_ENVIRONMENT = re.compile(r"equation|align|gather|multline|eqnarray|split|array|cases|math|matrix")
 _MACRO_DEFINERS = ("\\newcommand", "\\renewcommand", "\\providecommand", "\\def")
+_LONGEST_MACRO_HEAD = 24  # tokens before its body
 _MOST_EXPANSIONS = 20_000
 
 
@@ -88,8 +89,8 @@ def _with_macros_expanded(tokens: Tokens) -> Tokens:
     while waiting:
         token = waiting.pop()
         if token in _MACRO_DEFINERS:
-            head = []
-            while waiting and not (waiting[-1] == "{" and any(t.startswith("\\") for t in head)):
+            head: Tokens = []
+            while waiting and not (waiting[-1] == "{" and head) and len(head) < _LONGEST_MACRO_HEAD:
                 head.append(waiting.pop())
             name = next((t for t in head if t.startswith("\\")), token)
             macros[name] = (max((int(t[0]) for t in head if t[0] in "123456789"), default=0), _argument(waiting))

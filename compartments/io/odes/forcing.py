@@ -1,7 +1,8 @@
-"""Formulas in time that are schedules: a cosine is `Seasonal`, and constant pieces are `Steps`."""
+"""Formulas that switch or repeat: a cosine in time is `Seasonal`, and constant pieces are `Steps`."""
 
 import sympy
 
+from compartments.algebra.digraph import reachable
 from compartments.structure.schedules import Schedule, Seasonal, Steps
 from compartments.structure.symbols import time
 
@@ -51,3 +52,28 @@ def _steps(pieces: sympy.Piecewise) -> Steps | None:
     if starts != sorted(set(starts)) or any(level.has(time) for level in levels):
         return None
     return Steps(dict(zip(starts, levels, strict=True)))
+
+
+def with_steps_in_conditions(
+    rates: dict[sympy.Symbol, sympy.Expr], definitions: dict[sympy.Symbol, sympy.Expr]
+) -> dict[sympy.Symbol, sympy.Expr]:
+    """The definitions, in which those that a condition reads switch by Heaviside and not by Piecewise.
+
+    SymPy writes out every combination of the cases within a condition, which for a sum of switches takes minutes.
+    """
+    cases = [case for formula in (*rates.values(), *definitions.values()) for case in formula.atoms(sympy.Piecewise)]
+    compared = [symbol for case in cases for _, condition in case.args for symbol in condition.free_symbols]
+    read = set(reachable(compared, {name: formula.free_symbols for name, formula in definitions.items()}))
+    return {
+        name: formula.xreplace({c: _as_step(c) for c in formula.atoms(sympy.Piecewise)}) if name in read else formula
+        for name, formula in definitions.items()
+    }
+
+
+def _as_step(cases: sympy.Piecewise) -> sympy.Expr:
+    (first, condition), (last, _) = cases.args[0], cases.args[-1]
+    is_inequality = isinstance(condition, sympy.Lt | sympy.Le | sympy.Gt | sympy.Ge)
+    if len(cases.args) != 2 or not is_inequality or not (first.is_number and last.is_number):
+        return cases
+    at_equality = 1 if isinstance(condition, sympy.Le | sympy.Ge) else 0
+    return last + (first - last) * sympy.Heaviside(condition.gts - condition.lts, at_equality)

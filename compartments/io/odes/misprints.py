@@ -7,13 +7,14 @@ import sympy
 
 from compartments.algebra.digraph import adjacency, reachable
 from compartments.io.odes.arrows import Arrow
-from compartments.io.odes.roles import Network
+from compartments.io.odes.roles import USUAL_IMMUNE, Network
 from compartments.io.odes.system import is_total_name
 
 
 def probable_misprints(network: Network, infected: Collection[sympy.Symbol]) -> Iterator[str]:
     """A sentence for each term that has no partner, where one would be expected."""
-    gains = [a for a in network.arrows if a.source is None and a.target not in network.counters]
+    counters = [c for c in network.counters if not USUAL_IMMUNE.fullmatch(c.name)]
+    gains = [a for a in network.arrows if a.source is None and a.target not in counters]
     losses = [a for a in network.arrows if a.target is None and not is_total_name(str(a.source))]
     repeats = Counter(loss.coefficient for loss in losses)
     singular = [loss for loss in losses if repeats[loss.coefficient] == 1]  # unlike the death rate that all share
@@ -47,7 +48,7 @@ def _nearly_match(network: Network, gain: Arrow, loss: Arrow, infected: Collecti
     is_infection = gain in network.contagions and gain.target in infected
     if gain.coefficient == loss.coefficient and not gain.coefficient.is_number:
         is_shedding = len(network.population_of[gain.target]) == 1 and not _is_orphan(network, gain, infected)
-        return gain.monomial != gain.target and (is_infection or not is_shedding)
+        return gain.target not in infected if gain.monomial == gain.target else is_infection or not is_shedding
     return is_infection and gain.monomial == loss.monomial
 
 
@@ -63,4 +64,4 @@ def _is_orphan(network: Network, gain: Arrow, infected: Collection[sympy.Symbol]
     deaths = [{a.coefficient for a in network.arrows if a.source == c and a.target is None} for c in (giver, taker)]
     shares_death_rate = any(not rate.is_number for rate in deaths[0] & deaths[1])
     moves_on = any(source == taker for source, _ in network.transfers)
-    return network.is_reservoir(taker) and (shares_death_rate or moves_on)
+    return network.is_reservoir(taker) and (shares_death_rate or moves_on or taker in network.counters)

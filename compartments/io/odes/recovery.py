@@ -10,7 +10,7 @@ from compartments.display.printing import printable
 from compartments.errors import ModelError, UnknownNameError, listed, suggest, warn
 from compartments.io.odes.arrows import find_arrows
 from compartments.io.odes.declaration import Declaration, unused_name
-from compartments.io.odes.forcing import seasonal_parts
+from compartments.io.odes.forcing import seasonal_parts, with_steps_in_conditions
 from compartments.io.odes.misprints import probable_misprints
 from compartments.io.odes.roles import Network, guess_infected
 from compartments.io.odes.system import OdeSystem, is_total_name
@@ -73,6 +73,7 @@ def recover_model(
     numbers |= {symbol: float(formula) for symbol, formula in meanings.items() if formula.is_number}
     meanings = {symbol: formula for symbol, formula in meanings.items() if symbol not in numbers}
 
+    meanings = with_steps_in_conditions(typed, meanings)
     notes = list(notes)
     network = _network(_with_named_seasons(typed, meanings, numbers), given, notes)
     chosen = _infected(network, infected, notes)

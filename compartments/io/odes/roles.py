@@ -16,7 +16,7 @@ from compartments.io.odes.arrows import Arrow, transfers_in, unread
 from compartments.io.odes.system import OdeSystem, is_negative
 from compartments.io.odes.terms import totals_in
 
-_USUAL_IMMUNE = re.compile(r"[RSV](_.*|[a-zA-Z]?\d*)|(?i:recover|remov|immun|susc|vacc).*")
+USUAL_IMMUNE = re.compile(r"[RSV](_.*|[a-zA-Z]?\d*)|(?i:recover|remov|immun|susc|vacc).*")
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ def _is_ill(
     inflows = [a for a in network.arrows if a.target == compartment and a.source is not None]
     exits = [a for a in network.arrows if a.source == compartment]
     caught_from = {a.source for a in inflows if a in network.contagions}
-    if not inflows or _USUAL_IMMUNE.fullmatch(compartment.name):
+    if not inflows or USUAL_IMMUNE.fullmatch(compartment.name):
         return False
     if caught_from and not caught_from & set(susceptible):  # a dead-end host
         return bool(exits)

@@ -135,6 +135,11 @@ READ = {
         FIXED_N,
         2,
     ),
+    "named fluxes over lines": (
+        "dS/dt = -infections\ndI/dt = infections\n   - recoveries\ninfections = beta*S*I\nrecoveries = gamma*I",
+        SI,
+        None,
+    ),
     "eliminated class": (
         "s' = -beta*s*i + omega*r\ni' = beta*s*i - gamma*i\ns + i + r = 1",
         {"s": "-beta*s*i + omega*(1 - s - i)", "i": "beta*s*i - gamma*i"},
