@@ -114,6 +114,7 @@ def _with_edges(curve: _Curve, grid: np.ndarray, numbers: np.ndarray) -> tuple[n
     distances = np.maximum(abs(grid[:-1] - curve.present), abs(grid[1:] - curve.present))
     nearest_crossing = min(distances[_sign_changes(numbers)], default=math.inf)
     edges = [i for i in np.flatnonzero(np.diff(np.isnan(numbers))) if distances[i] < nearest_crossing]
+    edges = [i for i in edges if not _recedes(numbers, i)]
     edges = sorted((i for i in edges if grid[i] and curve.is_within(_FAR, grid[i])), key=distances.__getitem__)[
         :_MOST_EDGES
     ]
@@ -128,6 +129,14 @@ def _with_edges(curve: _Curve, grid: np.ndarray, numbers: np.ndarray) -> tuple[n
         if _sign_changes(numbers) and nearest_crossing == math.inf and len(edges) == 1:
             break
     return grid, numbers
+
+
+def _recedes(numbers: np.ndarray, edge: int) -> bool:
+    """Whether the numbers move away from 1, or stand still, as they near the edge after position `edge`."""
+    last, before = (edge, edge - 1) if np.isnan(numbers[edge + 1]) else (edge + 1, edge + 2)
+    if not 0 <= before < len(numbers):
+        return False
+    return bool((numbers[last] - numbers[before]) * (numbers[last] - 1) >= 0)
 
 
 def _crossings(curve: _Curve, grid: np.ndarray, numbers: np.ndarray) -> tuple[list[float], list[float]]:
