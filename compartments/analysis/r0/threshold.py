@@ -96,8 +96,10 @@ def _outwards(curve: _Curve, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     distances, reach = abs(grid - curve.present), math.inf
     close, near = (curve.is_within(by, grid) & (abs(grid) * by >= abs(curve.present)) for by in (_CLOSE, _NEAR))
     for shell in (close, near, np.ones(len(grid), bool)):
+        # A crossing in hand is worth more than one at a hundredth of the present value, in another kind of state.
+        searches = _MOST_SEARCHES if reach == math.inf or shell is near else 0
         if (new := shell & ~tried & (distances < reach)).any():
-            numbers[new], tried = curve(grid[new], searches=_MOST_SEARCHES), tried | new
+            numbers[new], tried = curve(grid[new], searches=searches), tried | new
         crossings = [slice(i, i + 2) for i in _sign_changes(numbers)]
         gradual = [pair for pair in crossings if numbers[pair].max() < _CLOSE * numbers[pair].min()]  # not jumps
         reach = min((distances[pair].max() for pair in gradual), default=math.inf)
@@ -174,7 +176,7 @@ def _crossings(curve: _Curve, grid: np.ndarray, numbers: np.ndarray) -> tuple[li
 def _narrowed(curve: _Curve, bracket: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
     """A narrower bracket of a crossing, the numbers at its ends, and whether they stay apart, as at a jump."""
     for _ in range(3):
-        values = np.linspace(*bracket, 129)
+        values = np.linspace(bracket[0], bracket[1], 129)
         numbers = np.minimum([ends[0], *curve(values[1:-1], check_rivals=False), ends[1]], _LARGE)
         if not (crossings := _sign_changes(numbers)):
             return bracket, ends, False
