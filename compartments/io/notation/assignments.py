@@ -79,6 +79,7 @@ def in_single_steps(
     steps: list[Assignment] = []
     latest: dict[str, str] = {}
     read: set[str] = set()
+    versions: Counter[str] = Counter()
     for (chain, name), group in groups.items():
         place = group[0].name
         is_plain = not any(block.is_branch or block.is_loop for block in group[0].blocks)
@@ -90,7 +91,9 @@ def in_single_steps(
         is_again = name in latest or name in uses or (name in read and name in outside)
         read |= uses
         tokens = [token.respelt(latest.get(name_of(token), token)) for token in tokens]
-        latest[name] = unused_name(re.sub(r"\W+", "_", name), taken | {name}) if is_again else name
+        versions[name] += is_again
+        stem = re.sub(r"\W+", "_", name).rstrip("_")
+        latest[name] = unused_name(f"{stem}_{versions[name] + 1}", taken) if is_again else name
         taken.add(latest[name])
         steps.append(Assignment(place.respelt(latest[name]), tokens))
     return steps, latest

@@ -2,8 +2,17 @@
 
 import re
 import unicodedata
+from itertools import islice
 
-from compartments.io.notation.tokens import MOST_TOKENS, Token, Tokens, Unreadable, check_nesting, closing_index
+from compartments.io.notation.tokens import (
+    MOST_TOKENS,
+    Token,
+    Tokens,
+    Unreadable,
+    check_length,
+    check_nesting,
+    closing_index,
+)
 from compartments.structure.names import GREEK
 from compartments.structure.parsing import SUPERSCRIPT
 
@@ -74,7 +83,8 @@ def tokens_of(text: str) -> Tokens:
     text = re.sub(r"(?m)^ *```.*|(?<=\S)\*\*(?=:? *$)|^ *\*\*", lambda mark: " " * len(mark[0]), text)  # Markdown
     text = re.sub("[\U0001d400-\U0001d7ffℎµϵϕϑϱ]", lambda letter: unicodedata.normalize("NFKC", letter[0]), text)
     comments = ("%",) if pattern is _LATEX_TOKEN else ("#", "//")
-    found = [Token(match[0], *match.span()) for match in pattern.finditer(text)]
+    found = [Token(match[0], *match.span()) for match in islice(pattern.finditer(text), MOST_TOKENS + 1)]
+    check_length(found)
     found = [t for t in found if not t.startswith(comments) or (t == "%" and text[t.start - 1].isdigit())]
     check_nesting(found)
     tokens = _without_layout(_with_macros_expanded(found))

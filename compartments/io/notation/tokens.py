@@ -111,10 +111,15 @@ def with_depths(tokens: Iterable[Token]) -> Iterator[tuple[int, Token]]:
         depth += token in OPENING
 
 
-def check_nesting(tokens: Tokens) -> None:
+def check_length(tokens: Tokens) -> None:
     """Refuse text that would take long to read."""
     if len(tokens) > MOST_TOKENS:
         raise Unreadable("the text is too long. Give only the model's equations and values.", tokens[MOST_TOKENS])
+
+
+def check_nesting(tokens: Tokens) -> None:
+    """Refuse text that is too long, or whose brackets are too deep."""
+    check_length(tokens)
     for depth, token in with_depths(tokens):
         if depth > MOST_NESTING:
             raise Unreadable(f"brackets are nested over {MOST_NESTING} deep. Check that each is closed.", token)

@@ -24,6 +24,7 @@ from compartments.structure.symbols import time
 Formulas = dict[sympy.Symbol, sympy.Expr]
 _OVERRULE = 'To overrule that, give infected=["E", "I"], or --infected E,I on the command line.'
 _MOST_WARNINGS = 5
+_MOST_NODES = 50_000  # in one formula, once its definitions are written out
 
 
 def recover_model(
@@ -73,6 +74,7 @@ def recover_model(
     numbers |= {symbol: float(formula) for symbol, formula in meanings.items() if formula.is_number}
     meanings = {symbol: formula for symbol, formula in meanings.items() if symbol not in numbers}
 
+    _check_sizes(typed, meanings)
     meanings = with_steps_in_conditions(typed, meanings)
     notes = list(notes)
     network = _network(_with_named_seasons(typed, meanings, numbers), given, notes)
@@ -105,6 +107,16 @@ def _in_order(formulas: Formulas) -> Formulas:
     except CycleError as error:
         circle = " -> ".join(map(str, error.args[1]))
         raise ModelError(f"These definitions depend on each other in a circle: {circle}. Correct one.") from None
+
+
+def _check_sizes(rates: Formulas, definitions: Formulas) -> None:
+    """Refuse definitions that use each other so often that no analysis could write them out."""
+    sizes: dict[sympy.Basic, int] = {}
+    for name, formula in (*_in_order(definitions).items(), *rates.items()):
+        size = sum(sizes.get(node, 1) for node in sympy.preorder_traversal(formula))
+        if size > _MOST_NODES:
+            raise ModelError(f"The formula for {name} is too large once its definitions are written out. Simplify it.")
+        sizes[name] = 1 if name in rates else size
 
 
 def _with_named_seasons(rates: Formulas, definitions: Formulas, numbers: Mapping[sympy.Symbol, float]) -> OdeSystem:

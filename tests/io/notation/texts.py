@@ -435,6 +435,7 @@ REFUSED = {
     "odin steps": ("update(S) <- S - n_SI", "discrete"),
     "nested": ("S' = " + "(" * 101 + "S" + ")" * 101, "nested over 100"),
     "long": ("S' = -S" + " " * 1_000_000, "1 MB"),
+    "doubling": ("S' = -a0*S\n" + "".join(f"a{i} = a{i + 1}^2 + a{i + 1}\n" for i in range(40)), "too large"),
     "huge power": ("S' = -9^(9^(9^9))*S", "too large"),
     "macro without end": (r"\def\aa{\aa\aa} S' = \aa", "without end"),
 }
