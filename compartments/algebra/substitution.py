@@ -7,6 +7,7 @@ import sympy
 
 from compartments.algebra.simplify import ZERO
 from compartments.equations.evaluation import Evaluator, is_headcount
+from compartments.structure.expressions import SteadyRate
 from compartments.structure.functions import Smoothness, function_classes
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Time
@@ -68,4 +69,6 @@ class Substitution:
         if node.is_Pow and parts[0] == 0:
             exponent = self.numbers(node.exp)
             return ZERO if exponent > 0 or is_headcount(self.structure, node.base) else parts[0] ** exponent
+        if isinstance(node, SteadyRate):
+            return SteadyRate(*parts).formula()
         return node.func(*parts) if parts else node

@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import sympy
 
-from compartments.display.document import Aligned, Displayable, Document, Equation, Math, Notation, Paragraph
+from compartments.display.document import Aligned, Displayable, Document, Equation, Math, Notation, Note, Paragraph
 from compartments.display.formulas import joined, latex, signed_terms, text
 from compartments.structure.argument_types import SymbolOrName
+from compartments.structure.delay_terms import with_delayed_fluxes
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import System
@@ -16,6 +17,10 @@ from compartments.structure.values import symbols_in
 
 Terms = list[tuple[bool, sympy.Expr]]  # each with whether it is subtracted
 Default = TypeVar("Default")
+_THE_PAST = (
+    "Nobody enters a fixed stay before the start, except those who start in it. They are taken to have entered at a "
+    "steady rate during one stay."
+)
 
 
 class Equations(Displayable, Mapping[str, sympy.Expr]):
@@ -41,8 +46,11 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
     """
 
     def __init__(self, system: System) -> None:
-        system.require_support("Writing the equations", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
-        self._structure = system.structure
+        system.require_support(
+            "Writing the equations", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
+        )
+        self._has_stays = bool(system.structure.stays)
+        self._structure = with_delayed_fluxes(system.structure)
 
     def __getitem__(self, key: SymbolOrName) -> sympy.Expr:
         """Look up one equation.
@@ -96,6 +104,7 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
             Aligned(rates, pad=True),
             [Paragraph("where"), Aligned(definitions, indent=2)] if definitions else None,
             [Paragraph("and at set times"), *pulses] if pulses else None,
+            Note(_THE_PAST) if self._has_stays else None,
         )
 
     def _terms(self) -> dict[Compartment, Terms]:

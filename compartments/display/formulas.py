@@ -174,6 +174,10 @@ class _Text(StrPrinter):
 
     _print_Abs = _print_LatticeOp
 
+    def _print_Integral(self, integral: sympy.Integral) -> str:
+        variable, low, high = map(self._print, integral.limits[0])
+        return f"∫[{low}, {high}] {self._factor(integral.function)} d{variable}"
+
     def _print_Piecewise(self, pieces: sympy.Expr) -> str:
         cases = [f"{self._print(value)} if {self._print(condition)}" for value, condition in pieces.args[:-1]]
         return f"{{{', '.join(cases)}, else {self._print(pieces.args[-1].expr)}}}"

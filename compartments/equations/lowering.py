@@ -11,7 +11,7 @@ import sympy
 from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import CURVED, LIBRARY, STATE, TIME, VALUE, ExpressionGraph
 from compartments.errors import ModelError
-from compartments.structure.expressions import InForce
+from compartments.structure.expressions import InForce, SteadyRate
 from compartments.structure.schedules import Interpolated, Schedule, Steps
 from compartments.structure.symbols import Time
 from compartments.structure.system import Structure
@@ -21,6 +21,8 @@ from compartments.structure.system import Structure
 # HELD keeps every other switch as it was at the last stop, in a `SwitchLowering`.
 CLAMPED, POINTWISE, HELD = 1, 2, 4
 _ROUND_OFF = 1e-12
+_SHORTEST_STAY = 1e-13  # is added to every fixed stay's length, so that one of 0 ends at a finite rate
+_BERNOULLI_SERIES, _SERIES_BELOW = (1, -1 / 2, 1 / 12, -1 / 720, 1 / 30240), 0.05  # of x / (exp(x) - 1)
 _WAVES = {"cos": 0.0, "sin": 0.25}  # the turn at which each has its crest
 _COMPARISONS = {"<": ("lt", 1), "<=": ("le", 1), ">": ("lt", -1), ">=": ("le", -1), "==": ("eq", 1), "!=": ("eq", 1)}
 
@@ -72,6 +74,8 @@ class Lowering:
             if expression not in self.triggers:
                 raise ModelError("A rate holds the formula of a Triggered. Give it to a Parameter, and use that.")
             return graph.rounded(self.triggers[expression])
+        if isinstance(expression, SteadyRate):
+            return self._steady_rate(*(self(arg, mode) for arg in expression.args))
         if expression.is_Pow:
             return self._power(expression.base, expression.exp, mode)
         if isinstance(expression, sympy.Piecewise):
@@ -133,6 +137,19 @@ class Lowering:
             raised = self(exponent, mode) if math.isnan(power) else graph.const(abs(power))
             node = graph.op("pow", self.not_below_zero(base, mode), raised)
         return graph.op("recip", node) if power < 0 else node
+
+    def _steady_rate(self, hazard: int, length: int) -> int:
+        """x / (exp(x) - 1) / length, where x is hazard·length. Near 0 it is a series, which is also 0/0's limit."""
+        graph = self.graph
+        length = graph.add(length, graph.const(_SHORTEST_STAY))
+        x = graph.mul(hazard, length)
+        square = graph.mul(x, x)
+        is_small = graph.op("lt", square, graph.const(_SERIES_BELOW**2))
+        powers = (graph.one, x, square, graph.mul(square, square), graph.mul(square, square, square))
+        series = graph.linear(zip(_BERNOULLI_SERIES, powers, strict=True))
+        survival = graph.op("exp", graph.scale(-1, graph.select(is_small, graph.one, x)))
+        exact = graph.op("div", graph.mul(x, survival), graph.sub(graph.one, survival))
+        return graph.op("div", graph.select(is_small, series, exact), length)
 
     def not_below_zero(self, expression: sympy.Basic, mode: int = 0) -> int:
         """An expression that is zero where only round-off would make it negative."""

@@ -9,6 +9,8 @@ import sympy
 from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import CLOCK, JUMPS, STATE, TIME, ExpressionGraph
 from compartments.equations.lowering import CLAMPED, POINTWISE, Lowering
+from compartments.equations.memory import with_memory
+from compartments.equations.memory_stops import MemoryStops
 from compartments.equations.saltation import advanced, after_steps, delay
 from compartments.equations.switches import UNSET, Switch, SwitchLowering, watch
 from compartments.structure.flows import Pulse, amount_of, moving_times
@@ -29,7 +31,7 @@ class Program:
     jumped: tuple[int, ...]  # the state after the pulses between `before` and `clock`
     next_stop: int
     fluxes: tuple[int, ...]  # of each transfer
-    moved: tuple[int, ...]  # by each pulse
+    moved: tuple[int, ...]  # by each pulse, and then all at once by each fixed stay
     observed: tuple[int, ...]  # what is kept at each time
     peaked: tuple[int, ...]  # what is searched for its peak
     resets: tuple[int, ...]  # the rows of the state that go back to zero at each time
@@ -69,6 +71,7 @@ def write_program(
     peaked: Sequence[Level | Count] = (),
 ) -> Program:
     """The program that gives these outputs. `freed` names the formulas that give way to plain numbers."""
+    structure = with_memory(structure) if structure.stays else structure
     lower = SwitchLowering(structure, freed)
     graph, size = lower.graph, len(structure.compartments)
     fluxes = [lower.held(transfer.flux) for transfer in structure.transfers]
@@ -86,7 +89,8 @@ def write_program(
         [jumped[row]] = graph.substituted([update], jumped)
     rows = [*lower.state, *modes, *counters.values()]
     jumps = [*lower.jumps]
-    if peaked or lower.jumps:  # a peak or another jump may move with a step or a pulse
+    jumps += [lower(stay.length) for stay in structure.stays]
+    if peaked or jumps:  # a peak or another jump may move with a step or a pulse
         jumps += [*steps, *(lower(moment) for pulse in structure.pulses for moment in moving_times(pulse))]
     initial = [
         lower.values[c] if c in lower.values else lower.not_below_zero(sympy.expand_mul(structure.initial_formulas[c]))
@@ -134,6 +138,8 @@ def _pulses(
     """`state` after the pulses at a stop, which act in their declared order, and the amount that each moved."""
     graph = lower.graph
     moved = [graph.zero] * len(lower.structure.pulses)
+    memory = MemoryStops(lower, counters)
+    memory.begin(state)
     for position, pulse in enumerate(lower.structure.pulses):
         for acts, late in _occasions(lower, pulse):
             state = advanced(graph, state, rates, late)
@@ -148,9 +154,10 @@ def _pulses(
             for row, sign in [(source, -1), (target, 1), *tallies]:
                 if row is not None:
                     state[row] = graph.linear([(1, state[row]), (sign, amount)])
+            memory.note_pulse(state, pulse, amount)
             state = advanced(graph, state, rates, graph.scale(-1, late))
             moved[position] = graph.add(moved[position], amount)
-    return state, moved
+    return state, [*moved, *memory.released.values()]
 
 
 def _occasions(lower: Lowering, pulse: Pulse) -> Iterator[tuple[int, int]]:

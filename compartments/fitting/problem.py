@@ -208,7 +208,12 @@ def make_problem(
     """Check what a user gave, and put it in the form that the rest of fitting reads."""
     system = system_of(model)
     system.require_support(
-        "Fitting", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.RANDOM_WALKS
+        "Fitting",
+        Feature.TIME_VARYING_RATES,
+        Feature.PULSES,
+        Feature.TRIGGERS,
+        Feature.FIXED_STAYS,
+        Feature.RANDOM_WALKS,
     )
     if isinstance(start, sympy.Expr) and start.free_symbols:
         raise ModelError(

@@ -29,7 +29,7 @@ Json: TypeAlias = Any  # None, a truth value, a number, text, or a list or dict 
 
 MOVEMENTS = (Infection, Birth, Death, Flow, Pulse)  # each before its base class
 SCHEDULES = (Steps, Interpolated, Seasonal, Triggered, RandomWalk)
-FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.RANDOM_WALKS)
+FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS, Feature.RANDOM_WALKS)
 
 _CONSTANTS = {"time": time, "pi": sympy.pi, "e": sympy.E, "true": sympy.true, "false": sympy.false}
 _CONDITIONS = (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.And, sympy.Or, sympy.Not, sympy.ITE)

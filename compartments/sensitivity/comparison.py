@@ -264,7 +264,9 @@ def compare(
 
 def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | None) -> dict[str, Output]:
     system = system_of(scenario.model)
-    system.require_support("A comparison of scenarios", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
+    system.require_support(
+        "A comparison of scenarios", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
+    )
     counted = case_count(system, cases)
     outputs = {} if counted is None else {"cases": counted}
     if (curve := peak_quantity(system, peak, counted)) is not None:

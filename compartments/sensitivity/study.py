@@ -92,7 +92,7 @@ class Sensitivity(Displayable):
         if not isinstance(model, Model):
             raise not_a_model("Sensitivity", model)
         system_of(model).require_support(
-            "A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS
+            "A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
         )
         unused: set[str] = set()
         if ranges is None or isinstance(ranges, str):

@@ -28,7 +28,7 @@ from compartments.simulation.solvers.adjoint import (
     supports_adjoint,
     weighted_gradients,
 )
-from compartments.simulation.solvers.lsoda import Lsoda
+from compartments.simulation.solvers.lsoda_delays import DelayLsoda
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
 from compartments.simulation.solvers.protocol import Capability, NativeSolver, Solver
 from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
@@ -238,10 +238,10 @@ class Batch:
 
     def _fall_back_to_scipy(self, error: CompilationError) -> None:
         """From now on, use no machine code."""
-        if not self.spec.system.structure.features.keys() <= Lsoda.features:
+        if not self.spec.system.structure.features.keys() <= DelayLsoda.features:
             raise error
         warn_of_fallback(str(error))
-        self._solvers, self._sensitivity_solvers, self._has_adjoint = [Lsoda()], [], False
+        self._solvers, self._sensitivity_solvers, self._has_adjoint = [DelayLsoda()], [], False
 
     def _solve_with_gradients(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
         if not self._sensitivity_solvers:

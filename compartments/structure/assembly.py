@@ -16,6 +16,7 @@ from compartments.structure.population import Population, as_tuple
 from compartments.structure.rewriting import expressions_of, rewritten_fields, sources_of
 from compartments.structure.schedules import Schedule, Steps, steps_after
 from compartments.structure.splits import shared_out
+from compartments.structure.stays import with_steady_fluxes
 from compartments.structure.symbols import (
     Compartment,
     Derived,
@@ -95,6 +96,7 @@ def assemble(
         schedules=select(Parameter, Schedule),
         initial_formulas=select(Compartment, sympy.Expr),
     )
+    structure = with_steady_fluxes(structure)
     checks.check_structure(structure)
     return structure, {symbol.name: value for symbol, value in select(Named, float).items()}
 
@@ -173,6 +175,8 @@ def _with_earlier_value(symbol: Parameter | Compartment, old: Value, new: Value)
 
 
 def _transfers(flow: Flow) -> list[Transfer]:
+    if flow.after is not None:  # its flux follows once the other flows are known
+        return [Transfer(flow.source, flow.target, sympy.S.Zero, flow)]
     sources = sources_of(flow)
     if len(set(sources)) < len(sources):
         raise ModelError(f"{flow.label} lists a compartment twice, so it would die twice over. List each once.")

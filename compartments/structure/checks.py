@@ -1,5 +1,6 @@
 """Checks on a model as a whole."""
 
+import math
 from collections.abc import Container
 
 import sympy
@@ -37,6 +38,8 @@ def check_structure(structure: Structure) -> None:
             raise ModelError(f"{what} uses a Triggered parameter, which only a rate can. Use a flow, or set times.")
         for moment in moving_times(pulse):
             _require_constant(structure, moment, f"A time of {pulse.label}")
+    for stay in structure.stays:
+        _require_constant(structure, stay.length, f"The stay of {stay.flow.label}")
     for compartment, formula in structure.initial_formulas.items():
         what = f"The initial value of {compartment}"
         _forbid_state(structure, formula, what, "Write it with numbers and parameters, such as N_0 - I_0.")
@@ -77,6 +80,9 @@ def check_values(system: System) -> None:
             check_within_bounds(subject.name, subject.bounds, value)
         elif isinstance(subject, Pulse):
             check_amount(subject, value)
+        elif isinstance(subject, Movement):
+            if not 0 <= value < math.inf:
+                raise ModelError(f"The stay of {subject.label}, {formula}, is {value:g}. It must be a time, 0 or more.")
         elif isinstance(subject, Steps):
             if value < 0:
                 raise ModelError(

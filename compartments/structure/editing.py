@@ -137,6 +137,8 @@ def _between_parts(system: System, flow: Movement) -> list[Movement]:
     if target is None and not any(map(split, sources)):
         return [flow]
     fix = "Extend the model before you split it, or give one flow for each of"
+    if getattr(flow, "after", None) is not None and (chain := split(flow.source)) and chain.kind == "stages":
+        raise ModelError(f"{flow.label} would fix the stay in each stage of {flow.source}. Leave out in_stages.")
     if totals := [key for key in ("flux", "number") if getattr(flow, key, None) is not None]:
         parts = [leaf for end in (*sources, flow.target) if split(end) for leaf in leaves(system.splits, str(end))]
         raise ModelError(f"It is unclear how the parts share the {totals[0]}= of {flow.label}. {fix} {listed(parts)}.")

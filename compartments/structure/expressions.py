@@ -32,6 +32,26 @@ class InForce(sympy.Expr):
         return rf"\left[\text{{from }} {on}{until}\right]"
 
 
+class SteadyRate(sympy.Function):
+    """The rate per head at which a fixed stay ends in a steady state, given the hazard of leaving early and its length.
+
+    It is a function of its own because its formula is 0/0 where the hazard is 0.
+    """
+
+    nargs = 2
+
+    def formula(self) -> sympy.Expr:
+        """Those who survive the stay, over the mean time that is spent in it."""
+        hazard, length = self.args
+        survival = sympy.exp(-hazard * length)
+        return 1 / length if hazard == 0 else hazard * survival / (1 - survival)
+
+
+def with_steady_formulas(expression: sympy.Expr) -> sympy.Expr:
+    """`expression` with each `SteadyRate` written out."""
+    return expression.replace(lambda node: isinstance(node, SteadyRate), SteadyRate.formula)
+
+
 def with_measures(expression: sympy.Expr, in_force: int) -> sympy.Expr:
     """`expression` with every triggered measure in force (1), or none (0)."""
     return expression.xreplace(dict.fromkeys(expression.atoms(InForce), sympy.Integer(in_force)))

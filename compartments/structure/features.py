@@ -17,6 +17,7 @@ class Feature(Enum):
     PULSES = "pulses"
     TRIGGERS = "measures that the state triggers"
     RANDOM_WALKS = "random walks"
+    FIXED_STAYS = "fixed stays"
 
 
 def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: str, fix: str | None) -> AnalysisError:
@@ -33,4 +34,6 @@ def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: 
         usual_fix = f"Leave out {listed(causes, 4)} with model.without(...)"
     if feature is Feature.TRIGGERS:
         usual_fix = f"Give {listed(causes, 4)} one value, with model.with_values({causes[0]}=...)"
+    if feature is Feature.FIXED_STAYS:
+        usual_fix = f"Give {listed(causes, 4)} rate= in place of after=. Then model.in_stages makes it nearly fixed"
     return AnalysisError(f"{analysis} {problem}. {fix or usual_fix}.")

@@ -104,7 +104,11 @@ class Flow(Movement):
     rate
         The rate per head of the source.
     flux
-        The total per unit of time. Give exactly one of `rate` and `flux`.
+        The total per unit of time.
+    after
+        The length of a fixed stay: whoever enters `source` moves on this much later, unless another flow took them
+        first. Those who start there are taken to have entered at a steady rate during the stay before the start.
+        Give exactly one of `rate`, `flux` and `after`.
     name
         A name by which `Incidence` and `Cumulative` count it. Flows that share a name are counted together.
 
@@ -113,10 +117,13 @@ class Flow(Movement):
     >>> from compartments import Flow, Parameter
     >>> Flow("I", "R", rate=Parameter("gamma", 0.1), name="recoveries")
     Flow(I, R, rate=gamma, name='recoveries')
+    >>> Flow("E", "I", after=Parameter("tau", 10))
+    Flow(E, I, after=tau)
     """
 
     rate: sympy.Expr | None = None
     flux: sympy.Expr | None = None
+    after: sympy.Expr | None = None
 
     def __init__(
         self,
@@ -125,12 +132,24 @@ class Flow(Movement):
         *,
         rate: Formula | None = None,
         flux: Formula | None = None,
+        after: Formula | None = None,
         name: str | None = None,
     ) -> None:
         self._set_ends(source, target, name)
         self._check_end("source")
         self._check_end("target")
-        self._set_rate_or_flux(rate, flux)
+        if after is None:
+            self._set_rate_or_flux(rate, flux)
+        elif rate is not None or flux is not None:
+            raise ModelError(
+                f"{self.label} has both after= and {'flux' if rate is None else 'rate'}=. Give after= alone: the flux "
+                f"follows from the flows into {_shown(source)}, and from the other flows out of it."
+            )
+        else:
+            length = as_expression(after, f"The stay of {self.label}")
+            if length.is_number and length < 0:
+                raise ModelError(f"The stay of {self.label} is negative. Give after= a time of 0 or more.")
+            self.__dict__.update(after=length)
 
     def _set_rate_or_flux(self, rate: Formula | None, flux: Formula | None) -> None:
         if (rate is None) == (flux is None):
@@ -150,7 +169,7 @@ class Flow(Movement):
         self.__dict__.update({"rate": None, "flux": None, key: formula})
 
     def __repr__(self) -> str:
-        return self._as_call(rate=self.rate, flux=self.flux)
+        return self._as_call(rate=self.rate, flux=self.flux, after=self.after)
 
 
 class Infection(Flow):

@@ -13,11 +13,11 @@ from compartments.structure.symbols import Compartment, Derived, Parameter, Tota
 from compartments.structure.system import Structure, System
 from compartments.structure.values import symbols_in
 
-FORMULAS = ("rate", "flux", "fraction", "number")
+FORMULAS = ("rate", "flux", "after", "fraction", "number")
 
 
 def formulas_of(flow: Movement) -> dict[str, sympy.Expr]:
-    """A flow's rate or flux, or a pulse's fraction or number, by the name of its field."""
+    """A flow's rate, flux or stay, or a pulse's fraction or number, by the name of its field."""
     return {key: getattr(flow, key) for key in FORMULAS if getattr(flow, key, None) is not None}
 
 

@@ -93,6 +93,11 @@ def _stay_ending_flows(structure: Structure, member: Compartment) -> list[Flow]:
     """The flows that end the stay. The others, such as natural death, may strike at any stage."""
     exits = []
     for flow in dict.fromkeys(t.flow for t in structure.transfers if t.source == member):
+        if flow.after is not None:
+            raise ModelError(
+                f"The stay in {member} is fixed by {flow.label}, so it has no stages. Give that flow rate= in place "
+                "of after=, and then use in_stages."
+            )
         rate = rate_of(structure, flow, member)
         if rate is None:
             raise ModelError(

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import sympy
 
 from compartments.errors import ModelError, UnknownNameError, listed, suggest
-from compartments.structure.expressions import InForce, symbols_of, with_measures
+from compartments.structure.expressions import InForce, SteadyRate, symbols_of, with_measures
 from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse, amount_label, amount_of
 from compartments.structure.names import spelt_out
@@ -49,10 +49,22 @@ class Transfer:
 
 
 @dataclass(frozen=True)
+class FixedStay:
+    """A flow with `after`. `hazard` is the rate per head at which the other flows out of `source` cut it short."""
+
+    position: int  # among the transfers
+    source: Compartment
+    target: Compartment
+    length: sympy.Expr
+    hazard: sympy.Expr
+    flow: Flow
+
+
+@dataclass(frozen=True)
 class Constraint:
     """A formula that must lie within bounds, whatever numbers the parameters are given."""
 
-    subject: Parameter | Pulse | Compartment | Steps  # whose value, amount, initial value or length of step it is
+    subject: Parameter | Movement | Compartment | Steps  # whose value, amount, stay, initial value or step it is
     formula: sympy.Expr
     low: float
     high: float
@@ -110,6 +122,16 @@ class Structure:
     @cached_property
     def pulses(self) -> tuple[Pulse, ...]:
         return tuple(flow for flow in self.flows if isinstance(flow, Pulse))
+
+    @cached_property
+    def stays(self) -> tuple[FixedStay, ...]:
+        """The fixed stays, whose transfers hold the flux of a steady state."""
+        return tuple(
+            FixedStay(position, t.flow.source, t.flow.target, t.flow.after, rate.args[0], t.flow)
+            for position, t in enumerate(self.transfers)
+            if t.flow.after is not None
+            for rate in t.flux.atoms(SteadyRate)
+        )
 
     @cached_property
     def triggers(self) -> dict[InForce, tuple[Parameter, ...]]:
@@ -174,6 +196,8 @@ class Structure:
                 features[Feature.TIME_VARYING_RATES] = tuple(p.name for p in varying)
         if self.pulses:
             features[Feature.PULSES] = tuple(pulse.label for pulse in self.pulses)
+        if self.stays:
+            features[Feature.FIXED_STAYS] = tuple(stay.flow.label for stay in self.stays)
         return features
 
     def _follows_time(self, scheduled: Parameter) -> bool:
@@ -194,6 +218,7 @@ class Structure:
         for pulse in self.pulses:
             most = 1 if pulse.number is None else math.inf
             constraints.append(Constraint(pulse, amount_of(pulse), 0, most, f"the {amount_label(pulse)}"))
+        constraints += [Constraint(s.flow, s.length, 0, math.inf, f"the stay of {s.flow.label}") for s in self.stays]
         for parameter, steps in self.schedules.items():
             if isinstance(steps, Steps) and not steps.has_fixed_times:
                 for first, second in pairwise(steps.breakpoints):
@@ -223,6 +248,10 @@ class Structure:
             return part.xreplace({s: written[s] for s in part.free_symbols if written[s] != s})
 
         return write(expression)
+
+    def is_constant(self, expression: sympy.Expr) -> bool:
+        """Whether an expression holds still through a run."""
+        return not self.expand(expression, totals=False).has(time, Compartment, Total, InForce, *self.schedules)
 
     def find(self, key: Any, kinds: Any = Named, what: str = "parameter, compartment or other symbol") -> Any:
         """This model's own symbol for an object or a name, which must be of one of `kinds`."""

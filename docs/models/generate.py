@@ -13,7 +13,7 @@ from compartments import Cumulative, Model, Normal, Peak, PeakTime, Sensitivity,
 
 FOLDER = Path(__file__).resolve().parent
 REGION = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-CLASSICS = ("sir", "seir", "ross_macdonald")
+CLASSICS = ("sir", "seir", "ross_macdonald", "ross_macdonald_delay")
 Rows = Iterator[tuple[str, str, str]]
 
 

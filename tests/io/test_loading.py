@@ -13,7 +13,16 @@ MODEL = "Model('mine', [Population('p', [X])], [Death(X, rate=k)])"
 
 
 def test_the_seven_models_ship_with_descriptions():
-    names = ["dengue_gedaref", "ross_macdonald", "seir", "sir", "vl_gedaref", "vl_kashgar", "vl_south_sudan"]
+    names = [
+        "dengue_gedaref",
+        "ross_macdonald",
+        "ross_macdonald_delay",
+        "seir",
+        "sir",
+        "vl_gedaref",
+        "vl_kashgar",
+        "vl_south_sudan",
+    ]
     assert shipped() == names
     for model in map(load, names):
         assert model.description

@@ -132,7 +132,13 @@ def disease_free(
     system: System, at: State | Equilibrium | None = None, *, admissible: Admissible | None = None
 ) -> DiseaseFreeSolution:
     """The disease-free state that the analyses share. `admissible` guides the trial values for missing ones."""
-    system.require_support("The disease-free equilibrium", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
+    system.require_support(
+        "The disease-free equilibrium",
+        Feature.TIME_VARYING_RATES,
+        Feature.PULSES,
+        Feature.TRIGGERS,
+        Feature.FIXED_STAYS,
+    )
     system = before_measures(system)
     fixed = fixed_levels(system, at)
     state = disease_free_state(system, fixed, admissible)

@@ -10,6 +10,7 @@ from compartments.algebra.generic_values import generator
 from compartments.algebra.polynomials import TooLarge, variables_of
 from compartments.algebra.substitution import precise_value
 from compartments.equations.right_hand_side import RightHandSide
+from compartments.structure.expressions import with_steady_formulas
 
 _MAX_UNKNOWNS = 16
 _MAX_OPERATIONS = 110  # in a formula that is worth reading
@@ -37,7 +38,7 @@ def endemic_formulas(rhs: RightHandSide, state: np.ndarray) -> dict[str, sympy.E
             equations.append(structure.totals[population.total] - population.total)
     if len(closed) < len(rhs.conservation_laws(rhs.initial)):  # a conserved sum that has no name to write
         return None
-    equations = [_with_exact_numbers(equation.xreplace(empty | idle)) for equation in equations]
+    equations = [_with_exact_numbers(with_steady_formulas(equation.xreplace(empty | idle))) for equation in equations]
     try:
         solved = eliminate(equations, unknowns, lambda expression: precise_value(expression, numbers)) | empty
     except TooLarge:

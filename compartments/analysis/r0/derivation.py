@@ -17,6 +17,10 @@ from compartments.display.document import Aligned, Block, Displayable, Document,
 from compartments.errors import listed
 from compartments.structure.symbols import Compartment
 
+_FIXED_STAYS = (
+    " A fixed stay stands here as the constant rate that gives the same chance of surviving it and the same mean time "
+    "in it. That changes the course of x, but not R0."
+)
 _MOST_SHOWN = 30  # compartments
 
 
@@ -78,7 +82,10 @@ def explain(whole: R0Solution) -> Explanation:
         f"at which one individual in j causes new infections in i.{large}",
     )
     linearisation.show(sheet, "V")
-    step("Transitions", f"V holds all else that happens to the infected: progression, recovery and death.{large}")
+    stays = _FIXED_STAYS if r0.structure.stays else ""
+    step(
+        "Transitions", f"V holds all else that happens to the infected: progression, recovery and death.{stays}{large}"
+    )
     step("Time spent infected", _inverse(linearisation, sheet))
     step("Next-generation matrix", _next_generation(linearisation, sheet))
     result_sheet(whole, sheet)

@@ -98,7 +98,8 @@ def _without_formula(r0: R0Solution, sheet: Sheet, left: Shorthand, value: float
     sheet.add(left, [] if value is not None else [_radius(r0)], value)
     if r0.target_names is not None:
         return
-    found = characteristic_polynomial(linearisation)
+    is_indeterminate = r0.structure.stays and r0.form.cycles is None  # see `R0Solution.form`
+    found = None if is_indeterminate else characteristic_polynomial(linearisation)
     entries = found and sheet.readable(found[1])
     if found is not None:
         [x] = found[0].free_symbols - found[1].keys()

@@ -37,9 +37,10 @@ class Diagram:
     ----------
     graph : networkx.MultiDiGraph
         What is drawn. A node is a compartment's name, with the attributes ``population`` and ``infected``. In a flow
-        diagram each edge has a ``kind``: "flow" or "infection" (with ``rate`` and ``flux``), "pulse", or
-        "transmission" for who infects whom. Births and deaths are in a node's ``inflows`` and ``outflows``. In R0's
-        diagram an edge is an entry of the next-generation matrix, with its ``formula`` and ``weight``.
+        diagram each edge has a ``kind``: "flow" or "infection" (with ``rate`` and ``flux``, and ``after`` for a
+        fixed stay), "pulse", or "transmission" for who infects whom. Births and deaths are in a node's ``inflows``
+        and ``outflows``. In R0's diagram an edge is an entry of the next-generation matrix, with its ``formula`` and
+        ``weight``.
 
     Examples
     --------

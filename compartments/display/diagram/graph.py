@@ -8,6 +8,7 @@ from typing import Any
 import networkx as nx
 import sympy
 
+from compartments.structure.delay_terms import After, with_delayed_fluxes
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System, Transfer
 
@@ -73,7 +74,11 @@ def flow_graph(system: System) -> nx.MultiDiGraph:
 
     infectors_of = _infector_finder(structure)
     contacts: dict[tuple[str, str], None] = {}
-    for t in structure.transfers:
+    for t in with_delayed_fluxes(structure).transfers:
+        if t.flow.after is not None:
+            stay = {"after": t.flow.after, "rate": None, "flux": t.flux}
+            add(t.source, t.target, kind="flow", **stay, name=t.flow.name, infectors=())
+            continue
         rate = _per_capita_rate(t)
         infectors = infectors_of(t, t.flux if rate is None else rate)
         kind = "birth" if t.source is None else "death" if t.target is None else "flow"
@@ -162,11 +167,15 @@ def edges_of(network: nx.MultiDiGraph, *, labels: bool, demography: bool) -> tup
     groups: dict[tuple[str | None, str | None, str, int | None], list[dict[str, Any]]] = {}
     for position, (source, target, attributes) in enumerate(flows):
         if demography or attributes["kind"] not in ("birth", "death") or attributes["infectors"]:
-            apart = position if attributes["kind"] == "pulse" else None  # shares moved at different times do not add
+            # Shares moved at different times do not add, and a stay is no rate.
+            apart = position if attributes["kind"] == "pulse" or "after" in attributes else None
             groups.setdefault((source, target, attributes["kind"], apart), []).append(attributes)
 
     edges = []
     for (source, target, kind, _), members in groups.items():
+        if "after" in members[0]:
+            edges.append(Edge(source, target, kind, After(members[0]["after"]) if labels else None))
+            continue
         if kind == "pulse":
             total = members[0]["number"] is not None
             attribute = "number" if total else "fraction"

@@ -112,7 +112,7 @@ class Lsoda:
     ) -> Solution:
         """See `DenseSolver.integrate`."""
         with lsoda_lock():
-            return _Integration(system, numpy_program(system.structure, freed), values, rtol, start, end).solve()
+            return Integration(system, numpy_program(system.structure, freed), values, rtol, start, end).solve()
 
 
 def _outputs(solver: DenseSolver, problem: BatchProblem, row: np.ndarray) -> list[np.ndarray]:
@@ -130,8 +130,10 @@ def _outputs(solver: DenseSolver, problem: BatchProblem, row: np.ndarray) -> lis
     return found
 
 
-class _Integration:
+class Integration:
     """One run in progress."""
+
+    max_step = np.inf
 
     def __init__(
         self, system: System, functions: NumpyProgram, values: np.ndarray, rtol: float, start: float, end: float
@@ -157,8 +159,7 @@ class _Integration:
         held = size + len(self.modes)
         while True:
             before, self.clock = self.clock, self.time + self.instant
-            crossed = self.functions.cross(self.values, self.clock, self.time, self._with_modes(self.state), before)
-            stop, *after = map(float, crossed)
+            stop, *after = self._cross(before)
             self.state, self.modes = np.array(after[:size]), after[size:held]
             require_one_condition(self.structure, self.modes, self.time)
             stops.append(self.time)
@@ -184,6 +185,11 @@ class _Integration:
             stop_modes,
             pulse_amounts,
         )
+
+    def _cross(self, before: float) -> list[float]:
+        """The time of the next stop, the state and the modes after this one, and what its pulses moved."""
+        crossed = self.functions.cross(self.values, self.clock, self.time, self._with_modes(self.state), before)
+        return list(map(float, crossed))
 
     def _integrate_to(self, stop: float) -> None:
         """Go on to `stop`, or to the first event before it."""
@@ -259,13 +265,14 @@ class _Integration:
         watch = self.functions.watch.bound(values, clock) if self.functions.program.switches else None
         self._check_rates()
         solver = LSODA(
-            lambda time, state: rates(origin + time, self._with_modes(state) if self.modes else state),
+            lambda time, state: rates(origin + time, self._with_modes(state, origin + time)),
             0.0,
             self.state,
             stop - origin,
             rtol=self.rtol,
             atol=np.maximum(self.rtol * self.floors, least_atol),
-            jac=lambda time, state: self.functions.jacobian(values, clock, origin + time, state, self.modes),
+            jac=lambda time, state: self._jacobian(origin + time, state),
+            max_step=self.max_step,
         )
         shallow = self.functions.infected & (self.floors > DEEP_FLOOR) & (least_atol == 0)
         taken, window_start = 0, 0.0
@@ -375,7 +382,12 @@ class _Integration:
         infected = self.functions.infected
         return float(self._rates(np.where(infected, 0.0, self.state))[infected].sum())
 
-    def _with_modes(self, state: np.ndarray) -> np.ndarray:
+    def _jacobian(self, time: float, state: np.ndarray) -> np.ndarray:
+        state = self._with_modes(state, time)[: len(state)]
+        return self.functions.jacobian(self.values, self.clock, time, state, self.modes)
+
+    def _with_modes(self, state: np.ndarray, time: float | None = None) -> np.ndarray:
+        """The rows that the model's functions read at a time, which is by default the present."""
         return np.concatenate((state, self.modes)) if self.modes else state
 
     def _rates(self, state: np.ndarray) -> np.ndarray:

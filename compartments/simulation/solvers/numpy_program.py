@@ -7,6 +7,7 @@ import numpy as np
 
 from compartments.equations.differentiation import tangents
 from compartments.equations.expression_graph import LARGEST
+from compartments.equations.memory import with_memory
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.equations.program import write_program
 from compartments.structure.system import Structure
@@ -16,6 +17,7 @@ class NumpyProgram:
     """The functions read the compartments and then the modes. Only `initial` and `cross` give the modes too."""
 
     def __init__(self, structure: Structure, freed: frozenset[str]) -> None:
+        structure = with_memory(structure) if structure.stays else structure
         self.freed = freed  # the parameters and initial values that take a number in place of their formula
         self.program = program = write_program(structure, freed)
         self.unset = program.unset()

@@ -5,15 +5,15 @@ from typing import TypeVar
 
 from compartments.errors import SimulationError, listed
 from compartments.simulation.solvers.compiled import Rodas5P, Tsit5
-from compartments.simulation.solvers.lsoda import Lsoda
+from compartments.simulation.solvers.lsoda_delays import DelayLsoda
 from compartments.simulation.solvers.protocol import DenseSolver, Solver
 from compartments.structure.system import System
 
 AnySolver = TypeVar("AnySolver", bound=Solver)
 
 # The quickest comes first, and the last gives the best reasons for a failure.
-BATCH_SOLVERS: tuple[Solver, ...] = (Tsit5(), Rodas5P(), Lsoda())
-DENSE_SOLVERS: tuple[DenseSolver, ...] = (Lsoda(),)
+BATCH_SOLVERS: tuple[Solver, ...] = (Tsit5(), Rodas5P(), DelayLsoda())
+DENSE_SOLVERS: tuple[DenseSolver, ...] = (DelayLsoda(),)
 
 
 def supporting(system: System, solvers: Sequence[AnySolver]) -> list[AnySolver]:

@@ -12,7 +12,7 @@ from compartments.simulation.outputs import checked_level
 from compartments.simulation.solvers.numpy_program import numpy_program
 from compartments.simulation.tolerances import MAX_STOPS, first_peak
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
-from compartments.structure.system import System
+from compartments.structure.system import Structure, System
 
 # The time that a piece counts from, and its polynomial or its constant state.
 Piece = tuple[float, Callable[[np.ndarray], np.ndarray] | np.ndarray]
@@ -38,7 +38,9 @@ class Solution:
     stops: np.ndarray  # the start and the end included
     stop_states: np.ndarray  # stops by compartments, after any pulses
     stop_modes: np.ndarray  # stops by modes, which hold until the next stop
-    pulse_amounts: np.ndarray  # stops by pulses
+    pulse_amounts: np.ndarray  # stops by pulses, and then by fixed stays
+    # With fixed stays, the fluxes read the past: the structure that has rows for it, and the run with those rows.
+    flux_source: "tuple[Structure, Solution] | None" = None
 
     def piece_at(self, times: np.ndarray) -> np.ndarray:
         """The piece that each time lies in. At a stop, it is the piece that follows."""
@@ -131,8 +133,9 @@ def _total_of(function: NumpyFunction, solution: Solution, times: np.ndarray, pi
 
 def _totals(system: System, solution: Solution, count: Count, times: np.ndarray) -> np.ndarray:
     """Gauss-Legendre quadrature of the flux over each step, so a tiny total keeps all its digits."""
-    program = numpy_program(system.structure, solution.freed).program  # with the solver's own fluxes and modes
-    fluxes = system.structure.cached(
+    structure, solution = solution.flux_source or (system.structure, solution)
+    program = numpy_program(structure, solution.freed).program  # with the solver's own fluxes and modes
+    fluxes = structure.cached(
         ("count", count.transfers, solution.freed),
         lambda: NumpyFunction(program.graph, [program.fluxes[i] for i in count.transfers]),
     )
@@ -144,7 +147,8 @@ def _totals(system: System, solution: Solution, count: Count, times: np.ndarray)
         np.add.at(totals, np.searchsorted(times, edges[1:]), checked_level(count, integrals, edges[1:]))
     intervals = np.searchsorted(times, solution.stops - solution.instant)
     within = intervals < len(times)
-    np.add.at(totals, intervals[within], solution.pulse_amounts[within][:, list(count.pulses)].sum(axis=1))
+    stays = [k for k, stay in enumerate(structure.stays, len(structure.pulses)) if stay.position in count.transfers]
+    np.add.at(totals, intervals[within], solution.pulse_amounts[within][:, [*count.pulses, *stays]].sum(axis=1))
     return totals
 
 

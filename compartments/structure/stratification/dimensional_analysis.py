@@ -100,7 +100,8 @@ def _equations(structure: Structure) -> list[LinearForm]:
         return {}
 
     for transfer in sorted(structure.transfers, key=lambda transfer: transfer.source is None):
-        equate(transfer.flux, {None: 1})
+        if transfer.flow.after is None:
+            equate(transfer.flux, {None: 1})
     for formula in structure.initial_formulas.values():
         equate(formula, {None: 1})
     for pulse in structure.pulses:

@@ -47,6 +47,8 @@ class MixedRates:
         """Note the derived quantities whose value at a level is a flow's, and so depends on the mixing."""
         scaling = self.scaling
         for transfer in self.structure.transfers:
+            if transfer.flow.after is not None:
+                continue
             source: Any = transfer.source or self.at_risk(transfer.flux)
             if source not in scaling.population_of or (rate := rate_of(self.structure, transfer.flow, source)) is None:
                 continue

@@ -232,6 +232,10 @@ class _FlowSplitter:
                         share = scaling.shares[scaling.population_of[source]][i]
                         amount = {"number": scaling.in_level(flow.number, i, power=1, share=share)}
                     yield self.at_level(i, scaling.parts[source][i], **amount)
+        elif flow.after is not None:
+            for source in sources:
+                for i in self.indices:
+                    yield self.at_level(i, scaling.parts[source][i], after=scaling.with_level_symbols(flow.after, i))
         elif sources and isinstance(flow.source, Population) and not flow.name and self.is_uniform():
             yield flow
         else:
@@ -270,6 +274,8 @@ class _FlowSplitter:
             return [self.at_level(i, None, flux=flux) for i, flux in enumerate(fluxes)]
         if target not in scaling.population_of:
             return [with_formulas(flow, self.unsplit_formula)]
+        if key == "after":
+            raise UnclearError(f"it is unclear which level of {target} it leads to. Split {flow.source} too.")
         # Shedding and imported cases are Births too, but only the newborn follow births=.
         is_birth = not target.infected or (isinstance(flow, Infection) and flow.source is None)
         where = self.birth_shares.get(target) if is_birth else None
