@@ -24,6 +24,8 @@ NO_CROSSING = 2.0  # as a fraction of a window
 _HYSTERESIS = 1e-12
 # The inner control points of the Bézier cubic through four samples. With the ends, they enclose it.
 _CONTROL_POINTS = ((-5 / 6, 3.0, -1.5, 1 / 3), (1 / 3, -1.5, 3.0, -5 / 6))
+# Only this many stairs of a floor are located. The millions in floor(I) for a large I are left to error control.
+_STAIRS = 500
 _PARTIAL_FUNCTIONS = ("sqrt", "pow", "log")
 
 
@@ -86,7 +88,14 @@ class SwitchLowering(Lowering):
         return self._hold(op, gap, jumps=True) if self._is_held(gap, mode) else super()._compare(op, a, b, mode=mode)
 
     def _floor(self, node: int, mode: int) -> int:
-        return self._hold("floor", node, jumps=True) if self._is_held(node, mode) else super()._floor(node, mode)
+        if not self._is_held(node, mode):
+            return super()._floor(node, mode)
+        graph = self.graph
+        bounded = graph.op("min", graph.op("max", node, graph.const(0.5 - _STAIRS)), graph.const(_STAIRS + 0.5))
+        stair = self._hold("floor", bounded, jumps=True)
+        return graph.select(
+            graph.op("lt", graph.op("abs", stair), graph.const(_STAIRS)), stair, graph.op("floor", node)
+        )
 
 
 def _new_mode(graph: ExpressionGraph, switch: Switch) -> int:
@@ -158,7 +167,8 @@ def _slack(graph: ExpressionGraph, gap: int) -> int:
 
 def _outermost_sums(graph: ExpressionGraph, outputs: Sequence[int], inputs: Iterable[int]) -> list[int]:
     """The largest parts of `outputs` that are weighted sums of `inputs`."""
-    sums, curved, used = set(inputs), set(), set(outputs)
+    sums, used = set(inputs), set(outputs)
+    curved: set[int] = set()
     for node in graph.needed(outputs):
         op, args, _ = graph.nodes[node]
         moving = [arg in sums or arg in curved for arg in args]

@@ -172,6 +172,13 @@ def test_each_lane_has_its_own_events():
         np.testing.assert_allclose([*curve, peak], [*run["I"], run[Peak("I")]], rtol=1e-6)
 
 
+def test_many_stairs_in_a_short_time_are_no_chattering():
+    """X runs through 300 stairs in the first ten-thousandth of the run."""
+    X, Y = Compartment("X", 300), Compartment("Y")
+    model = Model("stairs", [Population("all", [X, Y])], [Death(X, rate=1), Birth(Y, flux=sympy.floor(X))])
+    assert model.simulate([1e5])["Y"].iloc[0] == pytest.approx(np.log(300 / np.arange(1, 301)).sum(), rel=1e-7)
+
+
 def test_sliding_is_refused_with_the_fix():
     model = sir.extend(flows=[Flow(I, R, rate=Piecewise((1, I > 50), (0, True)), name="isolation")])
     with pytest.raises(SimulationError, match=r"isolation.* on and off without end near time 20\.\d.*tanh"):

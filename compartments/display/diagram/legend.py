@@ -32,7 +32,7 @@ _MEANINGS = {
     "flow": "flow",
     "infection": "new infections",
     "transmission": "who infects whom",
-    "pulse": "pulse (share moved)",
+    "pulse": "pulse (amount moved)",
     "generation": "new cases caused by one case",
 }
 

@@ -15,6 +15,7 @@ from compartments.equations.expression_graph import LARGEST
 from compartments.equations.switches import SAMPLES
 from compartments.errors import AnalysisError, CompartmentsError, SimulationError, listed
 from compartments.simulation.measures import require_one_condition
+from compartments.simulation.solvers.chattering import require_no_chattering
 from compartments.simulation.solvers.event_location import EVENT_WINDOW, first_event
 from compartments.simulation.solvers.numpy_program import NumpyProgram, numpy_program
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult
@@ -155,7 +156,7 @@ class Integration:
         self.steps: list[tuple[float, float, Piece]] = []
 
     def solve(self) -> Solution:
-        size, stops, rows = len(self.state), [], []
+        size, stops, rows, modes = len(self.state), [], [], []
         held = size + len(self.modes)
         while True:
             before, self.clock = self.clock, self.time + self.instant
@@ -163,9 +164,10 @@ class Integration:
             self.state, self.modes = np.array(after[:size]), after[size:held]
             require_one_condition(self.structure, self.modes, self.time)
             stops.append(self.time)
+            modes.append(self.modes)
             rows.append(after)
             self._check_state()
-            self._check_events(rows)
+            self._check_events(modes)
             if self.clock >= self.end:
                 break
             if len(stops) > MAX_STOPS:
@@ -329,28 +331,12 @@ class Integration:
 
         return first_event(look, began, ended, self.instant, self.span)
 
-    def _check_events(self, rows: list[list[float]]) -> None:
-        """Refuse a run whose events come too fast ever to finish. `rows` are the states after the stops."""
-        if len(self.events) < EVENT_WINDOW:
-            return
-        began, self.events = self.events[0], []
-        if (self.end - self.time) * EVENT_WINDOW > (self.time - began) * MAX_STOPS:
-            program = self.functions.program
-            changes = np.count_nonzero(np.diff(rows[-EVENT_WINDOW:], axis=0), axis=0)
-            changes = changes[program.compartments : len(program.rates)]
-            for count, parameters in zip(changes, self.structure.triggers.values(), strict=False):
-                if count > EVENT_WINDOW / 10:
-                    raise SimulationError(
-                        f"The measure on {listed(parameters)} would switch on and off without end near time "
-                        f'{began:.6g}. Set its two levels further apart, as in on="I > 1000", off="I < 200".'
-                    )
-            row = program.graph.input("state", program.compartments + int(changes.argmax()))
-            flows = self._flow_labels(row in program.graph.needed([flux]) for flux in program.fluxes)
-            raise SimulationError(
-                f"{flows} would switch on and off without end near time {began:.6g}, as the state slides along its "
-                "threshold. Write the switch smoothly, with tanh, or give it two levels with Triggered. For so "
-                "many a day while any are left, write Min(so many, a fast rate * those left)."
-            )
+    def _check_events(self, modes: list[list[float]]) -> None:
+        """Refuse a run whose events come too fast ever to finish. `modes` are those after each stop."""
+        if len(self.events) >= EVENT_WINDOW:
+            began, self.events = self.events[0], []
+            if (self.end - self.time) * EVENT_WINDOW > (self.time - began) * MAX_STOPS:
+                require_no_chattering(self.structure, self.functions.program, np.array(modes[-EVENT_WINDOW:]), began)
 
     def _check_state(self) -> None:
         np.maximum(self.greatest, self.state, out=self.greatest)
