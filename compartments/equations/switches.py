@@ -6,7 +6,7 @@ is discontinuity locking (Park and Barton 1996, ACM Transactions on Modeling and
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -22,6 +22,8 @@ SAMPLES = 4  # a window of time is seen at this many evenly spaced times, its en
 NO_CROSSING = 2.0  # as a fraction of a window
 # A gap must pass its root by this share of its own terms, so that round-off alone flips nothing.
 _HYSTERESIS = 1e-12
+# An empty compartment may wander about zero by this much. The solvers follow an infected one much further down.
+_NOISE, _NOISE_IF_INFECTED = 1e-24, 1e-250
 # The inner control points of the Bézier cubic through four samples. With the ends, they enclose it.
 _CONTROL_POINTS = ((-5 / 6, 3.0, -1.5, 1 / 3), (1 / 3, -1.5, 3.0, -5 / 6))
 # Only this many stairs of a floor are located. The millions in floor(I) for a large I are left to error control.
@@ -36,6 +38,7 @@ class Switch:
     op: str  # "lt", "le", "eq" or "floor"
     gap: int
     row: int  # the input that holds its mode
+    slack: int  # how far the gap must pass its root
     mode: int  # that input as a whole number, which has no derivative
 
 
@@ -44,6 +47,8 @@ class SwitchLowering(Lowering):
 
     def __init__(self, structure: Structure, freed: Iterable[str] = ()) -> None:
         super().__init__(structure, freed)
+        pairs = zip(self.state, structure.compartments, strict=True)
+        self._noise = {node: _NOISE_IF_INFECTED if compartment.infected else _NOISE for node, compartment in pairs}
         self.switches: dict[tuple[str, int], Switch] = {}
         self.jumps: set[int] = set()  # the gaps of those that are more than a kink, and the triggers' conditions
         self.updates: dict[int, int] = {}  # each mode's row and its value after a stop, after the modes that it reads
@@ -69,7 +74,7 @@ class SwitchLowering(Lowering):
         graph = self.graph
         if (op, gap) not in self.switches:
             row = graph.input("state", len(self.state) + len(self.triggers) + len(self.switches))
-            self.switches[op, gap] = Switch(op, gap, row, graph.rounded(row))
+            self.switches[op, gap] = Switch(op, gap, row, _slack(graph, gap, self._noise), graph.rounded(row))
             self.updates[row] = _new_mode(graph, self.switches[op, gap])
         if jumps:
             self.jumps.add(gap)
@@ -103,7 +108,7 @@ def _new_mode(graph: ExpressionGraph, switch: Switch) -> int:
     gap = switch.gap
     value = graph.op("floor", gap) if switch.op == "floor" else graph.op(switch.op, graph.zero, gap)
     # With half the slack that `watch` allows, every crossing that it finds is sure to flip the mode.
-    is_close = graph.op("lt", _excess(graph, switch, (gap, gap)), graph.scale(0.5, _slack(graph, gap)))
+    is_close = graph.op("lt", _excess(graph, switch, (gap, gap)), graph.scale(0.5, switch.slack))
     is_set = graph.op("eq", switch.row, switch.mode)
     return graph.select(graph.mul(is_set, is_close), switch.mode, value)
 
@@ -126,7 +131,7 @@ def watch(graph: ExpressionGraph, switches: Sequence[Switch], compartments: int,
     sampled = zip(*(graph.substituted(sums, sample) for sample in samples), strict=True)
     ranges = enclosures(graph, gaps, {node: _enclosure(graph, at) for node, at in zip(sums, sampled, strict=True)})
     firsts, lasts = graph.substituted(gaps, samples[0]), graph.substituted(gaps, samples[-1])
-    slacks = graph.substituted([_slack(graph, gap) for gap in gaps], samples[-1])
+    slacks = graph.substituted([switch.slack for switch in switches], samples[-1])
 
     crossings, doubts = [], []
     for switch, first, last, whole, slack in zip(switches, firsts, lasts, ranges, slacks, strict=True):
@@ -149,7 +154,7 @@ def _excess(graph: ExpressionGraph, switch: Switch, gap: Interval) -> int:
     return graph.select(switch.mode, graph.scale(-1, low), high)
 
 
-def _slack(graph: ExpressionGraph, gap: int) -> int:
+def _slack(graph: ExpressionGraph, gap: int, noise: Mapping[int, float]) -> int:
     """What round-off could add to a gap: a share of what it would be if none of its terms cancelled."""
     sizes: dict[int, int] = {}
     for node in graph.needed([gap]):
@@ -158,6 +163,10 @@ def _slack(graph: ExpressionGraph, gap: int) -> int:
             sizes[node] = graph.linear((abs(weight), sizes[arg]) for weight, arg in zip(data, args, strict=True))
         elif op == "mul":
             sizes[node] = graph.mul(*(sizes[arg] for arg in args))
+        elif node in noise:
+            sizes[node] = graph.add(graph.op("abs", node), graph.const(noise[node] / _HYSTERESIS))
+        elif op in ("min", "max"):
+            sizes[node] = graph.select(graph.op("eq", node, args[0]), sizes[args[0]], sizes[args[1]])
         elif op == "select":
             sizes[node] = graph.select(args[0], sizes[args[1]], sizes[args[2]])
         else:
