@@ -41,7 +41,7 @@ class Entry:
 
 
 def is_identifier(token: str) -> bool:
-    return NAME.fullmatch(token.replace(".", "_")) is not None
+    return not token.startswith(".") and NAME.fullmatch(token.replace(".", "_")) is not None
 
 
 def name_of(token: Token) -> Token:

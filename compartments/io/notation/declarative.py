@@ -5,7 +5,7 @@ from functools import partial
 
 from compartments.io.notation.code_formulas import call_in, entries_in, is_identifier, name_of, translate
 from compartments.io.notation.code_lines import ASSIGNMENTS, Line, is_madonna, lines_of
-from compartments.io.notation.tokens import NO_ARRAYS, Kind, Reading, Statement, Tokens, Unreadable, split_at
+from compartments.io.notation.tokens import NO_ARRAYS, Kind, Reading, Statement, Tokens, Unreadable, index_of, split_at
 
 _LEFT_SIDES = {
     re.compile(r"(?:deriv|d / dt) \( (\S+) \)|d / dt (\S+)|(\S+) '|d(\S+) / dt", re.IGNORECASE): Kind.RATE,
@@ -47,7 +47,7 @@ def _values_passed(tokens: Tokens, reading: Reading) -> list[Statement]:
     """The values in a call such as generator$new(beta = 0.3), which overrule the model's own."""
     if "new" not in tokens or tokens[-1] != ")":
         return []
-    start = tokens.index("new") + 2
+    start = index_of(tokens, "new") + 2
     entries = entries_in(tokens[start:-1])
     if len(entries) == 1 and (call := call_in(entries[0].tokens)):
         entries = call[1]

@@ -53,7 +53,7 @@ class Translator:
         """The tokens of a formula, or of a bracket's content."""
         over = split_at(source, ("\\over",))
         if len(over) == 2:
-            return self._fraction(*over, source[0])
+            return self._fraction(over[0], over[1], source[0])
         tokens, done, index = list(source), [], 0
         previous: Tokens = []  # the factor just read
         is_divisor = False
@@ -120,7 +120,7 @@ class Translator:
         elif token in OPENING:
             content, index = self._bracket(tokens, index)
             is_unseen = token == "{" and self.is_latex and "\\over" not in content
-            if is_unseen and len(split_at(content, ("+", "-"))) > 1:
+            if is_unseen and len(split_at(content, ("+", "-"))) > 1 and len(content) + 2 < len(tokens):
                 self.reading.doubts.append(Unreadable("these braces do not print, but are read as brackets.", token))
             if is_unseen and tokens[index : index + 1] == ["("] and is_name(content[0] if content else ""):
                 start = index - len(content) - 2  # {S_h}(t)
@@ -128,7 +128,7 @@ class Translator:
                 return self._factors(tokens, start)
             factor = bracketed(self.translate(content), token)
         elif token in _FENCES and _FENCES[token][0] in tokens[index + 1 :]:
-            end = tokens.index(_FENCES[token][0], index + 1)
+            end = tokens.index(token.respelt(_FENCES[token][0]), index + 1)
             factor = [token.respelt(_FENCES[token][1]), *bracketed(self.translate(tokens[index + 1 : end]), token)]
             index = end + 1
         else:

@@ -95,7 +95,8 @@ def tokens_of(text: str) -> Tokens:
 def _with_macros_expanded(tokens: Tokens) -> Tokens:
     r"""The text with the author's own \newcommand and \def written out, and without its preamble."""
     macros: dict[str, tuple[int, Tokens]] = {}
-    waiting, done, expansions = tokens[::-1], [], 0
+    waiting, expansions = tokens[::-1], 0
+    done: Tokens = []
     while waiting:
         token = waiting.pop()
         if token in _MACRO_DEFINERS:

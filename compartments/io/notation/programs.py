@@ -37,6 +37,7 @@ from compartments.io.notation.tokens import (
     Unreadable,
     bracketed,
     closing_index,
+    index_of,
 )
 from compartments.io.odes.declaration import unused_name
 
@@ -133,7 +134,7 @@ class _Program:
         """What a line assigns. A vector is only remembered."""
         lefts, right = sides_of(line.tokens)
         if right[:1] == ["lambda"] and ":" in right:
-            colon = right.index(":")
+            colon = index_of(right, ":")
             self._define_function(lefts[0][0], [token for token in right[1:colon] if token != ","], right[colon + 1 :])
             return
         entries, blocks = self._vector(right), line.inner_blocks
@@ -159,7 +160,7 @@ class _Program:
 
     def _script_values(self, lines: list[Line]) -> list[Assignment]:
         """The assignments around the function."""
-        found = []
+        found: list[Assignment] = []
         for line in lines:
             lefts, right = sides_of(line.tokens)
             if lefts and lefts[0][:2] == ["names", "("] and len(lefts[0]) == 4:  # names(p) <- c("beta", "gamma")
@@ -192,7 +193,7 @@ class _Program:
         elif "parms" in given and names:
             values[names[0]] = given["parms"]
         elif self.call.function[:1] == ["lambda"] and ":" in self.call.function:
-            _, entries = call_in(self.call.function[self.call.function.index(":") + 1 :]) or ("", [])
+            _, entries = call_in(self.call.function[index_of(self.call.function, ":") + 1 :]) or ("", [])
             values |= dict(zip(names, (entry.tokens for entry in entries[2:] if not entry.label), strict=False))
             values |= {entry.label: entry.tokens for entry in entries if entry.label}
         found, vectors = [], []
@@ -316,7 +317,7 @@ class _Program:
 def _value_of(name: Token, body: list[Line]) -> Tokens:
     """What a helper function returns, with its own variables written out."""
     values: dict[str, Tokens] = {}
-    results = []
+    results: list[Assignment] = []
     for line in body:
         lefts, right = sides_of(line.tokens)
         tokens = [token for token in right or line.tokens if token != "return"]

@@ -7,7 +7,7 @@ from compartments.io.notation.assignments import sides_of
 from compartments.io.notation.code_formulas import Entry, entries_in, name_of, vector_in
 from compartments.io.notation.code_lines import Block, Line
 from compartments.io.notation.state_vector import is_derivative
-from compartments.io.notation.tokens import Token, Tokens, Unreadable, closing_index, split_at
+from compartments.io.notation.tokens import Token, Tokens, Unreadable, closing_index, index_of, split_at
 
 TIME_NAMES = ("t", "time", "times", "Time", "tt", "_t")
 # The arguments of each solver, in its order
@@ -62,7 +62,7 @@ def signature(function: Block) -> tuple[Token, list[Entry]]:
     header = function.header
     if "(" not in header:
         return header[0], []
-    start = header.index("(")
+    start = index_of(header, "(")
     before = [token for token in header[:start] if token != "not"] or header  # Julia's sir!
     name = header[0] if before[-1] == "function" else before[-1]
     parts = filter(None, split_at(header[start + 1 : closing_index(header, start)], (",",)))

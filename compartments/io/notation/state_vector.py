@@ -43,6 +43,7 @@ class StateVector:
         self, vector: str, assignments: list[Assignment], result: list[Entry], vectors: Mapping[str, list[Entry]]
     ) -> None:
         self.result, self.vectors = result, vectors
+        self.changed: set[str] = set()  # the names that no longer mean what they do in the script
         self.assigned = {assignment.name for assignment in assignments}
         self.used = {
             token for tokens in (*(a.tokens for a in assignments), *(e.tokens for e in result)) for token in tokens
@@ -63,8 +64,12 @@ class StateVector:
     def read(self, start: list[Entry] | None) -> tuple[dict[Token, Tokens], list[Assignment]]:
         """Each state with its rate, and the other assignments, all with names in place of y[1]."""
         names = self._names(start)
-        rates = {name: self._named(entry.tokens, names) for name, entry in zip(names, self.result, strict=True)}
-        return rates, [replace(assignment, tokens=self._named(assignment.tokens, names)) for assignment in self.others]
+        named = []
+        for assignment in self.others:
+            named.append(replace(assignment, tokens=self._named(assignment.tokens, names)))
+            if not named[-1].only_fetches:
+                self.changed.add(assignment.name)
+        return {name: self._named(e.tokens, names) for name, e in zip(names, self.result, strict=True)}, named
 
     def _names(self, start: list[Entry] | None) -> list[Token]:
         labels = [entry.label for entry in start or []]
@@ -106,6 +111,8 @@ class StateVector:
         if not 0 <= place < len(entries):  # a parameter with no value, which p[2] or the line's left side names
             return [token if is_alone else token.respelt(f"{vector}_{index_in(token)}")]
         entry = entries[place]
+        if clash := self.changed.intersection(map(name_of, [entry.label] if entry.label else entry.tokens)):
+            raise Unreadable(f"this is the script's {min(clash)}, which has another meaning here. Rename one.", token)
         if entry.label:
             return [entry.label]
         return entry.tokens if len(entry.tokens) == 1 else bracketed(entry.tokens, token)

@@ -148,3 +148,7 @@ def closing_index(tokens: Sequence[Token], opening: int) -> int:
 
 def bracketed(tokens: Tokens, place: Token) -> Tokens:
     return [place.respelt("("), *tokens, place.respelt(")")]
+
+
+def index_of(tokens: Sequence[str], text: str) -> int:
+    return tokens.index(text)

@@ -132,8 +132,8 @@ class Declaration:
         rate = self._per_head(flux, ends[0])
         speed = {"flux": self.declared(flux)} if rate is None else {"rate": self.declared(rate)}
         source, target = (None if end is None else self.declared(end) for end in ends)
+        if target is None:
+            return Death(self.declared(ends[0]), **speed)
         if is_infection:
             return Infection(source, target, **speed, name=f"{target} infections")
-        if source is None:
-            return Birth(target, **speed)
-        return Death(source, **speed) if target is None else Flow(source, target, **speed)
+        return Birth(target, **speed) if source is None else Flow(source, target, **speed)

@@ -128,7 +128,7 @@ def guess_infected(network: Network) -> list[sympy.Symbol]:
     """The compartments that seem to be infected."""
     infected = _carriers(network)
     susceptible = {network.at_risk(a) for a in network.contagions if a.target in infected} - infected
-    inflows = adjacency((a.target, a) for a in network.arrows)
+    inflows = {c: [arrow for arrow in network.arrows if arrow.target == c] for c in network.system.rates}
     for compartment in reachable(infected, adjacency(network.leads_to)) * 2:  # twice, as one may wait on a later one
         if compartment in infected or compartment in susceptible or compartment in network.counters:
             continue

@@ -54,6 +54,11 @@ READ = {
         SIR,
         2,
     ),
+    "MathType": (
+        r"\frac{{dS}}{{dt}} = - \beta {S}{I} \hfill \\ \frac{{dI}}{{dt}} = \left( {{\beta}S - \gamma } \right){I}",
+        SI,
+        None,
+    ),
     "one line": (r"$S' = -\beta SI, \quad I' = \beta SI - \gamma I \qquad R' = \gamma I$", MASS_ACTION, None),
     "braces under terms": (
         r"\frac{d}{dt} S(t) = -\underbrace{\beta S I}_{\text{new cases}} \\"
@@ -171,7 +176,7 @@ READ = {
         }
         init <- c(S = N - 1, I = 1, R = 0)
         other <- c(beta = 9, gamma = 1)
-        parms = c(beta = 0.5,
+        parms = c(beta = .5,
                   gamma = 1/4)
         out <- as.data.frame(ode(y = init, times = seq(0, 100, by = 1), func = sir.model, parms = parms))
         plot(out$time, out$I, type = "l", main = "It's done")""",
