@@ -1,5 +1,6 @@
 # The one list of public names. Editors and type checkers read it, and so does __init__.py.
 
+from compartments.analysis.cost_effectiveness import CostEffectiveness as CostEffectiveness
 from compartments.analysis.differential_equations import Equations as Equations
 from compartments.analysis.dynamics.bifurcation import Bifurcation as Bifurcation
 from compartments.analysis.dynamics.final_size import FinalSize as FinalSize
@@ -17,6 +18,10 @@ from compartments.analysis.r0.routes import Route as Route
 from compartments.analysis.r0.routes import Routes as Routes
 from compartments.apps.explore import explore as explore
 from compartments.apps.report import report as report
+from compartments.control.conditions import Conditions as Conditions
+from compartments.control.optimal_control import OptimalControl as OptimalControl
+from compartments.control.optimum import Optimum as Optimum
+from compartments.control.strategies import Strategies as Strategies
 from compartments.display.diagram.diagram import Diagram as Diagram
 from compartments.errors import CompartmentsError as CompartmentsError
 from compartments.errors import CompartmentsWarning as CompartmentsWarning

@@ -8,13 +8,15 @@ from pathlib import Path
 import pytest
 import sympy
 
+import compartments as cm
 from compartments import Birth, Compartment, Death, Flow, Infection, Model, Parameter, Population, to_script
 from compartments.structure.parsing import parse
 
 ROOT = Path(__file__).resolve().parents[1]
 _FILES = {path.stem: path for path in sorted((ROOT / "tests" / "reference").glob("*/*.json"))}
 HARD_REFERENCES = [name for name, path in _FILES.items() if path.parent.name == "r0_hard"]
-REFERENCES = [name for name in _FILES if name not in HARD_REFERENCES]
+CONTROL_PROBLEMS = [name for name, path in _FILES.items() if path.parent.name == "control"]
+REFERENCES = [name for name in _FILES if name not in HARD_REFERENCES + CONTROL_PROBLEMS]
 PAPERS = [name for name, path in _FILES.items() if path.parent.name == "papers"]
 
 
@@ -53,6 +55,20 @@ def reference_model(name):
         return Death(source, **given) if target is None else Flow(source, target, **given)
 
     return Model(name, populations, map(flow, spec["flows"]), time_unit=spec.get("time_unit", "day"))
+
+
+def reference_plan(name, **changes):
+    """The optimal control problem of a reference file. tests/reference/control/README.md gives the format."""
+    spec = reference(name)
+    arguments = {
+        "cost": spec["running_cost"],
+        "horizon": spec["horizon"],
+        "final_cost": spec.get("terminal_cost", 0),
+        "limits": {limit["expression"]: limit["max"] for limit in spec.get("path_limits", [])},
+        "budgets": {budget["integrand"]: budget["max"] for budget in spec.get("budgets", [])},
+        "values": spec["parameters"],
+    }
+    return cm.OptimalControl(reference_model(name), spec["controls"], **arguments | changes)
 
 
 def exported_script(model):

@@ -233,6 +233,7 @@ class Aligned(Mathematics):
     _: KW_ONLY
     indent: int = 0
     pad: bool = False
+    rows_per_display: int = _ROWS_PER_DISPLAY
 
     def to_text(self) -> str:
         width = max((len(_text(each.left)) for each in self.equations), default=0) if self.pad else 0
@@ -241,8 +242,8 @@ class Aligned(Mathematics):
         )
 
     def displays(self) -> list[str]:
-        starts = range(0, len(self.equations), _ROWS_PER_DISPLAY)
-        return [aligned_latex(self.equations[start : start + _ROWS_PER_DISPLAY]) for start in starts]
+        starts = range(0, len(self.equations), self.rows_per_display)
+        return [aligned_latex(self.equations[start : start + self.rows_per_display]) for start in starts]
 
 
 @dataclass(frozen=True)

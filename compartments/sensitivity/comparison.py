@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
+from compartments.analysis.cost_effectiveness import CostEffectiveness
 from compartments.display.document import DataTable, Displayable, Document, Heading, Note
 from compartments.display.formulas import number
 from compartments.display.plots.scenarios import draw_scenarios
@@ -20,7 +21,8 @@ from compartments.errors import AnalysisError, CompartmentsError, ModelError, Un
 from compartments.model import system_of
 from compartments.sensitivity.diagnostics import Notes
 from compartments.sensitivity.outputs import label_over_time
-from compartments.sensitivity.scenario import Cases, Scenario, case_count, naming_scenario, peak_quantity
+from compartments.sensitivity.scenario import Scenario, naming_scenario, peak_quantity
+from compartments.sensitivity.spending import Spending, weigh_scenarios
 from compartments.simulation.ensemble import Ensemble
 from compartments.simulation.settings import output_times
 from compartments.simulation.trajectory import Trajectory
@@ -28,6 +30,7 @@ from compartments.structure.argument_types import FilePath, Quantities, Quantity
 from compartments.structure.features import Feature
 from compartments.structure.lazy_imports import mpl
 from compartments.structure.quantities import Count, Extreme, Output, Reproduction, resolve_quantity
+from compartments.structure.totals import Cases, case_count
 
 _CURVE_POINTS = 400  # enough for a smooth line
 _MIN_SURVIVING = 0.9  # the share of a posterior's draws that must run
@@ -128,6 +131,35 @@ class Comparison(Displayable):
         for axis, times, (label, curves) in zip(axes, grids, found, strict=True):
             draw_scenarios(axis, times, curves, quantity_label(label), self._unit)
         return returned(axes)
+
+    def cost_effectiveness(
+        self, spending: Spending | Mapping[str, Spending], *, values: Mapping[str, float] | None = None
+    ) -> CostEffectiveness:
+        """Weigh what each scenario spends against the cases that it averts.
+
+        Parameters
+        ----------
+        spending : formula, or mapping from scenarios' names
+            A formula is the money spent per unit of time, in every scenario. By name, each may have its own: a
+            formula, a number for a sum spent once, a price for each of a count as in ``{Cumulative("doses"): 4}``, or a
+            list of those. The baseline spends nothing unless it is named.
+        values : mapping of str to float, optional
+            Numbers for prices in the formulas that the models lack.
+
+        Returns
+        -------
+        CostEffectiveness
+            The ratios, both kinds of dominance and the plane, with intervals if there is a posterior.
+
+        Examples
+        --------
+        >>> from compartments import Scenarios, load
+        >>> comparison = Scenarios(load("sir"), {"masks": {"beta": "0.5 * beta"}}).simulate(365)
+        >>> round(comparison.cost_effectiveness({"masks": 5000}).table.loc["masks", "acer"])
+        14
+        """
+        span = self._start, self._times[-1]
+        return weigh_scenarios(self._scenarios, self._draws, span, self._cases, spending, values or {})
 
     def to_csv(self, path: FilePath | IO[str] | None = None) -> str | None:
         """Write the table as CSV, which a spreadsheet opens.

@@ -11,17 +11,14 @@ import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.errors import CompartmentsError, ModelError, listed
+from compartments.errors import CompartmentsError, listed
 from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.outputs import invalid_rows
 from compartments.structure.argument_types import Quantity
 from compartments.structure.clock import counted_from, has_trend
-from compartments.structure.flows import Movement
 from compartments.structure.quantities import (
     Count,
-    Cumulative,
     Extreme,
-    Incidence,
     Level,
     Output,
     Reproduction,
@@ -31,8 +28,6 @@ from compartments.structure.schedules import Schedule, Seasonal, Steps
 from compartments.structure.symbols import time
 from compartments.structure.system import Structure, System
 from compartments.structure.triggers import Triggered
-
-Cases = Quantity | Movement | Sequence[Movement | str]  # what `cases=` takes
 
 
 @contextmanager
@@ -115,33 +110,6 @@ class Scenario:
             for parameter, setting in settings.items()
             if not isinstance(setting, Seasonal | Triggered) and (isinstance(setting, Schedule) or setting.has(time))
         }
-
-
-def case_count(system: System, cases: Cases | None) -> Output | None:
-    """The running total that counts as cases.
-
-    By default it is the flow named "cases", or else the new infections of the first population that has any.
-    """
-    structure = system.structure
-    names = {flow.name for flow in structure.flows}
-    if cases is None and "cases" in names:
-        cases = "cases"
-    if cases is None:
-        targets = {i: t.target for i, t in enumerate(structure.transfers) if t.is_infection}
-        for population in structure.populations:
-            if transfers := tuple(i for i, target in targets.items() if target in population.compartments):
-                return Count(transfers, (), True, f"new infections of {population.name}")
-        return None
-    if isinstance(cases, Incidence):
-        cases = cases.flow
-    if isinstance(cases, Movement | list | tuple) or (isinstance(cases, str) and cases in names):
-        cases = Cumulative(cases)
-    if isinstance(cases, str) and cases.isidentifier() and cases not in structure.symbols:
-        cases = Cumulative(cases)  # for the message that lists the flows
-    counted = resolve_quantity(system, cases)
-    if not (isinstance(counted, Level) or (isinstance(counted, Count) and counted.cumulative)):
-        raise ModelError(f'cases= is the flow to count, such as cases="deaths", or a compartment, not {counted.label}.')
-    return counted
 
 
 def peak_quantity(system: System, peak: Quantity | None, cases: Output | None) -> Level | Count | Reproduction | None:

@@ -13,7 +13,7 @@ from compartments.errors import ModelError, UnknownNameError, listed, not_a_mode
 from compartments.model import Model, model_of, system_of
 from compartments.sensitivity.comparison import Comparison, compare
 from compartments.sensitivity.inputs import Draws, bounds_of, read_draws
-from compartments.sensitivity.scenario import Cases, Scenario, naming_scenario
+from compartments.sensitivity.scenario import Scenario, naming_scenario
 from compartments.structure.argument_types import Quantity, Seed, Setting, SymbolOrName, Times
 from compartments.structure.arguments import generator, whole
 from compartments.structure.expressions import is_number
@@ -24,6 +24,7 @@ from compartments.structure.quantities import Reproduction
 from compartments.structure.schedules import Seasonal
 from compartments.structure.splits import leaves
 from compartments.structure.symbols import Compartment, Parameter, Reference
+from compartments.structure.totals import Cases
 
 Change = Mapping[SymbolOrName, Setting] | Movement
 Changes = Change | Sequence[Change] | Model

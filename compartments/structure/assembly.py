@@ -55,7 +55,7 @@ def declare(name: str, populations: Any, flows: Any, time_unit: str, description
 def assemble(
     populations: tuple[Population, ...],
     flows: tuple[Movement, ...],
-    derived: Iterable[Derived] = (),
+    derived: Iterable[Derived | Parameter] = (),
     settings: Mapping[str, Value] | None = None,
     known: Iterable[Parameter] = (),
 ) -> tuple[Structure, dict[str, float]]:

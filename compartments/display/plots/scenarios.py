@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from compartments.display.plots.style import COLOURS, DASHES, label_y, plain, time_label
+from compartments.display.plots.style import COLOURS, DASHES, label_y, plain, time_label, with_thousands
 from compartments.structure.lazy_imports import mpl
 
 _BRIGHT = COLOURS[:-1]
@@ -32,6 +32,5 @@ def draw_scenarios(
     ax.set_xlabel(time_label(unit))
     label_y(ax, label)
     ax.margins(x=0)
-    if 1e4 <= max(map(abs, ax.get_ylim())) < 1e10 and np.ptp(ax.get_ylim()) > 20:
-        ax.yaxis.set_major_formatter("{x:,.0f}")
+    with_thousands(ax.yaxis)
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), ncols=math.ceil(len(curves) / 14))

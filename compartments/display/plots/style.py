@@ -96,6 +96,13 @@ def label_y(axis: mpl.axes.Axes, label: str) -> None:
         axis.set_ylabel(label)
 
 
+def with_thousands(axis: mpl.axis.Axis) -> None:
+    """Write large counts in full, as 250,000, and not as multiples of a power of ten."""
+    ends = axis.get_view_interval()
+    if 1e4 <= np.abs(ends).max() < 1e10 and np.ptp(ends) > 20:
+        axis.set_major_formatter("{x:,.0f}")
+
+
 def time_label(unit: str) -> str:
     """The label of a time axis: "Time (days)"."""
     return plain(f"Time ({unit}{'' if unit.endswith('s') else 's'})")
