@@ -85,8 +85,7 @@ def write_program(
     unheld = _rates(lower, [lower(t.flux) for t in structure.transfers], counters) if has_saltation else rates
     steps = list(lower.steps)
     jumped, moved = _pulses(lower, after_steps(graph, unheld, steps), unheld, counters)
-    for row, update in lower.updates.items():  # after the pulses, which may carry the state past a threshold
-        [jumped[row]] = graph.substituted([update], jumped)
+    jumped = lower.with_new_modes(jumped)
     rows = [*lower.state, *modes, *counters.values()]
     jumps = [*lower.jumps]
     jumps += [lower(stay.length) for stay in structure.stays]

@@ -51,9 +51,9 @@ class SwitchLowering(Lowering):
         self._noise = {node: _NOISE_IF_INFECTED if compartment.infected else _NOISE for node, compartment in pairs}
         self.switches: dict[tuple[str, int], Switch] = {}
         self.jumps: set[int] = set()  # the gaps of those that are more than a kink, and the triggers' conditions
-        self.updates: dict[int, int] = {}  # each mode's row and its value after a stop, after the modes that it reads
+        self._updates: dict[int, Switch | int] = {}  # what sets each mode's row, after the modes that it reads
         for trigger, row in self.triggers.items():
-            self.updates[row] = self.in_force(trigger, HELD)
+            self._updates[row] = self.in_force(trigger, HELD)
             self.jumps.update(self(condition, HELD) for condition in trigger.args)
 
     def held(self, expression: sympy.Basic) -> int:
@@ -67,6 +67,16 @@ class SwitchLowering(Lowering):
                 return graph.select(graph.op("eq", node, node), node, self(expression))
         return node
 
+    def with_new_modes(self, jumped: Mapping[int, int]) -> dict[int, int]:
+        """The state after a stop, by the inputs for its rows. `jumped` is what the pulses leave."""
+        after = dict(jumped)
+        for row, update in self._updates.items():
+            if isinstance(update, Switch):
+                after[row] = _new_mode(self.graph, update, after)
+            else:
+                [after[row]] = self.graph.substituted([update], after)
+        return after
+
     def _is_held(self, gap: int, mode: int) -> bool:
         return bool(mode & HELD and self.graph.flags[gap] & (STATE | CURVED))
 
@@ -75,7 +85,7 @@ class SwitchLowering(Lowering):
         if (op, gap) not in self.switches:
             row = graph.input("state", len(self.state) + len(self.triggers) + len(self.switches))
             self.switches[op, gap] = Switch(op, gap, row, _slack(graph, gap, self._noise), graph.rounded(row))
-            self.updates[row] = _new_mode(graph, self.switches[op, gap])
+            self._updates[row] = self.switches[op, gap]
         if jumps:
             self.jumps.add(gap)
         return self.switches[op, gap].mode
@@ -103,14 +113,16 @@ class SwitchLowering(Lowering):
         )
 
 
-def _new_mode(graph: ExpressionGraph, switch: Switch) -> int:
-    """A switch's mode after a stop. It is kept while the gap is within round-off of where it would flip."""
-    gap = switch.gap
+def _new_mode(graph: ExpressionGraph, switch: Switch, after: Mapping[int, int]) -> int:
+    """A switch's mode after a stop. It is kept if the gap has only drifted to within round-off of its root."""
+    gap, slack = graph.substituted([switch.gap, switch.slack], after)
+    earlier = graph.replaced(switch.gap, graph.input("clock"), graph.input("before"))
     value = graph.op("floor", gap) if switch.op == "floor" else graph.op(switch.op, graph.zero, gap)
     # With half the slack that `watch` allows, every crossing that it finds is sure to flip the mode.
-    is_close = graph.op("lt", _excess(graph, switch, (gap, gap)), graph.scale(0.5, switch.slack))
+    is_close = graph.op("lt", _excess(graph, switch, (gap, gap)), graph.scale(0.5, slack))
+    is_steady = graph.op("le", graph.op("abs", graph.sub(gap, earlier)), slack)
     is_set = graph.op("eq", switch.row, switch.mode)
-    return graph.select(graph.mul(is_set, is_close), switch.mode, value)
+    return graph.select(graph.mul(is_set, is_close, is_steady), switch.mode, value)
 
 
 def watch(graph: ExpressionGraph, switches: Sequence[Switch], compartments: int, rows: int) -> tuple[int, int]:

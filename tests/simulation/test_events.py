@@ -172,6 +172,12 @@ def test_each_lane_has_its_own_events():
         np.testing.assert_allclose([*curve, peak], [*run["I"], run[Peak("I")]], rtol=1e-6)
 
 
+def test_a_condition_that_jumps_exactly_to_its_threshold_holds(solve):
+    X, Y = Compartment("X", 0.5), Compartment("Y")
+    flows = [Birth(X, flux=1), Birth(Y, flux=Piecewise((1, sympy.floor(X) >= 5), (0, True)))]
+    assert solve(Model("stairs", [Population("all", [X, Y])], flows), [10], "Y")[0][0] == pytest.approx(5.5)
+
+
 def test_many_stairs_in_a_short_time_are_no_chattering():
     """X runs through 300 stairs in the first ten-thousandth of the run."""
     X, Y = Compartment("X", 300), Compartment("Y")
