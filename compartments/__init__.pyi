@@ -29,6 +29,7 @@ from compartments.fitting.best_fit import BestFit as BestFit
 from compartments.fitting.cross_validation import CrossValidation as CrossValidation
 from compartments.fitting.fitter import Fitter as Fitter
 from compartments.fitting.identifiability import Identifiability as Identifiability
+from compartments.fitting.noise import Binomial as Binomial
 from compartments.fitting.noise import Gaussian as Gaussian
 from compartments.fitting.noise import LogGaussian as LogGaussian
 from compartments.fitting.noise import NegativeBinomial as NegativeBinomial

@@ -10,12 +10,13 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
-from compartments.equations.formula_function import FormulaFunction
 from compartments.equations.tracing import Operand, Traced
 from compartments.fitting.noise import Scale
 from compartments.fitting.observation_times import DataSeries
+from compartments.fitting.reporting import Reporting
+from compartments.fitting.row_readers import DelayedRowReader, RowReader
+from compartments.fitting.row_values import RowValues
 from compartments.simulation.batch import prepare
 from compartments.simulation.native.bound_call import BoundRun
 from compartments.simulation.solvers.problem import BatchResult
@@ -23,59 +24,9 @@ from compartments.structure.quantities import Count, Extreme
 from compartments.structure.system import System
 
 _SEARCH_RTOL, _PRECISE_RTOL = 1e-6, 1e-10
+_MOST_OUTPUTS = 10_000_000  # runs times output times that are held at once
 _PEAK_TIMES = 201  # at which a run is read for its peak
 _NEGLIGIBLE_MEAN = 1e-12  # as a share of a series' peak. Less is the solver's error, which weights would magnify.
-
-
-@dataclass(frozen=True)
-class ObservationParameter:
-    """A reporting fraction, a noise's scale or a prior's argument: a formula in the estimated values in `columns`."""
-
-    expression: sympy.Expr
-    symbols: tuple[sympy.Symbol, ...]
-    columns: tuple[int, ...]
-
-    @cached_property
-    def constant(self) -> float | None:
-        return None if self.columns else float(self.expression)
-
-    @cached_property
-    def _function(self) -> FormulaFunction:
-        return FormulaFunction(self.expression, self.symbols)
-
-    def __call__(self, values: np.ndarray) -> Scale:
-        """Its value for each run, as a column, or one number. NaN where it is negative."""
-        if self.constant is not None:
-            return self.constant
-        result = self.signed(values)[:, None]
-        return np.where(result >= 0, result, np.nan)
-
-    def traced(self, values: Sequence[Traced]) -> Operand:
-        """The same as a formula on the graph of the estimated values, or one number."""
-        if self.constant is not None:
-            return self.constant
-        result = self.signed_traced(values)
-        return np.where(result >= 0, result, np.nan)
-
-    def signed(self, values: np.ndarray) -> np.ndarray:
-        """Its value for each run, negative or not, if it is no constant."""
-        arguments = [values[:, column] for column in self.columns]
-        return arguments[0] if self.expression.is_Symbol else self._function(arguments)
-
-    def signed_traced(self, values: Sequence[Traced]) -> Traced:
-        """The same on the graph of the estimated values."""
-        graph = values[0].graph
-        return Traced(graph, self._function.on_graph(graph, [values[column].node for column in self.columns]))
-
-    def gradient(self, values: np.ndarray) -> np.ndarray:
-        """Its derivatives, in the shape of `values`."""
-        gradient = np.zeros(values.shape)
-        if self.columns:
-            arguments = [values[:, column] for column in self.columns]
-            derivatives = [1] if self.expression.is_Symbol else self._function.gradient(arguments)
-            for column, derivative in zip(self.columns, derivatives, strict=True):
-                gradient[:, column] = derivative
-        return gradient
 
 
 class RowFormula(NamedTuple):
@@ -98,7 +49,7 @@ class ForwardModel:
     system: System
     names: Sequence[str]
     series: Sequence[DataSeries]
-    reporting: Sequence[ObservationParameter]
+    reporting: Sequence[Reporting]
     start: float
     rtol: float = _SEARCH_RTOL
     max_steps: int | None = None
@@ -108,12 +59,14 @@ class ForwardModel:
         self.columns = np.flatnonzero([self.system.knows(name) for name in self.names])
         inputs = [self.names[column] for column in self.columns.tolist()]
         make_batch = partial(prepare, self.system, inputs, start=self.start, rtol=self.rtol, budget=self.max_steps)
-        timed = [series for series in self.series if not isinstance(series.output, Extreme)]
-        ends = [series.ends for series in timed]
-        begins = [series.begins[series.begins > self.start] for series in timed if series.is_incidence]
-        grid = np.unique(np.concatenate([[], *ends, *begins]))
-        self._batch = make_batch([series.output for series in timed], grid) if timed else None
-        self._readers = [None if isinstance(s.output, Extreme) else _RowReader(s, grid) for s in self.series]
+        self._factors = [each.factors(series) for series, each in zip(self.series, self.reporting, strict=True)]
+        self._readers = [self._reader(*pair) for pair in zip(self.series, self.reporting, strict=True)]
+        readers = [reader for reader in self._readers if reader is not None]
+        grid = np.unique(np.concatenate([[], *(reader.times for reader in readers)]))
+        for reader in readers:
+            reader.locate(grid)
+        self._batch = make_batch([reader.output for reader in readers], grid) if readers else None
+        self._most_runs = _MOST_OUTPUTS // (len(grid) + 1) + 1
         # An observed peak is the peak so far, so each row has a run of its own.
         self._peak_batches = {
             position: [make_batch([series.output], _peak_times(series.output, self.start, end)) for end in series.ends]
@@ -121,17 +74,25 @@ class ForwardModel:
             if isinstance(series.output, Extreme)
         }
 
+    def _reader(self, series: DataSeries, reporting: Reporting) -> RowReader | DelayedRowReader | None:
+        if reporting.delay is not None:
+            return DelayedRowReader(series, self.start, reporting.delay)
+        return None if isinstance(series.output, Extreme) else RowReader(series, self.start)
+
     def __call__(self, values: np.ndarray, executor: Executor | None = None) -> list[np.ndarray]:
+        if len(values) > self._most_runs:
+            halves = [self(half, executor) for half in np.array_split(values, 2)]
+            return [np.concatenate(pair) for pair in zip(*halves, strict=True)]
         inputs = values[:, self.columns]
         outputs = iter(self._record_failure(self._batch.run(inputs, executor=executor)).outputs if self._batch else ())
         means = []
-        for position, (read, reporting) in enumerate(zip(self._readers, self.reporting, strict=True)):
+        for position, (read, factor) in enumerate(zip(self._readers, self._factors, strict=True)):
             if read is None:
                 peaks = [self._record_failure(b.run(inputs, executor=executor)) for b in self._peak_batches[position]]
                 mean = np.column_stack([peak.outputs[0] for peak in peaks])
             else:
-                mean = read(next(outputs))
-            means.append(mean if reporting.constant == 1 else mean * reporting(values))
+                mean = read(next(outputs), values)
+            means.append(mean if factor.constant == 1 else mean * factor(values))
         return means
 
     def with_gradients(self, values: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -140,19 +101,21 @@ class ForwardModel:
         solved = self._record_failure(self._batch.run_with_gradients(inputs)) if self._batch else None
         outputs = iter(zip(solved.outputs, solved.gradients or (), strict=True) if solved else ())
         means, gradients = [], []
-        for position, (read, reporting) in enumerate(zip(self._readers, self.reporting, strict=True)):
+        for position, (read, factor) in enumerate(zip(self._readers, self._factors, strict=True)):
+            gradient = np.zeros((len(values), len(self.series[position].ends), values.shape[1]))
             if read is None:
                 peaks = [self._record_failure(b.run_with_gradients(inputs)) for b in self._peak_batches[position]]
                 mean = np.column_stack([peak.outputs[0] for peak in peaks])
-                by_inputs = np.stack([peak.gradients[0] for peak in peaks if peak.gradients], axis=1)
+                gradient[:, :, self.columns] = np.stack([peak.gradients[0] for peak in peaks if peak.gradients], axis=1)
             else:
-                mean, by_inputs = map(read, next(outputs))
-            gradient = np.zeros((*mean.shape, values.shape[1]))
-            gradient[:, :, self.columns] = by_inputs
-            if reporting.constant != 1:
-                share = reporting(values)
-                gradient *= np.reshape(share, (-1, 1, 1))
-                gradient += mean[:, :, None] * reporting.gradient(values)[:, None, :]
+                output, by_inputs = next(outputs)
+                mean = read(output, values)
+                gradient[:, :, self.columns] = read(by_inputs, values)
+                gradient += read.own_gradient(output, values)
+            if factor.constant != 1:
+                share = np.asarray(factor(values))
+                gradient *= share[..., None]
+                gradient += mean[:, :, None] * factor.gradient(values)
                 mean = mean * share
             means.append(mean)
             gradients.append(gradient)
@@ -167,32 +130,18 @@ class ForwardModel:
         """The solvers that machine code can call, in the order to try them."""
         return self._batch.bind(count, gradients and len(self.columns) > 0) if self._batch else iter(())
 
-    def row_times(self, position: int) -> list[list[int]]:
-        """For each row of a series, the positions among the run's times of the outputs that it adds up."""
-        reader = self._readers[position]
-        return reader.row_times if reader else []
+    def row_formulas(self, position: int, values: Sequence[Traced]) -> list[RowFormula]:
+        """The rows of one series on the graph of `values`, as yet without a scale."""
+        reader, outputs = self._readers[position], self.bound_positions
+        assert reader is not None and outputs is not None
+        terms = reader.terms(values)
+        factors = self._factors[position].traced(values, len(terms))
+        return [RowFormula(outputs[position], *row, factor, None) for row, factor in zip(terms, factors, strict=True)]
 
     def _record_failure(self, solved: BatchResult) -> BatchResult:
         if solved.failed:
             self.last_failure = str(next(iter(solved.failed.values())))
         return solved
-
-
-class _RowReader:
-    """Reads a series' rows from output at the times `grid`. An incidence adds up the intervals that its row spans."""
-
-    def __init__(self, series: DataSeries, grid: np.ndarray) -> None:
-        first = last = np.searchsorted(grid, series.ends)
-        if series.is_incidence:
-            first = np.minimum(np.searchsorted(grid, series.begins, side="right"), last)
-        self.row_times = [list(range(a, b + 1)) for a, b in zip(first, last, strict=True)]
-        cells = np.concatenate(self.row_times)
-        self.cells = slice(None) if np.array_equal(cells, np.arange(len(grid))) else cells
-        self.row_starts = None if (first == last).all() else np.append(0, np.cumsum(last - first + 1)[:-1])
-
-    def __call__(self, output: np.ndarray) -> np.ndarray:
-        cells = output[:, self.cells]
-        return cells if self.row_starts is None else np.add.reduceat(cells, self.row_starts, axis=1)
 
 
 def _peak_times(peak: Extreme, start: float, end: float) -> np.ndarray:
@@ -206,7 +155,7 @@ class LogLikelihood:
     """The log probability of the data. A noise scale of None is the unknown sd of least squares."""
 
     forward_model: ForwardModel
-    noise_scales: Sequence[ObservationParameter | None]
+    noise_scales: Sequence[RowValues | None]
 
     @property
     def series(self) -> Sequence[DataSeries]:
@@ -261,7 +210,7 @@ class LogLikelihood:
         means = self.forward_model(values, executor)
         total = np.zeros(len(values))
         for series, mean, scale in zip(self.series, means, self.scales(values, means), strict=True):
-            total += series.noise._log_density(series.values, mean, scale).sum(axis=1)
+            total += series.noise.log_density(series.values, mean, scale).sum(axis=1)
         return total
 
     @np.errstate(all="ignore")
@@ -275,20 +224,18 @@ class LogLikelihood:
             spread = np.sqrt(size / np.random.default_rng(0).chisquare(size, (len(values), 1)))
             scales = [scale * spread if i in self.least_squares else scale for i, scale in enumerate(scales)]
         return [
-            series.noise._log_density(series.values, mean, scale).reshape(*chains.shape[:2], -1)
+            series.noise.log_density(series.values, mean, scale).reshape(*chains.shape[:2], -1)
             for series, mean, scale in zip(self.series, means, scales, strict=True)
         ]
 
     def row_formulas(self, values: Sequence[Traced]) -> list[RowFormula]:
         """Every row of every series, on the graph of `values`. It must say what `__call__` does."""
-        model, rows = self.forward_model, []
-        for position, output in enumerate(model.bound_positions or ()):
-            reporting, formula = model.reporting[position].traced(values), self.noise_scales[position]
-            scale = None if formula is None else formula.traced(values)
-            rows += [
-                RowFormula(output, times, [1.0] * len(times), reporting, scale) for times in model.row_times(position)
-            ]
-        return rows
+        formulas = []
+        for position, scale in enumerate(self.noise_scales):
+            rows = self.forward_model.row_formulas(position, values)
+            scales = [None] * len(rows) if scale is None else scale.traced(values, len(rows))
+            formulas += [row._replace(scale=row_scale) for row, row_scale in zip(rows, scales, strict=True)]
+        return formulas
 
     def with_gradient(
         self, values: np.ndarray, *, sensitivities: bool = False
@@ -300,18 +247,19 @@ class LogLikelihood:
         for series, mean, mean_gradient, scale, formula in zip(
             self.series, means, mean_gradients, self.scales(values, means), self.noise_scales, strict=True
         ):
-            total += series.noise._log_density(series.values, mean, scale).sum(axis=1)
+            total += series.noise.log_density(series.values, mean, scale).sum(axis=1)
             by_mean, by_scale = series.noise._score(series.values, mean, scale)
             gradient += (by_mean[:, None, :] @ mean_gradient)[:, 0]
-            scale_gradient = formula.gradient(values) if formula is not None and formula.columns else None
+            scale_gradient = formula.gradient(values) if formula is not None and formula.parts else None
             if scale_gradient is not None:
-                gradient += by_scale.sum(axis=1, keepdims=True) * scale_gradient
+                gradient += (by_scale[:, :, None] * scale_gradient).sum(axis=1)
             if sensitivities:
                 floored = np.maximum(mean, _NEGLIGIBLE_MEAN * mean.max(axis=1, keepdims=True))
                 on_mean, on_scale = series.noise._fisher_information(floored, scale)
                 blocks.append(np.sqrt(on_mean)[:, :, None] * mean_gradient)
                 if scale_gradient is not None:
-                    blocks.append((np.sqrt(on_scale.sum(axis=1, keepdims=True)) * scale_gradient)[:, None, :])
+                    on_scale = on_scale.sum(axis=1, keepdims=True) if scale_gradient.shape[1] == 1 else on_scale
+                    blocks.append(np.sqrt(on_scale)[:, :, None] * scale_gradient)
         return total, gradient, np.concatenate(blocks, axis=1) if sensitivities else blocks[0]
 
     @np.errstate(all="ignore")

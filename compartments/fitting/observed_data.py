@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from compartments.errors import DataError
-from compartments.fitting.noise import Noise
+from compartments.fitting.noise import Binomial, Noise
 from compartments.fitting.observation_times import format_time
 
-_TIME_DECIMALS = 9  # times that agree to this many are the same
+TIME_DECIMALS = 9  # times that agree to this many are the same
 
 
 def checked_data(given: object, what: str) -> pd.Series:
@@ -76,6 +76,15 @@ def require_possible(data: pd.Series, noise: Noise, what: str) -> None:
             )
 
 
+def require_within_trials(index: pd.Index, values: np.ndarray, noise: Noise, trials: np.ndarray, what: str) -> None:
+    """Refuse a survey with more positives than trials."""
+    if isinstance(noise, Binomial) and (over := values > trials).any():
+        raise DataError(
+            f"{what} hold {values[over][0]:g} positives at {format_time(index[over][0])}, out of {trials[over][0]:g} "
+            "trials. The data are the positives, and Binomial(trials) takes the number tested."
+        )
+
+
 def positions_in(index: pd.Index, rows: pd.Index, what: str) -> np.ndarray:
     """Where each of `rows` is in a user's `index`, or -1. A date stands for the period that holds it."""
     if isinstance(rows, pd.PeriodIndex) and isinstance(index, pd.DatetimeIndex):
@@ -83,7 +92,7 @@ def positions_in(index: pd.Index, rows: pd.Index, what: str) -> np.ndarray:
     if _kind_of(index) != _kind_of(rows):
         raise DataError(f"{what} must be indexed by {_kind_of(rows)}, as the fitted data are, not {_kind_of(index)}.")
     if index.dtype.kind in "iuf":
-        index, rows = (pd.Index(times.to_numpy(dtype=float).round(_TIME_DECIMALS)) for times in (index, rows))
+        index, rows = (pd.Index(times.to_numpy(dtype=float).round(TIME_DECIMALS)) for times in (index, rows))
     if index.has_duplicates:
         raise DataError(f"{what} must have one row at {format_time(index[index.duplicated()][0])}, not several.")
     return index.get_indexer(rows)

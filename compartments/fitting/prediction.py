@@ -14,7 +14,9 @@ from compartments.display.plots import fits as plots
 from compartments.errors import DataError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
 from compartments.fitting.noise import Scale
 from compartments.fitting.observation_times import DataSeries, TimeOrDate, format_time
+from compartments.fitting.observed_data import require_within_trials
 from compartments.fitting.problem import Problem, checked_probability
+from compartments.fitting.reporting import Reporting
 from compartments.fitting.scoring import held_out_values, scores
 from compartments.model import system_of
 from compartments.structure.argument_types import Quantity
@@ -164,7 +166,8 @@ class Prediction(Displayable):
         values = held_out_values(series, data)
         rows, means = ~np.isnan(values), self._means[position]
         scale = np.broadcast_to(self._scales[position], means.shape)
-        log_densities = series.noise._log_density(values[rows], means[:, rows], scale[:, rows])
+        require_within_trials(series.index, values, series.noise, scale[0], "The data to score")
+        log_densities = series.noise.log_density(values[rows], means[:, rows], scale[:, rows])
         simulated = self._bands[position].simulated[:, rows]
         return pd.Series(scores(values[rows], simulated, log_densities, level), name=self._labels[position])
 
@@ -226,7 +229,11 @@ def predict(
     walked, values = problem.walked_on(values, max(series.ends[-1] for series in all_series), rng)
     forward_model = walked.forward_model(all_series, problem.reporting)
     means = forward_model(values)
-    scales = [None if scale is None else scale(values) * np.ones((len(values), 1)) for scale in problem.noise_scales]
+    scales = [
+        None if scale is None else scale.at(series)(values) * np.ones((len(values), 1))
+        for series, scale in zip(all_series, problem.noise_scales, strict=True)
+    ]
+    _warn_of_assumed_rows(problem, all_series)
     solved = np.all([np.isfinite(part).all(axis=1) for part in (*means, *scales) if part is not None], axis=0)
     runs, failed = np.flatnonzero(solved), int(np.count_nonzero(~solved))
     if not len(runs):
@@ -240,21 +247,51 @@ def predict(
     shared_sd = _least_squares_sd(problem, all_series, [mean[draws] for mean in means], source, rng)
     bands, drawn_scales = [], tuple(shared_sd if scale is None else scale[draws] for scale in scales)
     for series, mean, scale, reporting in zip(all_series, means, drawn_scales, problem.reporting, strict=True):
-        simulated = series.noise._draw(mean[draws], scale, rng)
+        simulated = series.noise.draw(mean[draws], scale, rng)
         if isinstance(series.output, Reproduction) and series.noise._counts:  # the default noise, but it is no count
             simulated = mean[draws]
-        times, curves = series.ends, mean[runs]
-        if isinstance(series.output, Level | Count) and not series.is_incidence and len(times) < _CURVE_POINTS:
-            times = np.unique(np.linspace(clock.start, series.ends[-1], _CURVE_POINTS))
-            fine = replace(series, begins=times, ends=times)
-            curves = walked.forward_model([fine], [reporting])(values[runs[:_CURVE_RUNS]])[0]
-        row_times, times = series.axis_times(series.ends, clock), series.axis_times(times, clock)
-        label = series.output.label
-        band = plots.PredictiveBand(label, series.synthetic, row_times, series.values, simulated, times, curves)
-        bands.append(replace(band, is_effective_number=isinstance(series.output, Reproduction)))
+        times, curves = _curves(walked, series, reporting, values[runs[:_CURVE_RUNS]], mean[runs])
+        band = plots.PredictiveBand(
+            series.output.label,
+            series.synthetic,
+            series.axis_times(series.ends, clock),
+            series.values,
+            simulated,
+            series.axis_times(times, clock),
+            curves,
+            is_effective_number=isinstance(series.output, Reproduction),
+            trials=None if reporting.trials is None else reporting.trials.at(series).known,
+        )
+        bands.append(band)
     return Prediction(
         problem, source, all_series, tuple(mean[draws] for mean in means), drawn_scales, tuple(bands), failed
     )
+
+
+def _curves(
+    problem: Problem, series: DataSeries, reporting: Reporting, values: np.ndarray, means: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the model without noise: between the rows too, where it has a value there. A survey's is a share."""
+    times = series.ends
+    is_continuous = isinstance(series.output, Level | Count) and not series.is_incidence
+    if is_continuous and len(times) < _CURVE_POINTS and not reporting.share.is_tabulated:
+        times = np.unique(np.linspace(problem.clock.start, series.ends[-1], _CURVE_POINTS))
+        series = replace(series, begins=times, ends=times)
+    elif reporting.trials is None:
+        return times, means
+    return times, problem.forward_model([series], [replace(reporting, trials=None)])(values)[0]
+
+
+def _warn_of_assumed_rows(problem: Problem, all_series: Sequence[DataSeries]) -> None:
+    for series, reporting, scale in zip(all_series, problem.reporting, problem.noise_scales, strict=True):
+        for setting in filter(None, (reporting.share, scale)):
+            assumed = setting.assumed_rows(series)
+            if assumed[-1]:
+                last = format_time(series.index[~assumed][-1])
+                warn(
+                    f"{setting.what} is given until {last}, and is taken to stay as it was then. Extend its Series "
+                    "to change that."
+                )
 
 
 def _least_squares_sd(

@@ -12,7 +12,7 @@ from compartments.equations.expression_graph import ExpressionGraph
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.equations.tracing import Operand, Traced, inputs, traced
 from compartments.errors import ModelError, listed
-from compartments.fitting.likelihood import ObservationParameter
+from compartments.fitting.observation_parameters import ObservationParameter
 from compartments.fitting.prior_families import deviation, log_normalizer, precision
 from compartments.structure.distributions import Distribution, Uniform, has_formula
 

@@ -1,26 +1,48 @@
 """A model, its observations and its unknowns, checked against each other."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import sympy
 
-from compartments.errors import CompartmentsError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
+from compartments.errors import (
+    CompartmentsError,
+    DataError,
+    ModelError,
+    SimulationError,
+    UnknownNameError,
+    suggest,
+    warn,
+)
 from compartments.fitting import random_walks
 from compartments.fitting.levels import by_level
-from compartments.fitting.likelihood import ForwardModel, LogLikelihood, ObservationParameter
-from compartments.fitting.noise import NegativeBinomial, Noise
-from compartments.fitting.observation_times import Clock, DataSeries, TimeOrDate, make_clock, make_series, unit_notes
+from compartments.fitting.likelihood import ForwardModel, LogLikelihood
+from compartments.fitting.noise import Binomial, ByRow, Gaussian, LogGaussian, Noise
+from compartments.fitting.observation_parameters import ObservationParameter, extra_parameters, observation_parameter
+from compartments.fitting.observation_times import (
+    Clock,
+    DataSeries,
+    TimeOrDate,
+    format_time,
+    make_clock,
+    make_series,
+    unit_notes,
+)
+from compartments.fitting.observed_data import require_within_trials
 from compartments.fitting.priors import ConditionalPrior, parents_first, typical_priors
 from compartments.fitting.random_walks import FittedWalk
+from compartments.fitting.reporting import Reporting, make_reporting
+from compartments.fitting.reporting_delays import GivenDelay, delay_distribution
+from compartments.fitting.residuals import share_above_one
+from compartments.fitting.row_values import RowSetting, formulas_in, row_setting
 from compartments.fitting.safeguard import failure_note
 from compartments.model import Model, model_of, system_of
-from compartments.structure.argument_types import Formula, Quantity, Seed, SymbolOrName
+from compartments.structure.argument_types import Quantity, Seed, SymbolOrName
 from compartments.structure.arguments import generator
 from compartments.structure.clock import counted_from, start_notes
 from compartments.structure.distributions import Distribution, as_distribution
@@ -44,8 +66,16 @@ class ObservationRecord(NamedTuple):
     quantity: Quantity
     data: pd.Series
     noise: Noise
-    reporting: Formula
+    reporting: ByRow
+    delay: GivenDelay
     description: str
+
+    def formulas(self) -> list[sympy.Expr]:
+        """Those in its reporting, its noise and a fixed delay. Finding them checks them."""
+        found = formulas_in(self.reporting, f"The reporting fraction of {self.quantity}")
+        found += formulas_in(self.noise._scale, f"The noise of {self.quantity}")
+        what = f"The delay of {self.quantity}"
+        return found if delay_distribution(self.delay, what) else [*found, as_expression(self.delay, what)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +86,8 @@ class Problem:
     clock: Clock
     series: tuple[DataSeries, ...]
     descriptions: tuple[str, ...]
-    reporting: tuple[ObservationParameter, ...]
-    noise_scales: tuple[ObservationParameter | None, ...]
+    reporting: tuple[Reporting, ...]
+    noise_scales: tuple[RowSetting | None, ...]
     names: tuple[str, ...]
     priors: tuple[Distribution, ...]  # one that depends on other values is here as it is at their medians
     bounds: tuple[tuple[float, float], ...]  # as declared, which the priors may narrow
@@ -70,9 +100,10 @@ class Problem:
     def likelihood(self) -> LogLikelihood:
         used = [i for i, series in enumerate(self.series) if len(series.observed.values)]
         forward_model = self.forward_model([self.series[i].observed for i in used], [self.reporting[i] for i in used])
-        return LogLikelihood(forward_model, [self.noise_scales[i] for i in used])
+        scales = [(self.noise_scales[i], self.series[i].observed) for i in used]
+        return LogLikelihood(forward_model, [scale.at(series) if scale else None for scale, series in scales])
 
-    def forward_model(self, series: Sequence[DataSeries], reporting: Sequence[ObservationParameter]) -> ForwardModel:
+    def forward_model(self, series: Sequence[DataSeries], reporting: Sequence[Reporting]) -> ForwardModel:
         return ForwardModel(system_of(self.model), self.names, series, reporting, self.clock.start)
 
     @cached_property
@@ -228,8 +259,8 @@ def make_problem(
         return _problem_with_walks(model, observations, estimate, start)
     estimate = by_level(system, estimate)
     outputs = [resolve_quantity(system, observation.quantity) for observation in observations]
-    extra = _extra_parameters(system, [f for o in observations for f in (o.reporting, o.noise._scale)])
-    extra |= _hyperparameters(system, extra, estimate)
+    extra = extra_parameters(system, [formula for observation in observations for formula in observation.formulas()])
+    extra |= _hyperparameters(system, extra, [*estimate.values(), *(o.delay for o in observations)])
     unknowns = _unknowns(system, extra, estimate)
     names = tuple(unknowns)
     system.require_values("Fitting", given=[*names, *among_parts(system, dict.fromkeys(names, 1.0))])
@@ -240,19 +271,16 @@ def make_problem(
     all_counts = all(isinstance(output, Count) for output in outputs)
     clock = make_clock(system.time_unit, start, [observation.data.index for observation in observations], all_counts)
     all_series, descriptions, reporting, scales = [], [], [], []
+    resolve = partial(observation_parameter, system=system, extra=extra, names=names)
     for observation, output in zip(observations, outputs, strict=True):
         noise = observation.noise
         series = make_series(observation.data, output, noise, clock)
         if not len(series.ends):
             continue
-        what = f"The noise of {output.label}"
-        scale = None if noise._scale is None else _observation_parameter(noise._scale, what, system, extra, names)
-        if scale is not None and scale.constant == 0 and not isinstance(noise, NegativeBinomial):
-            raise ModelError(f"{what} has an sd of 0. Give it a positive value, or add it to estimate=.")
-        what = f"The reporting fraction of {output.label}"
+        scale = _noise_scale(series, resolve)
         all_series.append(series)
         descriptions.append(observation.description)
-        reporting.append(_observation_parameter(observation.reporting, what, system, extra, names))
+        reporting.append(make_reporting(observation.reporting, observation.delay, scale, series, clock.start, resolve))
         scales.append(scale)
     declared = np.array([value if isinstance(value, float) else math.nan for value in settings])
     notes = [note for o in observations for note in (*unit_notes(o.data, clock), *_shared_name_notes(system, o))]
@@ -273,6 +301,21 @@ def make_problem(
         tuple(notes),
         conditionals,
     )
+
+
+def _noise_scale(series: DataSeries, resolve: Callable[..., ObservationParameter]) -> RowSetting | None:
+    noise, label = series.noise, series.output.label
+    if noise._scale is None:
+        return None
+    what = f"The number of trials of {label}" if isinstance(noise, Binomial) else f"The noise of {label}"
+    scale = row_setting(noise._scale, what, series, resolve)
+    values = scale.at(series)
+    known = np.broadcast_to(values.known, len(series.ends))
+    if isinstance(noise, Gaussian | LogGaussian) and not values.parts and (known == 0).any():
+        place = f" at {format_time(series.index[known == 0][0])}" if known.any() else ""
+        raise ModelError(f"{what} has an sd of 0{place}. Give it a positive value, or add it to estimate=.")
+    require_within_trials(series.index, series.values, noise, known, f"The data for {label}")
+    return scale
 
 
 def _problem_with_walks(
@@ -307,24 +350,27 @@ def _problem_with_walks(
     problem, fitted = make_problem(model, observations, estimate, start), []
     for name, walk in walks.items():
         what, system = f"The random walk of {name}", system_of(model)
-        extra = _extra_parameters(system, walk.terms)
-        first, sd = (_observation_parameter(term, what, system, extra, problem.names) for term in walk.terms)
+        extra = extra_parameters(system, walk.terms)
+        first, sd = (observation_parameter(term, what, system, extra, problem.names) for term in walk.terms)
         fitted.append(FittedWalk(name, walk, first, sd, tuple(problem.column(p) for p in steps[name])))
+    stepped = {column for walk in fitted for column in walk.columns}
+    for series, reporting, scale in zip(problem.series, problem.reporting, problem.noise_scales, strict=True):
+        for setting in filter(None, (reporting.share, scale)):
+            if any(stepped.intersection(part.formula.columns) for part in setting.at(series).parts):
+                raise ModelError(f"{setting.what} cannot follow a RandomWalk. Give Steps, whose values are parameters.")
     return replace(problem, walks=tuple(fitted))
 
 
-def _hyperparameters(
-    system: System, extra: Mapping[str, Parameter], estimate: Mapping[SymbolOrName, object]
-) -> dict[str, Parameter]:
-    """The parameters that only priors use. A bare name may be negative if it is no more than a mean."""
-    priors = [prior for prior in estimate.values() if isinstance(prior, Distribution)]
+def _hyperparameters(system: System, extra: Mapping[str, Parameter], given: Iterable[object]) -> dict[str, Parameter]:
+    """The parameters that only the distributions in `given` use. A bare name may be negative if it is no more than a mean."""
+    priors = [prior for prior in given if isinstance(prior, Distribution)]
     arguments = [(key, formula) for prior in priors for key, formula in prior.formulas.items()]
     formulas = [formula for _, formula in arguments]
     declared = {s.name for formula in formulas for s in symbols_of(formula) if isinstance(s, Parameter)}
     positive = {str(formula) for key, formula in arguments if key not in ("mean", "mu")}
     return {
         name: parameter if name in declared | positive else Parameter(name, bounds=(None, None))
-        for name, parameter in _extra_parameters(system, formulas).items()
+        for name, parameter in extra_parameters(system, formulas).items()
         if name not in extra
     }
 
@@ -337,7 +383,7 @@ def _resolved_priors(
     for column, prior in enumerate(given):
         what = f"The prior of {names[column]}"
         arguments = {
-            key: _observation_parameter(formula, what, system, extra, names, signed=True)
+            key: observation_parameter(formula, what, system, extra, names, signed=True)
             for key, formula in prior.formulas.items()
         }
         if numbers := {key: a.constant for key, a in arguments.items() if a.constant is not None}:
@@ -349,13 +395,16 @@ def _resolved_priors(
 
 
 def _shared_name_notes(system: System, observation: ObservationRecord) -> list[str]:
-    """A name in the noise, or given as the reporting, may be the model's by accident. Its own object is not."""
+    """A name in the noise or the delay, or given as the reporting, may be the model's by accident. Its own object is not."""
     roles = {}
     if isinstance(observation.reporting, str):
         roles[observation.reporting.strip()] = "reporting"
-    if observation.noise._scale is not None:
-        symbols = symbols_of(as_expression(observation.noise._scale, "The noise"))
-        roles |= {symbol.name: "noise" for symbol in symbols if isinstance(symbol, Reference)}
+    delay = observation.delay
+    in_delay = delay.formulas.values() if isinstance(delay, Distribution) else [delay] if isinstance(delay, str) else []
+    in_noise = formulas_in(observation.noise._scale, "The noise")
+    for role, formulas in {"noise": in_noise, "delay": in_delay}.items():
+        symbols = [symbol for formula in formulas for symbol in symbols_of(as_expression(formula, f"The {role}"))]
+        roles |= {symbol.name: role for symbol in symbols if isinstance(symbol, Reference)}
     structure = system.structure
     if roles.keys().isdisjoint(structure.symbols):
         return []
@@ -388,7 +437,7 @@ def _unknowns(
                 ) from None
             known = [*(s.name for s in (*structure.inputs, *structure.compartments)), *extra]
             raise UnknownNameError(
-                f"{name!r} cannot be estimated, since neither the model nor an observation's noise or reporting "
+                f"{name!r} cannot be estimated, since neither the model nor an observation's noise, reporting or delay "
                 f"uses it. {suggest(name, known)}"
             ) from None
         if symbol in structure.schedules or symbol in structure.definitions:
@@ -402,68 +451,6 @@ def _unknowns(
     return unknowns
 
 
-def _extra_parameters(system: System, formulas: Iterable[Formula | None]) -> dict[str, Parameter]:
-    """The parameters that these formulas use and the model does not have, by name."""
-    found: dict[str, sympy.Symbol] = {}
-    pending = [as_expression(formula, "A formula") for formula in formulas if formula is not None]
-    while pending:
-        for symbol in symbols_of(pending.pop()):
-            known = system.structure.symbols.get(symbol.name, found.get(symbol.name))
-            if isinstance(symbol, Reference):
-                if known is None:
-                    found[symbol.name] = symbol
-            elif isinstance(symbol, Parameter) and symbol != known:
-                if known is not None and not isinstance(known, Reference):
-                    raise ModelError(
-                        f"An observation uses a parameter called {symbol.name}, but that name is already taken by "
-                        f"another {known.kind_name}. Rename it, or use the same object for both."
-                    )
-                found[symbol.name] = symbol
-                pending += [symbol.value] if isinstance(symbol.value, sympy.Expr) else []
-    return {name: s if isinstance(s, Parameter) else Parameter(name) for name, s in found.items()}
-
-
-def _observation_parameter(
-    given: Formula,
-    what: str,
-    system: System,
-    extra: dict[str, Parameter],
-    names: Sequence[str],
-    *,
-    signed: bool = False,
-) -> ObservationParameter:
-    """`given`, with the values of all that is not among the estimated `names` put in."""
-    unknowns: dict[int, sympy.Symbol] = {}
-
-    def replacement(symbol: sympy.Symbol) -> sympy.Expr:
-        own = extra.get(symbol.name, system.structure.symbols.get(symbol.name))
-        value = None
-        if isinstance(own, Parameter):
-            if own.name in names:
-                column = names.index(own.name)
-                return unknowns.setdefault(column, sympy.Symbol(f"x{column}", real=True))
-            value = own.value if own.name in extra else system.setting(own)
-            if value is None:
-                raise ModelError(f"{what} uses {own.name}, which has no value. Give it one, or add it to estimate=.")
-        if not isinstance(value, float | sympy.Expr):
-            raise ModelError(
-                f"{what} uses {symbol.name}, which changes as the model runs. Use constant parameters. If it changes "
-                "in steps, give an Observation for each stretch of time, with its own value and the other rows "
-                "blank (NaN)."
-            )
-        return substitute(as_expression(value, what))
-
-    def substitute(expression: sympy.Expr) -> sympy.Expr:
-        return expression.xreplace({symbol: replacement(symbol) for symbol in symbols_of(expression)})
-
-    original = as_expression(given, what)
-    expression = substitute(original)
-    columns = tuple(column for column, symbol in unknowns.items() if expression.has(symbol))
-    if not columns and not (expression.is_real and (signed or 0 <= float(expression) < math.inf)):
-        raise ModelError(f"{what} is {expression}. Make it positive: check {listed(symbols_of(original))}.")
-    return ObservationParameter(expression, tuple(unknowns[column] for column in columns), columns)
-
-
 def synthetic_data(model: Model, template: ObservationRecord, start: TimeOrDate | None, seed: Seed) -> pd.Series:
     """Data drawn from the model at the times of `template`, marked as synthetic."""
     require_model(model)
@@ -473,15 +460,22 @@ def synthetic_data(model: Model, template: ObservationRecord, start: TimeOrDate 
     (series,), (scale,), noise = problem.series, problem.noise_scales, template.noise
     if scale is None:
         raise ModelError("Synthetic data need to know how large the noise is. Give an sd, such as Gaussian(5).")
-    rng = generator(seed)
+    for setting in (problem.reporting[0].share, scale):
+        if (lacking := setting.assumed_rows(series)).any():
+            raise DataError(f"{setting.what} has no value at {format_time(series.index[lacking][0])}. Give it one.")
+    rng, scale_values = generator(seed), scale.at(series)
     problem, levels = problem.walked_on(problem.prior_draws(1, rng), series.ends[-1], rng)
-    forward_model = LogLikelihood(problem.forward_model([series], problem.reporting), [scale]).precise.forward_model
+    forward_model = LogLikelihood(
+        problem.forward_model([series], problem.reporting), [scale_values]
+    ).precise.forward_model
     mean = forward_model(levels)[0][0]
     if np.isnan(mean).any():
         raise SimulationError(
             f"Model {model.name!r} could not be solved for synthetic data: {forward_model.last_failure}"
         )
-    values = noise._draw(mean, scale(levels), rng)
+    if isinstance(noise, Binomial) and (reason := share_above_one(series, mean, scale_values.known)):
+        raise ModelError(reason)
+    values = noise.draw(mean[None], scale_values(levels), rng)[0]
     data = pd.Series(values, index=series.index, name=f"synthetic {series.output.label}", dtype=float)
     data.attrs["synthetic"] = True
     return data

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from compartments.errors import ModelError, listed
-from compartments.fitting.likelihood import ObservationParameter
+from compartments.fitting.observation_parameters import ObservationParameter
 from compartments.model import Model, system_of
 from compartments.structure.distributions import LogNormal
 from compartments.structure.schedules import RandomWalk, Steps

@@ -118,7 +118,7 @@ def test_data_from_the_model_itself_seldom_get_a_note(noise, scale, times):
     (series,), (mean,), rng = likelihood.series, likelihood.forward_model(np.array([[0.3]])), np.random.default_rng(0)
     noted = 0
     for _ in range(200):
-        series.values[:] = noise._draw(mean, scale, rng)[0]
+        series.values[:] = noise.draw(mean, scale, rng)[0]
         noted += bool(residual_notes(series, mean, scale, 1))
     assert noted <= 8
 

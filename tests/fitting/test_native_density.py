@@ -46,6 +46,18 @@ def assert_paths_agree(log_posterior, coordinates, positions, monkeypatch):
     assert batch == pytest.approx([log_posterior(coordinates.to_points(row[None]))[0] for row in positions], rel=1e-7)
 
 
+def assert_gradients_agree(fitter, monkeypatch):
+    """NumPy's gradient equals differences, and the compiled density equals NumPy's."""
+    likelihood, rng = fitter._problem.likelihood.precise, np.random.default_rng(0)
+    values = fitter._problem.prior_draws(1, rng)
+    steps = 1e-5 * np.diag(values[0])
+    differences = (likelihood(values + steps) - likelihood(values - steps)) / (2 * steps.diagonal())
+    assert likelihood.with_gradient(values)[1][0] == pytest.approx(differences, rel=1e-4)
+    log_posterior, size = sampling_density(fitter._problem), values.size
+    coordinates = Reparameterization(log_posterior.transformation, np.zeros(size), np.eye(size))
+    assert_paths_agree(log_posterior, coordinates, rng.standard_normal((3, size)), monkeypatch)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_two_paths_agree_on_random_models(seed, monkeypatch):
     model, share, phi = random_model(seed), Parameter("share", 0.6), Parameter("phi", 8)
@@ -97,13 +109,10 @@ def test_a_stiff_run_and_a_failed_one_do_not_disturb_the_others():
 
 
 class Laplace(Noise):
-    def _log_density(self, y, mean, scale):
+    def log_density(self, y, mean, scale):
         return -np.abs(y - mean) / 2 - np.log(4)
 
-    def _fisher_information(self, mean, scale):
-        return np.full(mean.shape, 0.25), np.zeros(mean.shape)
-
-    def _draw(self, mean, scale, rng):
+    def draw(self, mean, scale, rng):
         return rng.laplace(mean, 2)
 
 

@@ -35,6 +35,7 @@ class PredictiveBand:
     curve_times: np.ndarray
     curves: np.ndarray  # the model without noise: runs by curve_times
     is_effective_number: bool = False  # a reproduction number along the run
+    trials: np.ndarray | None = None  # of a survey, whose curves are shares and whose data are positives
 
 
 def prediction(
