@@ -362,7 +362,7 @@ def _problem_with_walks(
 
 
 def _hyperparameters(system: System, extra: Mapping[str, Parameter], given: Iterable[object]) -> dict[str, Parameter]:
-    """The parameters that only the distributions in `given` use. A bare name may be negative if it is no more than a mean."""
+    """The parameters that only distributions use. A bare name may be negative if it is no more than a mean."""
     priors = [prior for prior in given if isinstance(prior, Distribution)]
     arguments = [(key, formula) for prior in priors for key, formula in prior.formulas.items()]
     formulas = [formula for _, formula in arguments]
@@ -395,7 +395,7 @@ def _resolved_priors(
 
 
 def _shared_name_notes(system: System, observation: ObservationRecord) -> list[str]:
-    """A name in the noise or the delay, or given as the reporting, may be the model's by accident. Its own object is not."""
+    """A name in the noise, the delay or the reporting may be the model's by accident. Its own object is not."""
     roles = {}
     if isinstance(observation.reporting, str):
         roles[observation.reporting.strip()] = "reporting"

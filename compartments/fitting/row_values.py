@@ -215,7 +215,7 @@ class _Table(RowSetting):
             return positions_in(self.index, series.index, self.what)
         if not isinstance(series.index, pd.DatetimeIndex | pd.PeriodIndex):
             raise DataError(f"{self.what} is by weekday, so the data must be indexed by dates, not by numbers.")
-        return self.index.get_indexer([_WEEKDAYS[day] for day in series.index.dayofweek])
+        return self.index.get_indexer([_WEEKDAYS[day] for day in series.index.day_of_week])
 
     def assumed_rows(self, series: DataSeries) -> np.ndarray:
         return self._entries(series) < 0

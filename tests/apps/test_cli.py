@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
-from compartments import load_cases
+from compartments import load, load_cases
 from compartments.apps.cli import main
 
 SCHOOL = "--set S=762 --start 1978-01-21 --observe I --estimate beta=0:5 --estimate gamma=0:2"
@@ -136,6 +136,17 @@ def test_convert_writes_a_model_file_and_keeps_an_existing_one():
     assert "--force" in run("convert sir -o mine.py", status=1)
     assert "= 5" in run("r0 mine.py")
     assert 'model = Model("sir"' in run("convert sir")
+
+
+def test_fit_takes_a_survey_and_a_delay(tmp_path):
+    days = pd.Index(range(20, 81, 10), name="day")
+    shares = load("sir").simulate([0, *(days - 6)])["R/N"].to_numpy()[1:]
+    tested = 1000 * days.to_numpy()
+    pd.DataFrame({"positive": (shares * tested).round(), "tested": tested}, index=days).to_csv(tmp_path / "survey.csv")
+    fit = "fit sir survey.csv --observe R/N=positive --estimate lag=0:20 --noise binomial"
+    assert "needs --trials" in run(fit, status=1)
+    run(fit, "--trials", "tested", "--delay", "Gamma(400, 400/lag)")
+    assert pd.read_csv("sir_fit/summary.csv", index_col=0).loc["lag", "estimate"] == pytest.approx(6, abs=0.02)
 
 
 def test_fit_counts_a_line_list_and_sums_it(tmp_path):

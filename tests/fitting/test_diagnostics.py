@@ -28,7 +28,6 @@ from compartments import (
     Poisson,
     Population,
     Seasonal,
-    Steps,
     load,
     read_cases,
     time,
@@ -205,16 +204,6 @@ def test_the_note_on_weak_values_agrees_with_the_table():
     best = fit(model, Observation(CASES, data, reporting="rho"), ranges)
     assert best.summary().loc["R0", "se"] == pytest.approx(1.32, rel=0.05)
     assert not says(best, "barely determine")
-
-
-def test_the_advice_on_changing_reporting_can_be_followed():
-    changing = Parameter("r", Steps({0: 0.1, 8: 0.5}))
-    with pytest.raises(CompartmentsError, match="an Observation for each stretch of time"):
-        Fitter(SIR, [Observation(CASES, FEW, reporting=changing)], {"beta": (0, 1)})
-    cases = Observation.synthetic(SIR, CASES, range(5, 41, 5), seed=1).data
-    early = Observation(CASES, (0.1 * cases).round().where(cases.index <= 20), reporting=0.1)
-    late = Observation(CASES, (0.5 * cases).round().where(cases.index > 20), reporting=0.5)
-    assert Fitter(SIR, [early, late], {"beta": (0, 1)}).optimize().values["beta"] == pytest.approx(0.3, rel=0.01)
 
 
 def test_a_hierarchical_prior_is_not_told_to_fix_its_scale():

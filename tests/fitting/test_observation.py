@@ -160,14 +160,10 @@ def test_a_file_or_a_whole_sheet_is_sent_to_read_cases(data):
         Observation("I", data)
 
 
-def test_the_advice_on_reporting_that_changes_can_be_followed():
+def test_reporting_may_be_a_parameter_with_a_schedule():
     sir, data = load("sir"), pd.Series([1, 3, 9], index=[5, 10, 15])
-    changing = Parameter("rho", Steps({0: 0.2, 8: 0.6}))
-    with pytest.raises(CompartmentsError, match="an Observation for each stretch of time"):
-        Fitter(sir, [Observation("I", data, reporting=changing)], {"beta": (0, 1)})
-    for quantity in ("I", Incidence("cases")):
-        periods = [Observation(quantity, data.where(data.index < 8), reporting=0.2)]
-        periods += [Observation(quantity, data.where(data.index >= 8), reporting=0.6)]
-        means = np.array([0.2, 0.6, 0.6]) * sir.simulate([0, 5, 10, 15])[quantity].to_numpy()[-3:]
-        found = Fitter(sir, periods, {"beta": (0, 1)}).log_likelihood({"beta": 0.3})
-        assert found == pytest.approx(stats.poisson.logpmf(data, means).sum(), rel=1e-5)
+    changing = Parameter("rho", Steps({0: 0.2, 5: 0.6}))
+    for quantity, shares in {"I": [0.6, 0.6, 0.6], Incidence("cases"): [0.2, 0.6, 0.6]}.items():
+        means = np.array(shares) * sir.simulate([0, 5, 10, 15])[quantity].to_numpy()[-3:]
+        fitter = Fitter(sir, [Observation(quantity, data, reporting=changing)], {"beta": (0, 1)})
+        assert fitter.log_likelihood({"beta": 0.3}) == pytest.approx(stats.poisson.logpmf(data, means).sum(), rel=1e-5)

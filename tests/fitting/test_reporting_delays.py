@@ -59,10 +59,9 @@ def test_delayed_means_are_convolutions(kind):
     delay, frozen = DELAYS[kind]
     days, uneven = np.arange(0.0, 31), np.array([9.7, 13, 22.25])
     observations = [
-        Observation(quantity, pd.Series(1.0, index=times), noise=Gaussian(1), delay=delay)
+        Observation(quantity, pd.Series(1.0, index=times), noise=Gaussian("m * s"), delay=delay)
         for quantity, times in [(CASES, days[1:]), (Cumulative("cases"), uneven), ("X", uneven)]
     ]
-    observations.append(Observation("X", {1: np.nan}, reporting="m * s"))  # so that both can always be estimated
     likelihood = Fitter(GROWING, observations, dict.fromkeys(AT, (0, 20)))._problem.likelihood
     daily, running, level = (mean[0] for mean in likelihood.forward_model(np.array([list(AT.values())])))
     assert daily[6:] == pytest.approx(np.diff(delayed_total(days, frozen))[6:], rel=1e-3)

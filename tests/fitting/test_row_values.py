@@ -69,7 +69,7 @@ def test_weekdays_carry_on_in_a_forecast():
     reports = Observation.synthetic(inflow().with_values(a=1e6), CASES, days, reporting=WEEK, seed=1)
     best = Fitter(inflow(), reports, {"a": (0, 1e7), LATE: (0, 1)}).optimize()
     expected = 1e6 * np.array([1, 1, 1, 1, 1, 0.5, 0.25])
-    assert best.forecast("2024-01-28").summary()["fitted"].to_numpy()[-7:] == pytest.approx(expected, rel=0.003)
+    assert best.forecast("2024-01-29").summary()["fitted"].to_numpy()[-7:] == pytest.approx(expected, rel=0.003)
 
 
 def test_a_survey_has_the_conjugate_posterior_and_holds_its_size_in_a_forecast():

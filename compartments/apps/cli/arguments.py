@@ -3,6 +3,7 @@
 import functools
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import click
@@ -76,7 +77,15 @@ def _number_or_formula(name: str, text: str) -> float | str:
     return as_number(text, f"The value of {name}") if re.fullmatch(r"[-+]?[\d.,]+|nan|inf", text) else text
 
 
-def distribution(name: str, text: str) -> distributions.Distribution:
+def delay(text: str) -> float | str | distributions.Distribution:
+    """The delay that text spells: a number, a formula, or a distribution whose arguments may be formulas."""
+    call = _CALL.fullmatch(text)
+    if ":" in text or (call and call[1].lower() in map(str.lower, _DISTRIBUTIONS)):
+        return distribution("--delay", text, formulas=True)
+    return _number_or_formula("--delay", text)
+
+
+def distribution(name: str, text: str, *, formulas: bool = False) -> distributions.Distribution:
     """The distribution that text spells: 0.1:0.5, (0.1, 0.5) or Normal(2, 1, low=0)."""
     call = _CALL.fullmatch(text)
     if call is None and text.count(":") != 1:
@@ -90,9 +99,10 @@ def distribution(name: str, text: str) -> distributions.Distribution:
     make = getattr(distributions, known[kind.lower()])
     what = f"Each part of {name}={text}"
     named = pairs((argument for argument in arguments if "=" in argument), kind)
-    numbers = [as_number(argument, what) for argument in arguments if "=" not in argument]
+    read = partial(_number_or_formula, name) if formulas else partial(as_number, what=what)
+    numbers = [read(argument.strip()) for argument in arguments if "=" not in argument]
     try:
-        return make(*numbers, **{key: as_number(value, what) for key, value in named.items()})
+        return make(*numbers, **{key: read(value) for key, value in named.items()})
     except TypeError:
         raise ModelError(f"{name}={text}: {make.__name__} takes {listed(make.__dataclass_fields__)}.") from None
 

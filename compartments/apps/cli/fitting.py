@@ -10,6 +10,7 @@ import click
 
 from compartments.apps.cli.arguments import (
     as_number,
+    delay,
     distribution,
     pairs,
     save_plot,
@@ -32,7 +33,13 @@ if TYPE_CHECKING:
 
 _SAMPLERS = ("emcee", "metropolis", "nuts")
 # What each noise model calls its scale.
-_SCALES = {"poisson": None, "negative-binomial": "dispersion", "gaussian": None, "log-gaussian": "log_sd"}
+_SCALES = {
+    "poisson": None,
+    "negative-binomial": "dispersion",
+    "binomial": None,
+    "gaussian": None,
+    "log-gaussian": "log_sd",
+}
 _READING = {
     "time": click.option("--time", multiple=True, metavar="COLUMN", help="The column of times. Repeat for year, week."),
     "value": click.option("--value", metavar="COLUMN", help="The column of counts."),
@@ -65,6 +72,9 @@ fit_options = with_options(
     ),
     click.option("--start", metavar="WHEN", help="When the initial values hold: a time, or a date as 1978-01-21."),
     click.option("--noise", type=click.Choice(list(_SCALES)), default="poisson", show_default=True),
+    click.option("--trials", metavar="COLUMN", help="For binomial noise, how many were tested: a column, or a number."),
+    click.option("--sd", metavar="COLUMN", help="For gaussian noise, each row's sd: a column, or a number."),
+    click.option("--delay", default="0", help='From event to report: a number, a name to fit, or "Gamma(4, 4/mean)".'),
     click.option("--reporting", default="1", metavar="SHARE", help="The share reported: a number, or a name to fit."),
     click.option(
         "--method",
@@ -161,11 +171,15 @@ def make_fitter(model: Model, data: str, options: dict[str, Any]) -> Fitter:
         example = next((p.name for p in model.parameters), "NAME")
         raise ModelError(f"Say what to fit and within what range, such as --estimate {example}=0:5.")
     estimate = {name: distribution(name, text) for name, text in pairs(options["estimate"], "--estimate").items()}
+    for flag, owner in {"trials": "binomial", "sd": "gaussian"}.items():
+        if options[flag] is not None and options["noise"] != owner:
+            raise ModelError(f"--{flag} goes with --noise {owner}.")
     scale = _SCALES[options["noise"]]
     if scale is not None and scale not in model:
         estimate.setdefault(scale, Exponential(1))
     kind = getattr(noises, options["noise"].title().replace("-", ""))
-    noise = kind() if scale is None else kind(scale)
+    given = _given_scale(data, options) if scale is None else scale
+    noise = kind() if given is None else kind(given)
     reporting = options["reporting"]
     if reporting[:1] in "0123456789.":
         reporting = as_number(reporting, "--reporting")
@@ -175,8 +189,27 @@ def make_fitter(model: Model, data: str, options: dict[str, Any]) -> Fitter:
         if len(options["observe"]) > 1 and not column:
             raise ModelError(f"With several series, say which column each is in: --observe {quantity}=COLUMN.")
         cases = _cases(data, options | {"value": column or options["value"]})
-        observations.append(Observation(quantity.strip(), cases, noise=noise, reporting=reporting))
+        observations.append(
+            Observation(quantity.strip(), cases, noise=noise, reporting=reporting, delay=delay(options["delay"]))
+        )
     return Fitter(model, observations, estimate=estimate, start=_time_or_date(options["start"]))
+
+
+def _given_scale(data: str, options: dict[str, Any]) -> float | pd.Series | None:
+    """The trials or the sd, from a number or a column of the data's file."""
+    if options["noise"] == "binomial" and options["trials"] is None:
+        raise ModelError("--noise binomial needs --trials, the number tested or the column that holds it.")
+    text = options["trials"] or options["sd"]
+    if text is None:
+        return None
+    if options["sd"] and (options["sum_to"] or options["repeated"] == "sum"):
+        raise ModelError("--sd cannot go with rows that are added up, since their sds do not add.")
+    try:
+        return float(text)
+    except ValueError:
+        if data in shipped(".csv"):
+            raise ModelError(f"{data} has no column {text!r}. Give a number.") from None
+        return _cases(data, options | {"value": text})
 
 
 def run_fitter(fitter: Fitter, seed: int, options: dict[str, Any]) -> BestFit | Posterior:
