@@ -374,6 +374,42 @@ class Model:
             )
         )
 
+    def fractional(
+        self, order: float | SymbolOrName, *, raise_rates: bool | SymbolOrName | Iterable[SymbolOrName] = False
+    ) -> Model:
+        """A new model with the same flows under Caputo derivatives, so that it remembers its past.
+
+        A derivative of order α is per day^α. So a rate keeps its unit of 1/day only if it is raised to the power α.
+
+        Parameters
+        ----------
+        order
+            Above 0 and at most 1, which is the ordinary model. It is a number, a `Parameter`, or the name of one that
+            the model has. A number becomes the parameter alpha, or alpha_1 if that name is taken.
+        raise_rates
+            The parameters to raise to the order in every flow. True takes those with time in their declared unit.
+            By default the flows stay as they are.
+
+        Returns
+        -------
+        Model
+            The fractional model, whose order can be changed, varied and fitted like any parameter.
+
+        Raises
+        ------
+        CompartmentsError
+            If the model has pulses or fixed stays, or if its units do not show which parameters are rates.
+
+        Examples
+        --------
+        >>> from compartments import load
+        >>> load("sir").fractional(0.9, raise_rates=True).equations()["R"]
+        I*gamma**alpha
+        """
+        from compartments.structure.fractional import fractional
+
+        return self._of(fractional(self._system, order, raise_rates))
+
     # Symbolic analysis
 
     def equations(self) -> cm.Equations:

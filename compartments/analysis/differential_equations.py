@@ -47,8 +47,14 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
 
     def __init__(self, system: System) -> None:
         system.require_support(
-            "Writing the equations", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
+            "Writing the equations",
+            Feature.TIME_VARYING_RATES,
+            Feature.PULSES,
+            Feature.TRIGGERS,
+            Feature.FIXED_STAYS,
+            Feature.FRACTIONAL_ORDER,
         )
+        self._time_unit = system.time_unit
         self._has_stays = bool(system.structure.stays)
         self._structure = with_delayed_fluxes(system.structure)
 
@@ -94,10 +100,7 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
         return len(self._structure.compartments)
 
     def document(self) -> Document:
-        rates = [
-            _SumOfTerms(Notation(f"d{text(c)}/dt", rf"\frac{{d{latex(c)}}}{{dt}}"), terms)
-            for c, terms in self._terms().items()
-        ]
+        rates = [_SumOfTerms(self._derivative(c), terms) for c, terms in self._terms().items()]
         definitions = [_SumOfTerms(symbol, terms) for symbol, terms in self._definitions().items()]
         pulses = [Paragraph(repr(pulse), indent=2) for pulse in self._structure.pulses]
         return Document(
@@ -105,7 +108,28 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
             [Paragraph("where"), Aligned(definitions, indent=2)] if definitions else None,
             [Paragraph("and at set times"), *pulses] if pulses else None,
             Note(_THE_PAST) if self._has_stays else None,
+            self._caputo_note(),
         )
+
+    def _derivative(self, compartment: Compartment) -> Notation:
+        order = self._structure.order
+        if order is None:
+            return Notation(f"d{text(compartment)}/dt", rf"\frac{{d{latex(compartment)}}}{{dt}}")
+        return Notation(
+            f"D^{text(order)} {text(compartment)}", rf"{{}}^{{C}}D_t^{{{latex(order)}}} {latex(compartment)}"
+        )
+
+    def _caputo_note(self) -> Note | None:
+        structure, order = self._structure, self._structure.order
+        if order is None:
+            return None
+        note = f"D is the Caputo derivative of order {text(order)}, whose memory begins with the run."
+        if not any(structure.expand(transfer.flux).has(order) for transfer in structure.transfers):
+            note += (
+                f" The rates stand as declared, so their unit is now 1/{self._time_unit}^{text(order)}. To keep "
+                f"them per {self._time_unit}, raise each to the order with fractional(..., raise_rates=True)."
+            )
+        return Note(note)
 
     def _terms(self) -> dict[Compartment, Terms]:
         """Inflows, then outflows, with the per-head rates of leaving gathered as (γ + μ)·I."""

@@ -41,10 +41,12 @@ class Program:
     jumps: tuple[int, ...]  # what decides the times of the jumps for which `jumped` has no saltation terms
     steps: frozenset[int]  # the comparisons with the clock for which it has them
     watch: tuple[int, ...]  # see `switches.watch`. It is empty if there are no switches
+    order: int | None = None  # of a fractional model, whose `rates` are Caputo derivatives: see `equations.caputo`
 
     def unset(self) -> set[str]:
         """The names of the values that no run reads."""
         roots = (*self.initial, *self.rates, *self.jumped, *self.observed, *self.peaked)
+        roots += () if self.order is None else (self.order,)
         nodes = (self.graph.nodes[node] for node in self.graph.needed(roots))
         read = {node.data[1] for node in nodes if node.op == "input" and node.data[0] == "value"}
         return {name for position, name in enumerate(self.names) if position not in read}
@@ -117,6 +119,7 @@ def write_program(
         jumps=tuple(jumps),
         steps=frozenset(steps),
         watch=watch(graph, switches, size, first_counter) if switches else (),
+        order=None if structure.order is None else lower(structure.order),
     )
 
 

@@ -147,6 +147,8 @@ class _ModelFile:
         if system.description:
             arguments.append("description=__doc__")
         body = [*self.lines, "flows = [", *flows, "]", "", *self.call("model = ", Model, arguments)]
+        if structure.order is not None:
+            body.append(f"model = model.fractional({self.code(structure.order)})")
         return "\n".join([*self.header(), *body, ""])
 
     def header(self) -> Iterator[str]:

@@ -29,7 +29,14 @@ Json: TypeAlias = Any  # None, a truth value, a number, text, or a list or dict 
 
 MOVEMENTS = (Infection, Birth, Death, Flow, Pulse)  # each before its base class
 SCHEDULES = (Steps, Interpolated, Seasonal, Triggered, RandomWalk)
-FEATURES = (Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS, Feature.RANDOM_WALKS)
+FEATURES = (
+    Feature.TIME_VARYING_RATES,
+    Feature.PULSES,
+    Feature.TRIGGERS,
+    Feature.FIXED_STAYS,
+    Feature.RANDOM_WALKS,
+    Feature.FRACTIONAL_ORDER,
+)
 
 _CONSTANTS = {"time": time, "pi": sympy.pi, "e": sympy.E, "true": sympy.true, "false": sympy.false}
 _CONDITIONS = (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.And, sympy.Or, sympy.Not, sympy.ITE)
@@ -100,6 +107,7 @@ def model_record(system: System) -> Json:
             for symbol, formula in structure.derived.items()
         ],
         "flows": list(map(flow, structure.flows)),
+        "order": None if structure.order is None else structure.order.name,
         "splits": {
             name: [s.kind, list(s.parts), list(map(value_record, s.shares))] for name, s in system.splits.items()
         },
@@ -168,7 +176,8 @@ def _system(record: Json) -> System:
         with_aliases(value_from_record(entry, known, populations), tuple(entry["aliases"]), entry["is_move"])
         for entry in record["flows"]
     )
-    structure, values = assemble(tuple(populations.values()), flows, derived, known=parameters)
+    order = None if record.get("order") is None else {p.name: p for p in parameters}[record["order"]]
+    structure, values = assemble(tuple(populations.values()), flows, derived, known=parameters, order=order)
     system = System(record["name"], record["time_unit"], record["description"], structure, values)
     checks.check_values(system)
     splits = {

@@ -28,10 +28,9 @@ from compartments.simulation.solvers.adjoint import (
     supports_adjoint,
     weighted_gradients,
 )
-from compartments.simulation.solvers.lsoda_delays import DelayLsoda
 from compartments.simulation.solvers.problem import BatchProblem, BatchResult, BatchSpecification, is_level_peak
 from compartments.simulation.solvers.protocol import Capability, NativeSolver, Solver
-from compartments.simulation.solvers.selection import BATCH_SOLVERS, supporting
+from compartments.simulation.solvers.selection import BATCH_SOLVERS, DENSE_SOLVERS, supporting
 from compartments.structure.argument_types import Quantities, Times
 from compartments.structure.old_names import with_inputs
 from compartments.structure.quantities import Extreme, Output
@@ -173,7 +172,7 @@ class Batch:
             needs |= Capability.REPRODUCTION_PEAKS
         able = [solver for solver in supporting(self.spec.system, BATCH_SOLVERS) if needs in solver.capabilities]
         within_budget = [solver for solver in able if Capability.STEP_BUDGET in solver.capabilities]
-        return within_budget if self.spec.budget and within_budget else able
+        return (within_budget or able[:1]) if self.spec.budget else able
 
     @cached_property
     def _sensitivity_solvers(self) -> list[Solver]:
@@ -238,10 +237,9 @@ class Batch:
 
     def _fall_back_to_scipy(self, error: CompilationError) -> None:
         """From now on, use no machine code."""
-        if not self.spec.system.structure.features.keys() <= DelayLsoda.features:
-            raise error
         warn_of_fallback(str(error))
-        self._solvers, self._sensitivity_solvers, self._has_adjoint = [DelayLsoda()], [], False
+        self._solvers = [supporting(self.spec.system, DENSE_SOLVERS)[0]]
+        self._sensitivity_solvers, self._has_adjoint = [], False
 
     def _solve_with_gradients(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
         if not self._sensitivity_solvers:

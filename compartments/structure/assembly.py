@@ -45,7 +45,7 @@ def declare(name: str, populations: Any, flows: Any, time_unit: str, description
     populations = as_tuple(populations, Population, f"The populations of model {name!r}")
     flows = as_tuple(flows, (Flow, Pulse), f"The flows of model {name!r}")
     settings = {key: value for flow in flows for key, value in flow._settings.items()}
-    system = System(name, time_unit, description, *assemble(populations, flows, settings=settings))
+    system = System(name, time_unit, description, *assemble(populations, flows, settings=settings, order=None))
     checks.check_values(system)
     checks.warn_of_likely_slips(system, system.structure.flows)
     checks.warn_of_lost_values(system)
@@ -58,11 +58,14 @@ def assemble(
     derived: Iterable[Derived | Parameter] = (),
     settings: Mapping[str, Value] | None = None,
     known: Iterable[Parameter] = (),
+    *,
+    order: Parameter | None,
 ) -> tuple[Structure, dict[str, float]]:
     """The structure and its numbers.
 
     `derived` are kept even if no flow uses them. `settings` overrule declared values, by name.
     `known` are parameters that a formula in text may name, besides those that are found.
+    `order` is that of a fractional model. It has no default, so that no edit of a model can lose it.
     """
     check_size(sum(len(population.compartments) for population in populations))
     if not populations:
@@ -72,6 +75,7 @@ def assemble(
     roots = [(expression, flow.label) for flow in flows for expression in expressions_of(flow)]
     roots += [(scope.meaning(c), f"The initial value of {c}") for c in scope.compartments]
     roots += [(quantity, "The model") for quantity in derived]
+    roots += [] if order is None else [(order, "The order")]
     for value, user in roots:
         scope.collect(value, user)
     for parameter in known:
@@ -95,6 +99,7 @@ def assemble(
         definitions=select(Parameter, sympy.Expr),
         schedules=select(Parameter, Schedule),
         initial_formulas=select(Compartment, sympy.Expr),
+        order=None if order is None else scope.symbols[order.name],
     )
     structure = with_steady_fluxes(structure)
     checks.check_structure(structure)
@@ -131,7 +136,12 @@ def with_values(system: System, changes: Iterable[tuple[Any, Any]]) -> System:
         values: Any = {**system.values, **changed}
     else:
         structure, values = assemble(
-            structure.populations, structure.flows, structure.derived, system.settings() | changed, structure.parameters
+            structure.populations,
+            structure.flows,
+            structure.derived,
+            system.settings() | changed,
+            structure.parameters,
+            order=structure.order,
         )
         checks.check_not_revived(system, structure)
     result = replace(system, structure=structure, values=values)

@@ -8,6 +8,7 @@ import sympy
 from compartments.errors import ModelError, listed, warn
 from compartments.structure.bounds import check_initial_number, check_within_bounds
 from compartments.structure.expressions import InForce
+from compartments.structure.features import Feature
 from compartments.structure.flows import Movement, Pulse, amount_label, amount_of, check_amount, moving_times
 from compartments.structure.schedules import Steps
 from compartments.structure.symbols import Compartment, Parameter, Total, time
@@ -16,6 +17,11 @@ from compartments.structure.values import terms_of
 
 _ROUND_OFF = 1e-12
 _FOR_STATE = "Declare it as Derived instead, or switch it at a threshold with Triggered."
+_NOT_FRACTIONAL = {
+    Feature.PULSES: "There is no agreed way for a Caputo derivative to remember a jump. Use a flow that is switched on "
+    "for a short time with Steps.",
+    Feature.FIXED_STAYS: "Under a Caputo derivative nobody has a set time of leaving. Give rate= in place of after=.",
+}
 
 
 def check_structure(structure: Structure) -> None:
@@ -44,6 +50,23 @@ def check_structure(structure: Structure) -> None:
         what = f"The initial value of {compartment}"
         _forbid_state(structure, formula, what, "Write it with numbers and parameters, such as N_0 - I_0.")
         _require_constant(structure, formula, what)
+    if structure.order is not None:
+        _check_fractional(structure, structure.order)
+
+
+def _check_fractional(structure: Structure, order: Parameter) -> None:
+    if not structure.is_constant(order):
+        raise ModelError(f"The order, {order}, must hold still through a run. Give it a number.")
+    for feature, fix in _NOT_FRACTIONAL.items():
+        if feature in structure.features:
+            causes = listed(structure.features[feature], 4)
+            raise ModelError(f"A model cannot have both a fractional order and {feature.value} ({causes}). {fix}")
+
+
+def check_order(value: float, what: str) -> None:
+    """Refuse a number that cannot be the order of a Caputo derivative."""
+    if not 0 < value <= 1:
+        raise ModelError(f"{what} is {value:g}, but it must be above 0 and at most 1, which is the ordinary model.")
 
 
 def _require_constant(structure: Structure, expression: sympy.Expr, what: str) -> None:
@@ -72,6 +95,8 @@ def check_values(system: System) -> None:
         known = not written.has(time, InForce) and all(symbol.name in system.values for symbol in written.free_symbols)
         return system.number(expression, "") if known else None
 
+    if structure.order is not None and (order := number(structure.order)) is not None:
+        check_order(order, f"The order, {structure.order},")
     for constraint in structure.constraints:
         subject, formula, value = constraint.subject, constraint.formula, number(constraint.formula)
         if value is None:

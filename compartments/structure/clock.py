@@ -42,6 +42,7 @@ def counted_from(system: System, start: float) -> System:
         list(map(rewrite, structure.derived)),
         {name: shifted(setting) for name, setting in system.settings().items()},
         structure.parameters,
+        order=structure.order,
     )
     return replace(system, structure=built, values=values, unstratified=None)
 

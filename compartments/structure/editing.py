@@ -72,7 +72,12 @@ def _extended(
 
     settings = {key: value for flow in flows for key, value in flow._settings.items()} | system.settings()
     built, values = assemble(
-        tuple(groups.values()), (*structure.flows, *new), structure.derived, settings, structure.parameters
+        tuple(groups.values()),
+        (*structure.flows, *new),
+        structure.derived,
+        settings,
+        structure.parameters,
+        order=structure.order,
     )
     checks.check_not_revived(system, built)
     kept, added = set(built.flows[: len(structure.flows)]), built.flows[len(structure.flows) :]
@@ -203,7 +208,8 @@ def without(system: System, parts: Iterable[Any]) -> System:
         tuple(with_formulas(flow, rewrite) for flow in flows),
         [rewrite(quantity) for quantity in outputs],
         system.settings(),
-        parameters_behind(system, roots),
+        parameters_behind(system, [*roots, structure.order]),
+        order=structure.order,
     )
     lost |= structure.symbols.keys() - built.symbols.keys()
     result = replace(system, structure=built, values=values, splits=_pruned(splits, lost))

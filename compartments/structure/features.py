@@ -18,6 +18,7 @@ class Feature(Enum):
     TRIGGERS = "measures that the state triggers"
     RANDOM_WALKS = "random walks"
     FIXED_STAYS = "fixed stays"
+    FRACTIONAL_ORDER = "a fractional order"
 
 
 def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: str, fix: str | None) -> AnalysisError:
@@ -36,4 +37,6 @@ def refusal(feature: Feature, causes: Sequence[str], analysis: str, model_name: 
         usual_fix = f"Give {listed(causes, 4)} one value, with model.with_values({causes[0]}=...)"
     if feature is Feature.FIXED_STAYS:
         usual_fix = f"Give {listed(causes, 4)} rate= in place of after=. Then model.in_stages makes it nearly fixed"
+    if feature is Feature.FRACTIONAL_ORDER:
+        usual_fix = "Use the model as it was before .fractional(...), which has ordinary derivatives"
     return AnalysisError(f"{analysis} {problem}. {fix or usual_fix}.")

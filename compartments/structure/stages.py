@@ -55,6 +55,7 @@ def in_stages(system: System, compartment: Any, stages: Any) -> System:
         [*sums.values(), *map(rewrite, structure.derived)],
         system.settings(),
         structure.parameters,
+        order=structure.order,
     )
     first = (1,) + (0,) * (count - 1)
     splits = {c.name: Split("stages", tuple(stage.name for stage in chain), first) for c, chain in chains.items()}

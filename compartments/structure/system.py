@@ -87,6 +87,7 @@ class Structure:
     definitions: Mapping[Parameter, sympy.Expr]  # parameters whose value is an expression
     schedules: Mapping[Parameter, Schedule]
     initial_formulas: Mapping[Compartment, sympy.Expr]  # compartments that do not start at a plain number
+    order: Parameter | None = None  # of the Caputo derivatives. None is an ordinary model, as old pickles are
     _cache: dict[Hashable, Any] = field(default_factory=dict, repr=False, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -198,6 +199,8 @@ class Structure:
             features[Feature.PULSES] = tuple(pulse.label for pulse in self.pulses)
         if self.stays:
             features[Feature.FIXED_STAYS] = tuple(stay.flow.label for stay in self.stays)
+        if self.order is not None:
+            features[Feature.FRACTIONAL_ORDER] = (self.order.name,)
         return features
 
     def _follows_time(self, scheduled: Parameter) -> bool:

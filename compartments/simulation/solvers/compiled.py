@@ -73,6 +73,7 @@ class Tsit5(_CompiledSolver):
 class Rodas5P(_CompiledSolver):
     """Steinebach's Rosenbrock method on the exact Jacobian."""
 
+    features = _CompiledSolver.features | {Feature.FRACTIONAL_ORDER}
     is_stiff = True
 
 

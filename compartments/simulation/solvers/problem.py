@@ -8,16 +8,18 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from compartments.equations.caputo import KernelGrid, kernel_grid, with_caputo_derivatives
 from compartments.equations.program import Program, write_program
 from compartments.errors import CompartmentsError
 from compartments.simulation.measures import reproduction_numbers
 from compartments.simulation.native.compiled_program import CompiledProgram, compile_program
 from compartments.simulation.outputs import compartment_levels
-from compartments.simulation.tolerances import first_peak
+from compartments.simulation.tolerances import first_peak, instant
 from compartments.structure.quantities import Count, Extreme, Level, Output, Reproduction
 from compartments.structure.system import System
 
 T = TypeVar("T")
+_SHORTEST_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -85,8 +87,9 @@ class BatchProblem:
         self.peaked = tuple(dict.fromkeys(peak for peak in peaks if isinstance(peak, Level)))
         self.places = [self._place(output) for output in spec.outputs]
 
-        self._key = self.freed, self.observed, self.peaked
-        self.program = structure.cached(("program", self._key), lambda: write_program(structure, *self._key))
+        self._grid = None if structure.order is None else _kernel_grid(spec)
+        self._key = self.freed, self.observed, self.peaked, self._grid
+        self.program = structure.cached(("program", self._key), self.new_program)
         if any(parameter.name not in system.values for parameter in structure.inputs):
             system.require_values("Simulating", given=[*spec.inputs, *self.program.unset()])
         # The program's values are `defaults`, with a run's row put in `columns`.
@@ -116,7 +119,8 @@ class BatchProblem:
 
     def new_program(self) -> Program:
         """The program on a graph of its own, which derivatives may add to while other threads read the first."""
-        return write_program(self.spec.system.structure, *self._key)
+        program = write_program(self.spec.system.structure, self.freed, self.observed, self.peaked)
+        return program if self._grid is None else with_caputo_derivatives(program, self._grid)
 
     def compiled(self, sensitivities: bool, stiff: bool = False) -> CompiledProgram:
         """The program as machine code, with or without its forward sensitivity equations and its Jacobian."""
@@ -194,6 +198,13 @@ class BatchProblem:
                 if not np.isfinite(found[row]).all():
                     failed[row] = f"{number.label} is not finite."
         return found
+
+
+def _kernel_grid(spec: BatchSpecification) -> KernelGrid:
+    """The grid for a fractional model, which resolves each gap between the times, and far less than the whole run."""
+    span, gaps = float(spec.times[-1] - spec.start) or 1.0, np.diff(spec.times, prepend=spec.start)
+    shortest = gaps[gaps > instant(spec.start, spec.times[-1])].min(initial=_SHORTEST_SHARE * span)
+    return kernel_grid(shortest, span, spec.rtol)
 
 
 def is_level_peak(output: Output) -> bool:

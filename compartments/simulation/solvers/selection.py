@@ -7,13 +7,14 @@ from compartments.errors import SimulationError, listed
 from compartments.simulation.solvers.compiled import Rodas5P, Tsit5
 from compartments.simulation.solvers.lsoda_delays import DelayLsoda
 from compartments.simulation.solvers.protocol import DenseSolver, Solver
+from compartments.simulation.solvers.scipy_caputo import CaputoScipy
 from compartments.structure.system import System
 
 AnySolver = TypeVar("AnySolver", bound=Solver)
 
 # The quickest comes first, and the last gives the best reasons for a failure.
-BATCH_SOLVERS: tuple[Solver, ...] = (Tsit5(), Rodas5P(), DelayLsoda())
-DENSE_SOLVERS: tuple[DenseSolver, ...] = (DelayLsoda(),)
+BATCH_SOLVERS: tuple[Solver, ...] = (Tsit5(), Rodas5P(), DelayLsoda(), CaputoScipy())
+DENSE_SOLVERS: tuple[DenseSolver, ...] = (DelayLsoda(), CaputoScipy())
 
 
 def supporting(system: System, solvers: Sequence[AnySolver]) -> list[AnySolver]:

@@ -41,6 +41,8 @@ class Solution:
     pulse_amounts: np.ndarray  # stops by pulses, and then by fixed stays
     # With fixed stays, the fluxes read the past: the structure that has rows for it, and the run with those rows.
     flux_source: "tuple[Structure, Solution] | None" = None
+    # With a fractional order, a count is no integral of its flux. This gives its running total at some times.
+    counted: Callable[[Count, np.ndarray], np.ndarray] | None = None
 
     def piece_at(self, times: np.ndarray) -> np.ndarray:
         """The piece that each time lies in. At a stop, it is the piece that follows."""
@@ -133,6 +135,8 @@ def _total_of(function: NumpyFunction, solution: Solution, times: np.ndarray, pi
 
 def _totals(system: System, solution: Solution, count: Count, times: np.ndarray) -> np.ndarray:
     """Gauss-Legendre quadrature of the flux over each step, so a tiny total keeps all its digits."""
+    if solution.counted is not None:
+        return np.diff(solution.counted(count, times), prepend=0)
     structure, solution = solution.flux_source or (system.structure, solution)
     program = numpy_program(structure, solution.freed).program  # with the solver's own fluxes and modes
     fluxes = structure.cached(

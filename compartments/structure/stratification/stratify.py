@@ -73,6 +73,11 @@ def stratify(
         {p: _population_shares(system, strata, p, initial_shares, {} if shares is not None else given) for p in chosen},
     )
     splits = split_parameters(system, scaling, given)
+    if structure.order in scaling.parts:
+        raise ModelError(
+            f"{structure.order} is the order of every derivative, so it cannot differ by {name!r}. "
+            "Leave it, and whatever its value uses, out of values=."
+        )
     splits |= split_compartments(system, scaling, given, initial_shares)
     pooled = {scaling.population_of[member] for member, where in birth_shares.items() if where is not None}
     rates = MixedRates(scaling, strata.mixing(mixing), pooled)
@@ -99,6 +104,7 @@ def stratify(
         kept,
         system.settings(),
         [parameter for parameter in structure.parameters if parameter not in scaling.parts],
+        order=structure.order,
     )
     for parameter in given.keys() & scaling.parts.keys() - scaling.population_of.keys():
         if not any(part.name in built.symbols for part in scaling.parts[parameter]):
