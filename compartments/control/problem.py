@@ -205,7 +205,7 @@ def _with_weights(system: System, values: Mapping[SymbolOrName, Setting], formul
     if not new:
         return system
     old = system.structure
-    structure, numbers = assemble(old.populations, old.flows, [*old.derived, *new], system.settings())
+    structure, numbers = assemble(old.populations, old.flows, [*old.derived, *new], system.settings(), order=old.order)
     return replace(system, structure=structure, values=numbers)
 
 
