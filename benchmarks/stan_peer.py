@@ -68,7 +68,7 @@ def compiled(name, code):
 
 
 def school(in_bed):
-    """A function that samples the boarding school, and gives draws by chains for each name."""
+    """A function that samples the boarding school, and gives chains by draws for each name."""
     data = {"n": len(in_bed), "t": np.arange(1.0, len(in_bed) + 1), "y": in_bed}
     return _sampler(compiled("school", SCHOOL), data, inits={"beta": 1.7, "gamma": 0.5})
 
