@@ -18,7 +18,7 @@ from compartments.fitting.posterior import Posterior
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import make_problem, require_model
 from compartments.fitting.result import Result
-from compartments.fitting.sampling import SAMPLERS, sample, sampling_density
+from compartments.fitting.sampling import SAMPLERS, default_sampler, sample, sampling_density
 from compartments.model import Model
 from compartments.structure.argument_types import Seed, SymbolOrName
 from compartments.structure.arguments import generator, whole
@@ -116,7 +116,7 @@ class Fitter(Displayable):
 
     def sample(
         self,
-        method: str = "emcee",
+        method: str = "auto",
         *,
         draws: int | None = None,
         warmup: int | None = None,
@@ -133,9 +133,10 @@ class Fitter(Displayable):
 
         Parameters
         ----------
-        method : {"emcee", "metropolis", "nuts"}, default "emcee"
+        method : {"auto", "emcee", "metropolis", "nuts"}, default "auto"
             The ensemble sampler (Foreman-Mackey et al. 2013), adaptive Metropolis (Haario et al. 2001), or the
-            No-U-Turn sampler (Hoffman and Gelman 2014), which needs the library nutpie.
+            No-U-Turn sampler (Hoffman and Gelman 2014), which needs the library nutpie. "auto" is emcee, but NUTS
+            for a random walk or pooled values if nutpie is installed.
         draws : int, optional
             The iterations of each chain after warm-up, before thinning.
         warmup : int, optional
@@ -166,7 +167,8 @@ class Fitter(Displayable):
         >>> list(posterior.draws)
         ['beta', 'R0']
         """
-        method, rng = _method_name(method, SAMPLERS, "sampler"), generator(seed)
+        method, rng = _method_name(method, ["auto", *SAMPLERS], "sampler"), generator(seed)
+        method = default_sampler(self._problem) if method == "auto" else method
         posterior = sample(self._problem, method, draws, warmup, chains, thin, rng, progress, executor, options)
         return _with_warnings(posterior)
 

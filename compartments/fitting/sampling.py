@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 
 import numpy as np
 
 from compartments.display.progress import progress_bar
-from compartments.errors import ModelError, require, suggest
+from compartments.errors import ModelError, require, suggest, warn
 from compartments.fitting.diagnostics import data_notes, failure_notes
 from compartments.fitting.identifiability import identifiability_notes
 from compartments.fitting.log_posterior import LogPosterior
@@ -25,6 +26,7 @@ from compartments.fitting.transforms import sampling_transformation
 from compartments.structure.arguments import whole
 
 _MIN_DRAWS = 4
+_MANY_VALUES = 30
 _MIN_INFORMATION = 0.25  # a flat direction starts with an sd of 2, unconstrained, which is about a prior's
 
 
@@ -65,6 +67,20 @@ SAMPLERS = {
         },
     ),
 }
+
+
+def default_sampler(problem: Problem) -> str:
+    """Random walks and pooling soon give more values than the samplers without gradients can manage."""
+    if not problem.conditionals:
+        return "emcee"
+    if find_spec("nutpie") is not None:
+        return "nuts"
+    if len(problem.names) > _MANY_VALUES:
+        warn(
+            f"emcee needs much time and memory for {len(problem.names)} estimated values. NUTS is far quicker, and "
+            "is used once the nuts extra is installed."
+        )
+    return "emcee"
 
 
 def sampling_density(problem: Problem, executor: Executor | None = None) -> LogPosterior:

@@ -54,10 +54,11 @@ def local_level():
 
 @cache
 def stans_case():
-    return weekly_walk().sample("nuts", seed=1, chains=2)
+    return weekly_walk().sample(seed=1, chains=2)
 
 
 def test_the_posterior_is_stans():
+    assert "nuts: 2 chains" in str(stans_case())
     theirs = stans_weekly_walk()
     ours = stans_case().summary().loc[theirs.index]
     assert ((ours["mean"] - theirs["mean"]).abs() < 0.15 * theirs["std"]).all()
