@@ -1,7 +1,7 @@
-"""Fit monthly visceral leishmaniasis in Xinjiang with changing transmission, and score a forecast of the last two years.
+"""Fit visceral leishmaniasis in Xinjiang with changing transmission, and score a forecast of the last two years.
 
-The series is that of China's notifiable disease reports for 2004 to 2020 (phsciencedata.cn). Its terms keep it out of
-this project, so give the file with --data. Without one the data are synthetic. NUTS needs the nuts extra.
+The monthly series is that of China's notifiable disease reports for 2004 to 2020 (phsciencedata.cn). Its terms keep
+it out of this project, so give the file with --data. Without one the data are synthetic. NUTS needs the nuts extra.
 
 People catch the disease from animals through sandflies, and hardly pass it on. So the force of infection is not
 modelled, but estimated: a yearly season, times a level that takes a random step each quarter.

@@ -127,8 +127,10 @@ class ForwardModel:
         return None if self._batch is None or self._peak_batches else self._batch.bound_positions
 
     def bind(self, count: int, gradients: bool) -> Iterator[BoundRun]:
-        """The solvers that machine code can call, in the order to try them."""
-        return self._batch.bind(count, gradients and len(self.columns) > 0) if self._batch else iter(())
+        """The solvers that machine code can call, in the order to try them. None if threads would be quicker."""
+        if self._batch is None or self._batch.is_worth_threads(count):
+            return iter(())
+        return self._batch.bind(count, gradients and len(self.columns) > 0)
 
     def row_formulas(self, position: int, values: Sequence[Traced]) -> list[RowFormula]:
         """The rows of one series on the graph of `values`, as yet without a scale."""

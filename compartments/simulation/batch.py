@@ -117,6 +117,10 @@ class Batch:
             if isinstance(solver, NativeSolver):
                 yield solver.bind(self._problem, rows, gradients)
 
+    def is_worth_threads(self, rows: int) -> bool:
+        """Whether so many runs take long enough to share among the cores, as `run` does and a BoundRun does not."""
+        return rows > LANES and rows * self._operations >= _SMALL_CALL
+
     @property
     def bound_positions(self) -> list[int] | None:
         """Where each output is among those of a `BoundRun`. None if some take more work, as peaks do."""
