@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from compartments.errors import listed
+from compartments.fitting.observation_times import DataSeries
 from compartments.fitting.problem import Problem
+from compartments.fitting.reporting_delays import Delay
 from compartments.fitting.residuals import residual_notes
 from compartments.fitting.safeguard import safeguarded
 
@@ -17,6 +19,7 @@ _MIN_TAIL_ESS, _MIN_HEAVY_TAIL_ESS = 100, 10_000
 _HEAVY_TAIL = 3.6
 _MAX_DIVERGENT = 0.005  # as a share of NUTS iterations
 _UNIFORM_SD = 1 / math.sqrt(12)
+_LATE_START_RATIO, _LATE_START_EXCESS = 1.5, 20  # early reports count as too many from this multiple, plus this
 _UNLIKE_SPREADS = 20  # the ratio of two series' sds beyond which least squares hardly sees the smaller
 
 
@@ -133,6 +136,9 @@ def data_notes(problem: Problem, values: np.ndarray) -> list[str]:
     means = likelihood.forward_model(values[None])
     for series, mean, scale in zip(likelihood.series, means, likelihood.scales(values[None], means), strict=True):
         notes += residual_notes(series, mean, scale, len(values))
+    for series, reporting, mean in zip(likelihood.series, likelihood.forward_model.reporting, means, strict=True):
+        if reporting.delay is not None and series.is_incidence:
+            notes += _late_start_notes(series, reporting.delay, problem.clock.start, values, mean[0])
     least_squares = [likelihood.series[position] for position in likelihood.least_squares]
     spreads = {series.output.label: float(np.std(series.values)) for series in least_squares}
     if len(spreads) > 1 and max(spreads.values()) > _UNLIKE_SPREADS * min(spreads.values()):
@@ -141,6 +147,22 @@ def data_notes(problem: Problem, values: np.ndarray) -> list[str]:
             "decides the fit. Give each its own, with Gaussian(sd) and sd in estimate=."
         )
     return notes
+
+
+def _late_start_notes(
+    series: DataSeries, delay: Delay, start: float, values: np.ndarray, mean: np.ndarray
+) -> list[str]:
+    """A note if the first reports, most of which are of events before the start, are far more than the fit expects."""
+    weights = delay.weights(series.ends[-1] - start)
+    early = series.begins - start < weights.lags @ weights(values[None])[0]
+    seen, expected = series.values[early].sum(), mean[early].sum()
+    if not seen > _LATE_START_RATIO * expected + _LATE_START_EXCESS:
+        return []
+    return [
+        f"The first rows of {series.output.label} hold {seen:,.0f} where the fit expects {expected:,.0f}. With this "
+        "delay they report events from before the start, which the model does not count, so the estimates are "
+        "biased. Start earlier by the longest likely delay, or make those rows blank (NaN)."
+    ]
 
 
 def failure_notes(problem: Problem, failed: int, tried: int) -> list[str]:

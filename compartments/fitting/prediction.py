@@ -12,6 +12,7 @@ import pandas as pd
 from compartments.display.document import DataTable, Displayable, Document, Paragraph
 from compartments.display.plots import fits as plots
 from compartments.errors import DataError, ModelError, SimulationError, UnknownNameError, listed, suggest, warn
+from compartments.fitting.axis_labels import axis_label
 from compartments.fitting.noise import Scale
 from compartments.fitting.observation_times import DataSeries, TimeOrDate, format_time
 from compartments.fitting.observed_data import require_within_trials
@@ -52,7 +53,7 @@ class Prediction(Displayable):
 
     @property
     def _labels(self) -> list[str]:
-        labels = [band.label for band in self._bands]
+        labels = [series.output.label for series in self._series]
         return [f"{label} ({i})" if labels.count(label) > 1 else label for i, label in enumerate(labels, 1)]
 
     def __getitem__(self, quantity: Quantity) -> np.ndarray:
@@ -252,7 +253,7 @@ def predict(
             simulated = mean[draws]
         times, curves = _curves(walked, series, reporting, values[runs[:_CURVE_RUNS]], mean[runs])
         band = plots.PredictiveBand(
-            series.output.label,
+            axis_label(series, reporting, system_of(problem.model)),
             series.synthetic,
             series.axis_times(series.ends, clock),
             series.values,

@@ -13,10 +13,11 @@ import pandas as pd
 from compartments.display.document import DataTable, Displayable, Document, Note, Paragraph
 from compartments.display.plots import fits as plots
 from compartments.errors import ModelError
+from compartments.fitting.axis_labels import axis_label
 from compartments.fitting.observation_times import TimeOrDate
 from compartments.fitting.prediction import Prediction
 from compartments.fitting.problem import Problem
-from compartments.model import Model
+from compartments.model import Model, system_of
 from compartments.structure.argument_types import Seed
 from compartments.structure.arguments import generator
 from compartments.structure.lazy_imports import mpl
@@ -136,9 +137,11 @@ class Result(Displayable):
             raise ModelError("There are no data, so there are no residuals. Give the Fitter an Observation.")
         means = likelihood.forward_model(values)
         panels = []
-        for series, mean, scale in zip(likelihood.series, means, likelihood.scales(values, means), strict=True):
+        parts = likelihood.series, likelihood.forward_model.reporting, means, likelihood.scales(values, means)
+        for series, reporting, mean, scale in zip(*parts, strict=True):
             residuals = series.noise._residuals(series.values, mean, scale)[0]
-            panels.append((series.output.label, series.axis_times(series.ends, problem.clock), residuals))
+            label = axis_label(series, reporting, system_of(problem.model))
+            panels.append((label, series.axis_times(series.ends, problem.clock), residuals))
         return plots.residuals(panels, problem.model.time_unit, problem.has_synthetic_data, ax)
 
     def document(self) -> Document:

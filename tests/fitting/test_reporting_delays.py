@@ -23,7 +23,7 @@ from compartments import (
     load,
     time,
 )
-from tests.fitting.studies import inflow
+from tests.fitting.studies import inflow, quietly, said
 from tests.fitting.test_native_density import assert_gradients_agree
 
 CASES, GROWTH = Incidence("cases"), 0.2
@@ -91,6 +91,14 @@ def test_a_delay_is_recovered_and_carried_into_the_forecast():
     best = pickle.loads(pickle.dumps(fitter.optimize()))
     assert best.values == pytest.approx({"beta": 0.3, "mean_delay": 6}, rel=0.02)
     assert best.forecast(days[-1]).summary()["fitted"][40:].to_numpy() == pytest.approx(reports[40:], rel=0.04)
+
+
+def test_reports_of_events_before_the_start_are_noted():
+    steady = Observation(CASES, pd.Series(100, index=range(1, 31)), delay=Gamma(2, 0.4))
+    with quietly():
+        assert said(Fitter(inflow(), steady, {"a": (0, 999)}).optimize(), "from before the start")
+    padded = Observation(CASES, steady.data.reindex(range(31)), delay=steady.delay)
+    assert Fitter(inflow(), padded, {"a": (0, 999)}, start=-40).optimize().values["a"] == pytest.approx(100, rel=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
 
@@ -21,13 +20,15 @@ if TYPE_CHECKING:
 _MANY_ROWS = 60  # from here on, markers are smaller so that they stay apart
 _TRACED_CHAINS = 6  # more would hide one another
 _SCATTERED_DRAWS = 2500
+_DWARFING = 20  # how many times higher than the data a band must reach to get a logarithmic axis
+_LEGEND_ROOM = 0.22  # as a share of a panel's height
 
 
 @dataclass(frozen=True, eq=False)
 class PredictiveBand:
     """One series' panel. Times are numbers or dates, and `observed` is NaN where there is no value."""
 
-    label: str
+    label: str  # of the axis, as Matplotlib's text
     synthetic: bool
     times: np.ndarray
     observed: np.ndarray
@@ -45,6 +46,9 @@ def prediction(
     axes = panels(len(bands), ax, columns=2, size=(6.4, 4.0) if len(bands) == 1 else (5.2, 3.6))
     tails = [(1 - level) / 2, (1 + level) / 2]
     for axis, band in zip(axes, bands, strict=True):
+        if band.trials is not None:
+            trials = np.where(band.trials > 0, band.trials, np.nan)
+            band = replace(band, observed=band.observed / trials, simulated=band.simulated / trials)
         seen = ~np.isnan(band.observed)
         shade = partial(axis.fill_between, color=COLOURS[0], linewidth=0)
         if seen.any():
@@ -57,21 +61,40 @@ def prediction(
             shade(band.curve_times, low, high, alpha=0.3, label=f"{100 * level:g}% for the curve")
         label = f"{100 * level:g}% for new data" + (" (noise alone)" if noise_only else "")
         low, high = np.quantile(band.simulated, tails, axis=0)
-        if len(band.times) == 1 and not band.is_effective_number:  # a band would have no width
+        # One row's band would have no width, and a survey's would suggest samples between the rows.
+        is_sparse = len(band.times) == 1 or (band.trials is not None and len(band.times) < _MANY_ROWS / 2)
+        if is_sparse and not band.is_effective_number:
             axis.vlines(band.times, low, high, color=COLOURS[0], linewidth=8, alpha=0.2, label=label)
         elif not band.is_effective_number:  # which has no noise
             shade(band.times, low, high, alpha=0.14, label=label)
         if seen.any() and not seen[-1]:
             last = band.times[seen][-1]
             axis.axvline(last, ymax=0.8, color=GREY, linestyle=":", linewidth=1, label="End of the data")
-        if min(np.nanmin(band.curves), band.observed[seen].min(initial=0)) >= -1e-6:
-            axis.set_ylim(bottom=-0.02 * axis.get_ylim()[1])
-        label_y(axis, "Effective reproduction number" if band.is_effective_number else _quantity_label(band.label))
+        _scale_values(axis, band, high)
+        label_y(axis, band.label)
         _label_time(axis, band.times, time_unit)
-        bottom, top = axis.get_ylim()
-        axis.set_ylim(top=top + 0.22 * (top - bottom))  # room for the legend
         axis.legend(frameon=False, fontsize="small", loc="upper left", ncols=2, borderaxespad=0.2, labelspacing=0.3)
     return returned(axes)
+
+
+def _scale_values(axis: Axes, band: PredictiveBand, upper: np.ndarray) -> None:
+    """Set the vertical axis, with room for the legend. It is logarithmic if the `upper` band dwarfs all else."""
+    shown = np.append(np.nanmedian(band.curves, axis=0), band.observed)
+    is_positive = min(np.nanmin(band.curves), np.nanmin(shown)) >= -1e-6
+    usual = np.nanmax(shown if np.isnan(band.observed).all() else band.observed)
+    if is_positive and usual > 0 and np.nanmax(upper) > _DWARFING * usual:
+        top, least = np.nanmax(upper), 10 ** np.floor(np.log10(max(shown[shown > 0].min(), 1e-3 * usual)))
+        is_whole = bool((band.simulated == band.simulated.round()).all())
+        least = max(least, 1) if is_whole else least
+        axis.set_yscale("symlog", linthresh=least, linscale=0.5)  # which can show 0
+        axis.set_ylim(-0.1 * least, top * (top / least) ** _LEGEND_ROOM * 1.5)
+        return
+    if is_positive:
+        axis.set_ylim(bottom=-0.02 * axis.get_ylim()[1])
+    bottom, top = axis.get_ylim()
+    axis.set_ylim(top=top + _LEGEND_ROOM * (top - bottom))
+    if band.trials is not None and top > 0.8:
+        axis.set_yticks(np.linspace(0, 1, 6))  # a share ends at 1, though the legend needs room above it
 
 
 def residuals(
@@ -84,7 +107,8 @@ def residuals(
         axis.axhline(0, color=GREY, linewidth=0.8)
         axis.vlines(times, 0, standardised, color=COLOURS[0], linewidth=0.8)
         axis.plot(times, standardised, "o", color=COLOURS[0], markersize=4 if len(times) < _MANY_ROWS else 2.5)
-        axis.set_ylabel(f"Residual of {symbol_label(label)} (sd)")
+        axis.set_ylabel("Standardised residual")
+        axis.set_title(label, loc="left", fontsize="medium")
         _label_time(axis, times, time_unit)
     _mark_synthetic(axes[0], synthetic)
     return returned(axes)
@@ -98,7 +122,7 @@ def trace(chains: Mapping[str, np.ndarray], synthetic: bool, ax: GivenAxes) -> A
         for colour, chain in zip(COLOURS[:_TRACED_CHAINS], draws, strict=False):
             axis.plot(steps, chain[steps], color=colour, linewidth=0.5, alpha=0.7)
         axis.set_xlabel(f"Draw ({_TRACED_CHAINS} of {len(draws)} chains)" if len(draws) > _TRACED_CHAINS else "Draw")
-        label_y(axis, symbol_label(name))
+        label_y(axis, _name_label(name))
         if _needs_log_scale(draws):
             axis.set_yscale("log")
         else:
@@ -134,8 +158,8 @@ def pairs(draws: pd.DataFrame, synthetic: bool, ax: GivenAxes) -> Axes | np.ndar
         axis.tick_params(labelbottom=row == count - 1, labelleft=column == 0, labelsize="small")
         axis.xaxis.get_offset_text().set(visible=row == count - 1, size="small")
         axis.yaxis.get_offset_text().set(visible=column == 0, size="small")
-        axis.set_xlabel(symbol_label(str(x.name)) if row == count - 1 else "")
-        label_y(axis, symbol_label(str(y.name)) if column == 0 and row else "")
+        axis.set_xlabel(_name_label(str(x.name)) if row == count - 1 else "")
+        label_y(axis, _name_label(str(y.name)) if column == 0 and row else "")
     _mark_synthetic(grid[0, 0], synthetic)
     return grid if count > 1 else grid[0, 0]
 
@@ -145,7 +169,7 @@ def profile(curve: pd.Series, threshold: float, level: float, synthetic: bool, a
     (axis,) = panels(1, ax)
     axis.plot(curve.index, curve, color=COLOURS[0])
     axis.axhline(threshold, color=GREY, linestyle="--", linewidth=1, label=f"Limit of the {100 * level:g}% interval")
-    axis.set(xlabel=symbol_label(str(curve.index.name)), ylabel=f"Profile {str(curve.name).replace('_', '-')}")
+    axis.set(xlabel=_name_label(str(curve.index.name)), ylabel=f"Profile {str(curve.name).replace('_', '-')}")
     axis.set_xscale("log" if _needs_log_scale(curve.index) else "linear")
     depth = curve.max() - threshold
     axis.set_ylim(threshold - 1.2 * depth, threshold + 1.2 * depth)
@@ -154,11 +178,11 @@ def profile(curve: pd.Series, threshold: float, level: float, synthetic: bool, a
     return axis
 
 
-def _quantity_label(label: str) -> str:
-    """A count in words, such as "Incidence of cases"."""
-    if count := re.fullmatch(r"(Incidence|Cumulative)\((.+)\)", label):
-        return plain(f"Incidence of {count[2]}" if count[1] == "Incidence" else f"Cumulative {count[2]}")
-    return symbol_label(label)
+def _name_label(name: str) -> str:
+    """A symbol as mathematics, but a name in words, such as mean_delay, as those words."""
+    first = name.partition("_")[0]
+    is_word = len(first) > 3 and first.isalpha() and "\\" + first not in symbol_label(first)
+    return plain(name.replace("_", " ")) if is_word else symbol_label(name)
 
 
 def _needs_log_scale(draws: np.ndarray | pd.Series | pd.Index) -> bool:
