@@ -9,9 +9,8 @@ TIME, CLOCK, BEFORE, NEXT_STOP, VALID, VALUES = range(6)
 # The header: the addresses of the model's functions, then sizes, and from LISTS on two lists of rows of the state.
 FUNCTIONS = ("start", "cross", "rates", "observe", "peak", "watch")
 START, CROSS, RATES, OBSERVE, PEAK, WATCH = range(6)
-WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, SAMPLES, STIFF, LISTS = range(
-    6, 19
-)
+WORK, SIZE, PRIMAL, COMPARTMENTS, OBSERVED, PEAKED, NEEDED, RESETS, WATCHED, WINDOW, SAMPLES = range(6, 17)
+STIFF, HISTORY, LISTS = range(17, 20)  # `history_abi` has what begins at the entry HISTORY, which is 0 with no stays
 
 # For the stiff method, the header goes on from its entry STIFF, which is otherwise 0: the address of the Jacobian, the
 # first row of `work` that the method has, the entries in its matrix, and from PATTERN on the lists of a SparsePattern.

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartments.equations.expression_graph import CLOCK, STATE, TIME
+from compartments.equations.memory import with_memory
 from compartments.equations.program import Program, with_tangents
 from compartments.equations.switches import SAMPLES
 from compartments.simulation.native import abi
+from compartments.simulation.native.compiled_history import history_section, remembered_rows
 from compartments.simulation.native.compiled_jacobian import write_jacobian
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
@@ -60,10 +62,14 @@ def compile_program(
     module = compile_module(emitter.module())
 
     needed = sorted(rows[node] for node in graph.needed((*program.observed, *program.peaked)) if node in rows)
+    if structure.stays:
+        needed = sorted({*needed, *remembered_rows(with_memory(structure), primal, size)})
     if watched:  # a step may be cut short, so every row needs its dense output
         needed = list(range(size))
     section_start = abi.LISTS + len(needed) + len(program.resets) if jacobian else 0
     section = jacobian.header_section(emitter, module.address("jacobian"), section_start) if jacobian else []
+    history_start = abi.LISTS + len(needed) + len(program.resets) + len(section) if structure.stays else 0
+    section += history_section(with_memory(structure), emitter, size // primal) if structure.stays else []
     sizes = [emitter.rows, size, primal, compartments, len(program.observed), len(program.peaked)]
     lists = [
         len(needed),
@@ -72,6 +78,7 @@ def compile_program(
         window,
         SAMPLES,
         section_start,
+        history_start,
         *needed,
         *program.resets,
         *section,

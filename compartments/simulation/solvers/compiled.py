@@ -66,6 +66,7 @@ class _CompiledSolver:
 class Tsit5(_CompiledSolver):
     """Tsitouras's explicit Runge-Kutta method. It gives up on a run that is stiff."""
 
+    features = _CompiledSolver.features | {Feature.FIXED_STAYS}
     capabilities = _CompiledSolver.capabilities | Capability.STEP_BUDGET
     is_stiff = False
 

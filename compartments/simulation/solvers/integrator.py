@@ -35,6 +35,7 @@ from compartments.simulation.native.simd import (
 from compartments.simulation.solvers.dense_output import track_peaks, write_outputs
 from compartments.simulation.solvers.event_kernel import NO_EVENT, cut_step, locate_event
 from compartments.simulation.solvers.event_location import EVENT_WINDOW
+from compartments.simulation.solvers.history_kernel import after_crossing, before_crossing, forget, remember
 from compartments.simulation.solvers.rodas_step import rodas_step
 from compartments.simulation.solvers.tape import record_crossing, record_step
 from compartments.simulation.solvers.tsit5_step import fit_interpolant, squared_stiffness, tsit5_step
@@ -156,7 +157,9 @@ def _solve(
     time = window_start = first_event = stop = broadcast(start)
     events = broadcast(0.0)
     clock, proposed, previous_log_error = time - instant, broadcast(span / _FIRST_STEPS), broadcast(_FIRST_LOG_ERROR)
-    is_stiff = header[abi.STIFF] != 0
+    is_stiff, has_history = header[abi.STIFF] != 0, header[abi.HISTORY] != 0
+    if has_history:
+        forget(w.work, header)
     weight = 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
     for taken in range(1, int(settings[abi.MAX_STEPS]) + 1):
         if not movemask(active):
@@ -170,7 +173,11 @@ def _solve(
                 store(w.trial, row, load(w.state, row))
             if w.tape:
                 record_crossing(w, primal, taken)
+            if has_history:
+                before_crossing(w, header, movemask(arrived))
             call(header[abi.CROSS], w.work, w.trial, w.state)
+            if has_history:
+                after_crossing(w, header, settings, movemask(arrived))
             call(rates, w.work, w.state, w.stages)
             stop = where(load(w.work, abi.NEXT_STOP) < end - instant, load(w.work, abi.NEXT_STOP), end)
         # What is due at a stop is written by the step after it, so that it follows any pulse. The last has length 0.
@@ -205,9 +212,12 @@ def _solve(
 
         until = where(last, end, minimum(after, stop - instant))
         due = passed & (load(w.next_time, 0) <= until)
-        if movemask(due) or header[abi.PEAKED]:
+        if movemask(due) or header[abi.PEAKED] or has_history:
             if not is_stiff:
                 fit_interpolant(w, header, step)
+            if has_history:
+                remember(w, header, movemask(passed & (step > 0.0)), time, step)
+                active &= load(w.work, abi.VALID) > 0.0
             if header[abi.PEAKED]:
                 track_peaks(w, header, passed, time, step, reach)
             write_outputs(w, header, due, time, step, until, times, out, group)

@@ -16,32 +16,36 @@ from compartments.simulation.native.simd import (
     weighted_sum,
 )
 from compartments.simulation.solvers import tsit5_tableau as tableau
+from compartments.simulation.solvers.history_kernel import recall
 from compartments.simulation.solvers.workspace import Workspace, error_scale
 
 
 @inlined
 def _stage(
-    w: Workspace, rates: int, size: int, weights: tuple[float, ...], time: Vector, step: Vector, state: int, stages: int
+    w: Workspace, header: np.ndarray, weights: tuple[float, ...], time: Vector, step: Vector, state: int, stages: int
 ) -> None:
     no_unroll()
+    size = header[abi.SIZE]
     store(w.work, abi.TIME, time)
     for row in range(size):
         store(state, row, load(w.state, row) + step * weighted_sum(w.stages, row, size, weights))
-    call(rates, w.work, state, stages)
+    if header[abi.HISTORY]:
+        recall(w.work, header, state)
+    call(header[abi.RATES], w.work, state, stages)
 
 
 @jitted  # inlined in the long loop, it is compiled to slower code
 def tsit5_step(w: Workspace, header: np.ndarray, time: Vector, step: Vector, after: Vector, slack: Vector) -> Vector:
     """Write the stages and the end of a step. Gives the sum of squares of each row's error, as a share."""
     no_unroll()
-    rates, size, primal = header[abi.RATES], header[abi.SIZE], header[abi.PRIMAL]
+    size, primal = header[abi.SIZE], header[abi.PRIMAL]
     block, total = size * ROW, broadcast(0.0)
-    _stage(w, rates, size, tableau.A2, time + tableau.C2 * step, step, w.trial, w.stages + 1 * block)
-    _stage(w, rates, size, tableau.A3, time + tableau.C3 * step, step, w.trial, w.stages + 2 * block)
-    _stage(w, rates, size, tableau.A4, time + tableau.C4 * step, step, w.trial, w.stages + 3 * block)
-    _stage(w, rates, size, tableau.A5, time + tableau.C5 * step, step, w.trial, w.stages + 4 * block)
-    _stage(w, rates, size, tableau.A6, after, step, w.trial, w.stages + 5 * block)
-    _stage(w, rates, size, tableau.B, after, step, w.new, w.stages + 6 * block)
+    _stage(w, header, tableau.A2, time + tableau.C2 * step, step, w.trial, w.stages + 1 * block)
+    _stage(w, header, tableau.A3, time + tableau.C3 * step, step, w.trial, w.stages + 2 * block)
+    _stage(w, header, tableau.A4, time + tableau.C4 * step, step, w.trial, w.stages + 3 * block)
+    _stage(w, header, tableau.A5, time + tableau.C5 * step, step, w.trial, w.stages + 4 * block)
+    _stage(w, header, tableau.A6, after, step, w.trial, w.stages + 5 * block)
+    _stage(w, header, tableau.B, after, step, w.new, w.stages + 6 * block)
     for row in range(size):
         share = weighted_sum(w.stages, row, size, tableau.ERROR) / error_scale(w, row, primal, slack)
         total += share * share
