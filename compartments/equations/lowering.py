@@ -21,7 +21,7 @@ from compartments.structure.system import Structure
 # HELD keeps every other switch as it was at the last stop, in a `SwitchLowering`.
 CLAMPED, POINTWISE, HELD = 1, 2, 4
 _ROUND_OFF = 1e-12
-_SHORTEST_STAY = 1e-13  # is added to every fixed stay's length, so that one of 0 ends at a finite rate
+SHORTEST_STAY = 1e-13  # is added to every fixed stay's length, so that one of 0 ends at a finite rate
 _BERNOULLI_SERIES, _SERIES_BELOW = (1, -1 / 2, 1 / 12, -1 / 720, 1 / 30240), 0.05  # of x / (exp(x) - 1)
 _WAVES = {"cos": 0.0, "sin": 0.25}  # the turn at which each has its crest
 _COMPARISONS = {"<": ("lt", 1), "<=": ("le", 1), ">": ("lt", -1), ">=": ("le", -1), "==": ("eq", 1), "!=": ("eq", 1)}
@@ -141,7 +141,7 @@ class Lowering:
     def _steady_rate(self, hazard: int, length: int) -> int:
         """x / (exp(x) - 1) / length, where x is hazard·length. Near 0 it is a series, which is also 0/0's limit."""
         graph = self.graph
-        length = graph.add(length, graph.const(_SHORTEST_STAY))
+        length = graph.add(length, graph.const(SHORTEST_STAY))
         x = graph.mul(hazard, length)
         square = graph.mul(x, x)
         is_small = graph.op("lt", square, graph.const(_SERIES_BELOW**2))

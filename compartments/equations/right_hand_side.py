@@ -14,8 +14,9 @@ import sympy
 
 from compartments.equations.conservation_laws import left_null_space
 from compartments.equations.differentiation import OneSided, tangents
+from compartments.equations.evaluation import Evaluator
 from compartments.equations.expression_graph import LARGEST, STATE
-from compartments.equations.lowering import Lowering
+from compartments.equations.lowering import SHORTEST_STAY, Lowering
 from compartments.equations.numpy_backend import NumpyFunction, with_infinities
 from compartments.structure.features import Feature
 from compartments.structure.symbols import Compartment, Total
@@ -111,7 +112,8 @@ class RightHandSide:
     """
 
     def __init__(self, system: System, purpose: str) -> None:
-        system.require_support(purpose, Feature.PULSES)  # these are the equations between pulses
+        # These are the equations between pulses. With fixed stays they hold only at steady states.
+        system.require_support(purpose, Feature.PULSES, Feature.FIXED_STAYS)
         structure = system.structure
         self.terms = structure.cached("flux terms", lambda: FluxTerms(structure))
         system.require_values(purpose, self.terms.symbols)
@@ -152,6 +154,14 @@ class RightHandSide:
         counts = [len(population.compartments) for population in self.system.structure.populations]
         totals = np.add.reduceat(np.abs(state), np.cumsum([0, *counts[:-1]]))
         return np.repeat(np.where(totals > 0, totals, 1.0), counts)
+
+    def typical_levels(self, state: np.ndarray) -> np.ndarray:
+        """`scales`, but less in a very short fixed stay, whose flux would otherwise swamp all the others."""
+        levels, structure = self.scales(state), self.system.structure
+        for stay in structure.stays:
+            length = float(Evaluator(structure, self.system.values, {})(stay.length))
+            levels[structure.index[stay.source]] *= min(length + SHORTEST_STAY, 1)
+        return levels
 
     def _evaluate(self, function: NumpyFunction, inputs: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         outputs = function(self._values, 0.0, 0.0, inputs)
@@ -216,7 +226,7 @@ class RightHandSide:
         if self._laws is None:
             rng, count = np.random.default_rng(0), 2 * self.size + 20
             exponents = rng.uniform(-2, 0, (self.size, count)) + rng.uniform(-2, 2, count)
-            gains, losses = self.gains_and_losses(self.scales(near)[:, None] * 10**exponents)
+            gains, losses = self.gains_and_losses(self.typical_levels(near)[:, None] * 10**exponents)
             net, gross = (gains - losses)[self.active], (gains + losses)[self.active]
             usable = np.isfinite(gross).all(axis=0)
             self._laws = np.zeros((0, self.size))

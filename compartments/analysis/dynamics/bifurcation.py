@@ -362,7 +362,7 @@ def bifurcation(
     if is_old_name(system, parameter) and isinstance(find_input(system, parameter), Parameter):
         system, (parameter,) = with_inputs(system, [parameter])
     symbol = system.structure.find(parameter, Parameter, "parameter")
-    system.require_support(_PURPOSE, Feature.PULSES)
+    system.require_support(_PURPOSE, Feature.PULSES, Feature.FIXED_STAYS)
     rhs = RightHandSide(system, _PURPOSE)
     if symbol not in system.structure.inputs:
         system = assembly.with_values(system, [(symbol, system.number(symbol, _PURPOSE))])

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from compartments.analysis.equilibria.characteristic_roots import DelayedSystem
 from compartments.equations.finite_differences import finite_differences
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError
@@ -24,8 +25,20 @@ def bifurcation_coefficients(
     def growth_rates(points: np.ndarray) -> np.ndarray:
         return np.array([left @ other.jacobian(dfe)[0] @ right for other, dfe in map(at, points[:, 0])])
 
-    b = finite_differences(growth_rates, np.array([threshold]), np.array([step]), bounds=[bounds])
-    return _coefficient_a(rhs, state, left, right), float(b[0])
+    def slope(rates: Callable[[np.ndarray], np.ndarray]) -> float:
+        return float(finite_differences(rates, np.array([threshold]), np.array([step]), bounds=[bounds])[0])
+
+    a, b = _coefficient_a(rhs, state, left, right), slope(growth_rates)
+    if not rhs.system.structure.stays:
+        return a, b
+    # Steady states fix a/b. Fixed stays change only the pace, and b is the slope of the root that passes 0.
+    paced = slope(lambda points: np.array([_root_nearest_zero(*at(value)) for value in points[:, 0]]))
+    return a * paced / b, paced
+
+
+def _root_nearest_zero(rhs: RightHandSide, state: np.ndarray) -> float:
+    roots = DelayedSystem(rhs, state).roots(np.flatnonzero(rhs.infected & rhs.active))
+    return float(roots[np.abs(roots).argmin()].real)
 
 
 def _null_vectors(rhs: RightHandSide, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from compartments.analysis.dynamics.continuation import Branch
+from compartments.analysis.equilibria.characteristic_roots import DelayedSystem
 from compartments.analysis.equilibria.stability import linear_stability
 from compartments.equations.right_hand_side import RightHandSide
 
@@ -18,6 +19,7 @@ _BISECTIONS = 34  # of one step of the continuation
 _REFINEMENTS = 8  # halvings of the steps around a pair's nearest approach to the imaginary axis
 _ON_THE_AXIS = 1e-6  # a real part this small beside the imaginary part
 _NEGLIGIBLE = 1e-7  # a sum this small beside its terms counts as 0
+_SLIGHT_DECAY = 1e-8  # beside the frequency
 
 
 @dataclass(frozen=True)
@@ -132,17 +134,32 @@ def _crossings(before: _Sample, after: _Sample, midpoint: Midpoint, depth: int) 
 
 
 def _kind(rhs: RightHandSide, state: np.ndarray, frequency: float) -> str:
-    terms = _first_lyapunov_terms(rhs, state, frequency)
+    find_terms = _terms_with_delays if rhs.system.structure.stays else _terms_without_delays
+    terms = find_terms(rhs, state, frequency)
     if not abs(terms.real.sum()) > _NEGLIGIBLE * np.abs(terms).sum():
         return "degenerate"
     return "supercritical" if terms.real.sum() < 0 else "subcritical"
 
 
-def _first_lyapunov_terms(rhs: RightHandSide, state: np.ndarray, frequency: float) -> np.ndarray:
-    """The three terms of the first Lyapunov coefficient (Kuznetsov 2004). It has the sign of their sum's real part.
+def _terms_with_delays(rhs: RightHandSide, state: np.ndarray, frequency: float) -> np.ndarray:
+    """From the ordinary equations that give the roots, whose coefficient tends to that of the delay equations.
 
-    The coordinates are relative changes of the occupied compartments that keep every conserved sum.
+    See de Wolff, Scarabel, Verduyn Lunel and Diekmann (2021), SIAM Journal on Applied Dynamical Systems 20(1).
     """
+    system = DelayedSystem(rhs, state)
+    occupied = state[system.owners] > 0
+    scales = rhs.scales(state)[system.owners]
+    into, back = np.diag(scales)[:, occupied], np.diag(1 / scales)[occupied]
+
+    def derivative(direction: np.ndarray, order: int) -> np.ndarray:
+        return back @ system.derivative(into @ direction, order)
+
+    mass = np.diag(system.mass[occupied])
+    return _first_lyapunov_terms(derivative, back @ system.jacobian @ into, mass, frequency, _SLIGHT_DECAY * frequency)
+
+
+def _terms_without_delays(rhs: RightHandSide, state: np.ndarray, frequency: float) -> np.ndarray:
+    """The coordinates are relative changes of the occupied compartments that keep every conserved sum."""
     from scipy.linalg import null_space
 
     occupied = state > 0
@@ -155,6 +172,22 @@ def _first_lyapunov_terms(rhs: RightHandSide, state: np.ndarray, frequency: floa
     def derivative(direction: np.ndarray, order: int) -> np.ndarray:
         return back @ rhs.terms.stoichiometry @ rhs.flux_derivatives(state, into @ direction, order)
 
+    A = back @ rhs.jacobian(state)[0] @ into
+    return _first_lyapunov_terms(derivative, A, np.eye(len(A)), frequency)
+
+
+def _first_lyapunov_terms(
+    derivative: Callable[[np.ndarray, int], np.ndarray],
+    A: np.ndarray,
+    mass: np.ndarray,
+    frequency: float,
+    decay: float = 0.0,
+) -> np.ndarray:
+    """The three terms of the first Lyapunov coefficient (Kuznetsov 2004). It has the sign of their sum's real part.
+
+    The equations are mass·dy/dt = f(y), and A is the Jacobian of f. A slight `decay` keeps any conserved sums fixed.
+    """
+
     def real_bilinear(u: np.ndarray, v: np.ndarray) -> np.ndarray:
         return (derivative(u + v, 2) - derivative(u - v, 2)) / 4
 
@@ -162,13 +195,12 @@ def _first_lyapunov_terms(rhs: RightHandSide, state: np.ndarray, frequency: floa
         real = real_bilinear(u.real, v.real) - real_bilinear(u.imag, v.imag)
         return real + 1j * (real_bilinear(u.real, v.imag) + real_bilinear(u.imag, v.real))
 
-    A = back @ rhs.jacobian(state)[0] @ into
-    q = np.linalg.svd(A - 1j * frequency * np.eye(len(A)))[2][-1].conj()
-    p = np.linalg.svd(A.T - 1j * frequency * np.eye(len(A)))[2][-1].conj()
-    p = p / (p @ q)
+    q = np.linalg.svd(A - 1j * frequency * mass)[2][-1].conj()
+    p = np.linalg.svd(A.T - 1j * frequency * mass)[2][-1].conj()
+    p = p / (p @ mass @ q)
     # C(q, q, q̄), from third derivatives along real directions by polarisation.
     a, b, plus, minus = (derivative(u, 3) for u in (q.real, q.imag, q.real + q.imag, q.real - q.imag))
     cubic = 2 * a / 3 + (plus + minus) / 6 + 1j * (2 * b / 3 + (plus - minus) / 6)
-    mean_shift = np.linalg.lstsq(A, B(q, q.conj()))[0]
-    harmonic = np.linalg.solve(2j * frequency * np.eye(len(A)) - A, B(q, q))
+    mean_shift = np.linalg.lstsq(A - decay * mass, B(q, q.conj()))[0]
+    harmonic = np.linalg.solve(2j * frequency * mass - A, B(q, q))
     return np.array([p @ cubic, -2 * p @ B(q, mean_shift), p @ B(q.conj(), harmonic)])

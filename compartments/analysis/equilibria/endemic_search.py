@@ -90,7 +90,7 @@ def find_endemic_states(field: RightHandSide, *, starts: int = _STARTS) -> tuple
 def _roots(balance: LogBalance, count: int) -> list[EndemicState]:
     """The distinct steady states that Newton's method reaches from about `count` starts."""
     field = balance.field
-    centre = np.log(field.scales(field.initial)[balance.face])
+    centre = np.log(field.typical_levels(field.initial)[balance.face])
     infected = field.infected[balance.face]
     rng = generator()
     starts = centre + rng.uniform(-1, 0.3, (count, len(centre))) * rng.uniform(0, 5, (count, 1))

@@ -105,7 +105,10 @@ class Equilibrium(Displayable):
 
     @property
     def eigenvalues(self) -> np.ndarray:
-        """The eigenvalues of the whole Jacobian, by falling real part. A conserved total gives an exact 0."""
+        """The eigenvalues of the whole Jacobian, by falling real part. A conserved total gives an exact 0.
+
+        With fixed stays they are the rightmost roots of the characteristic equation, and hold all that are unstable.
+        """
         return self._stability.eigenvalues.copy()
 
     @property

@@ -29,6 +29,7 @@ from compartments.display.document import (
 from compartments.display.formulas import latex, latex_number, number, text, unused_symbol
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError, listed
+from compartments.structure.features import Feature
 from compartments.structure.symbols import Total
 from compartments.structure.system import Structure, System
 
@@ -157,6 +158,8 @@ def _verdict(condition: Condition) -> str:
 
 def routh_hurwitz(system: System, exprs: Mapping[str, sympy.Expr], values: Mapping[str, float]) -> RouthHurwitz:
     """One factor for each block of the Jacobian, in symbols where that is short and in numbers otherwise."""
+    fixes = {Feature.FIXED_STAYS: "Its characteristic equation is no polynomial: read its roots in .eigenvalues"}
+    system.require_support("The characteristic polynomial", Feature.PULSES, fixes=fixes)
     structure = system.structure
     numeric = has_values(system) and len(values) == len(exprs)
     field = RightHandSide(with_generic_values(system), "The characteristic polynomial")

@@ -10,6 +10,7 @@ import numpy as np
 
 from compartments.algebra.digraph import strong_components
 from compartments.algebra.generic_values import uniform
+from compartments.analysis.equilibria.characteristic_roots import DelayedSystem
 from compartments.analysis.equilibria.newton import least_squares_steps, newton
 from compartments.equations.right_hand_side import RightHandSide
 from compartments.errors import AnalysisError
@@ -37,7 +38,7 @@ class LinearStability:
 
 def without_round_off(eigenvalues: np.ndarray, fastest_rate: np.ndarray | float) -> np.ndarray:
     """Eigenvalues, along the last axis, with 0 for each real or imaginary part that is only round-off."""
-    zero = _ZERO * np.maximum(np.abs(eigenvalues).max(axis=-1), fastest_rate)[..., None]
+    zero = _ZERO * np.maximum(np.abs(eigenvalues).max(axis=-1, initial=0), fastest_rate)[..., None]
     real, imaginary = (np.where(np.abs(part) <= zero, 0, part) for part in (eigenvalues.real, eigenvalues.imag))
     return real + 1j * imaginary
 
@@ -52,16 +53,20 @@ def spectral_abscissa(eigenvalues: np.ndarray, zeros: int) -> np.ndarray:
 
 
 def linear_stability(field: RightHandSide, state: np.ndarray) -> LinearStability:
-    """The eigenvalues of the Jacobian at a steady state, and the verdict."""
+    """The eigenvalues of the Jacobian at a steady state, or with fixed stays the rightmost roots, and the verdict."""
     matrix, gross = field.jacobian(state)
     if not np.isfinite(gross).all():
         require_smooth(field, state)
+    delayed = DelayedSystem(field, state) if field.system.structure.stays else None
     blocks = []
     # A matrix's eigenvalues are those of its irreducible diagonal blocks.
     edges = [(i, j) for i, j in np.argwhere(matrix).tolist()]
     for block in map(np.array, sorted(strong_components(range(field.size), edges))):
-        roots = np.linalg.eigvals(matrix[np.ix_(block, block)])
-        blocks.append((block, without_round_off(roots, gross[block, block].max())))
+        if delayed and delayed.has_stay(block):
+            roots, fastest_rate = delayed.roots(block), delayed.fastest_rate
+        else:
+            roots, fastest_rate = np.linalg.eigvals(matrix[np.ix_(block, block)]), gross[block, block].max()
+        blocks.append((block, without_round_off(roots, fastest_rate)))
     roots = np.sort(np.concatenate([own for _, own in blocks]))[::-1]
     abscissa = spectral_abscissa(roots, (roots == 0).sum())
     stable = None if abscissa == 0 else bool(abscissa < 0)

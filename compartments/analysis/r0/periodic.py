@@ -15,6 +15,7 @@ from compartments.analysis.equilibria.disease_free_state import DiseaseFreeState
 from compartments.analysis.equilibria.floquet import GAUSS_NODES, floquet_exponent
 from compartments.analysis.equilibria.periodic_orbit import Orbit, periodic_orbits
 from compartments.analysis.r0.next_generation import Levels, NumericalMatrices, linearise
+from compartments.analysis.r0.periodic_stays import with_stays
 from compartments.display.formulas import number
 from compartments.equations.evaluation import Evaluator, Values, rows_of
 from compartments.errors import AnalysisError, listed
@@ -49,16 +50,24 @@ class PeriodicSystem:
     @cached_property
     def orbits(self) -> dict[Compartment, Orbit]:
         """Each compartment that follows the seasons without infection."""
-        return periodic_orbits(self.dfe_state, self.values, self.state, self.period)
+        orbits = periodic_orbits(self.dfe_state, self.values, self.state, self.period)
+        if stays := [stay for stay in self.structure.stays if stay.source in orbits]:
+            raise AnalysisError(
+                f"The periodic R0 takes no account of fixed stays that follow the seasons without infection, as that "
+                f"of {stays[0].flow.label} does. Use .at_mean, or give rate= in place of after= and use in_stages."
+            )
+        return orbits
+
+    def _seasons(self, steps: int) -> tuple[Levels, np.ndarray]:
+        """The state and the time at the two Gauss points of each step."""
+        shares = (np.arange(steps)[:, None] + GAUSS_NODES).ravel() / steps
+        return {**self.state, **{c: orbit(shares) for c, orbit in self.orbits.items()}}, shares * self.period
 
     def matrices(self, steps: int) -> NumericalMatrices:
         """F and V at the two Gauss points of each step."""
         if steps not in self._matrices:
-            shares = (np.arange(steps)[:, None] + GAUSS_NODES).ravel() / steps
-            state = {**self.state, **{c: orbit(shares) for c, orbit in self.orbits.items()}}
-            self._matrices[steps] = linearise(
-                self.structure, self.values, state, len(shares), season=shares * self.period
-            )
+            state, times = self._seasons(steps)
+            self._matrices[steps] = linearise(self.structure, self.values, state, len(times), season=times)
         return self._matrices[steps]
 
     def floquet_exponent(self, steps: int, scales: np.ndarray) -> float:
@@ -67,7 +76,13 @@ class PeriodicSystem:
         leading = [i for i in range(len(scales)) if i not in linear.dead_ends]
         if not leading:
             return -math.inf
-        return floquet_exponent((scales[:, None] * linear.F - linear.V)[:, leading][:, :, leading], self.period)
+        matrices = (scales[:, None] * linear.F - linear.V)[:, leading][:, :, leading]
+        if self.structure.stays:
+            state, times = self._seasons(steps)
+            evaluate = Evaluator(self.structure, self.values, state, season=times)
+            growth = np.linalg.eigvals(matrices[:: steps // 16]).real.max(initial=0)
+            matrices = with_stays(matrices, [linear.infected[i] for i in leading], evaluate, self.period, growth)
+        return floquet_exponent(matrices, self.period)
 
     def persists_in(self, compartments: Collection[Compartment]) -> bool:
         """Whether the infection grows with new infections in these compartments alone."""
