@@ -41,7 +41,7 @@ def malaria():
 REFERENCES = {"delay_ross_macdonald": malaria, "delay_sirs_fixed_immunity": sirs}
 
 
-def method_of_steps(rates, initial, end, step, jumps=lambda t, y, past: y):
+def method_of_steps(rates, initial, end, step):
     """The solution as a function of time, where every delay and every jump's time is a multiple of `step`.
 
     `rates(t, y, past)` may call `past(delay)` for the state that long ago, which is None before the start.
@@ -58,7 +58,6 @@ def method_of_steps(rates, initial, end, step, jumps=lambda t, y, past: y):
         return past
 
     for start in step * np.arange(int(end / step) + 1):
-        y = jumps(start, y, past_from(start))
         found = solve_ivp(
             lambda t, y: rates(t, y, past_from(t)),
             (start, start + step),

@@ -23,6 +23,7 @@ from scipy.optimize import brentq, fsolve
 
 import compartments as cm
 from compartments import Birth, Bites, Compartment, Death, Flow, Model, Parameter, Population, Pulse, Seasonal, Steps
+from tests.delay_models import method_of_steps
 from tests.support import exported_script
 
 BETA, TIMES = 0.3, np.arange(0.0, 61, 6)
@@ -41,6 +42,7 @@ class Kind:
     rows_of_i: tuple = (1,)
     seeding: tuple = (1,)  # how an initial value of I is shared among those rows
     pulses: dict = field(default_factory=dict)  # from a time to a function of the state
+    stay: float = 0  # the length of a fixed stay. `rates` then also takes the state that long ago
     is_endemic: bool = False
     outbreak: float = 2 / 3  # the chance, from one in the first row of I
 
@@ -188,16 +190,59 @@ def with_named_times():
     return Kind(model, **sir(transmission=lambda t: 1 if t < 21 else 0.5), pulses=pulses)
 
 
+def fixed_immunity():
+    def rates(t, y, beta, then=None):
+        S, I, _ = y
+        waning = 0.1 * (y if then is None else then)[1]
+        return [waning - beta * S * I / sum(y), beta * S * I / sum(y) - 0.1 * I, 0.1 * I - waning]
+
+    return Kind(SIR.extend(flows=[Flow("R", "S", after=12)]), **sir() | {"rates": rates}, stay=12, is_endemic=True)
+
+
+def fixed_latency():
+    def infections(t, y, beta):
+        return beta * y[0] * y[1] / sum(y) if y[1] else 0
+
+    def rates(t, y, beta, then=None):
+        (_S, I, R, E), onsets = y, np.exp(-0.02 * 6) * infections(t, y if then is None else then, beta)
+        cases = infections(t, y, beta)
+        return [0.02 * (I + R + E) - cases, onsets - 0.12 * I, 0.1 * I - 0.02 * R, cases - onsets - 0.02 * E]
+
+    latent = Population("people", [Compartment("E", infected=True)])
+    flows = [cm.Infection("S", "E", rate=SIR["beta"] * SIR["I"] / SIR["N"], name="cases")]
+    flows += [Flow("E", "I", after=Parameter("tau", 6)), Birth("S", flux="0.02 * N"), Death("people", rate=0.02)]
+    by_hand = rates, lambda t, y, beta: beta * y[0] / sum(y) * np.exp(-0.12) / 0.12, infections
+    model = SIR.without("cases").extend([latent], flows)
+    return Kind(model, *by_hand, (999, 1, 0, 0), (1000, 0, 0, 0), stay=6, is_endemic=True)
+
+
 KINDS = {
     make.__name__: cache(make)
     for make in (stratified, staged, bitten, with_births, seasonal, stepped, pulsed, with_imports, with_switches)
 }
 KINDS |= {make.__name__: cache(make) for make in (triggered, with_arrivals, with_named_times)}
+KINDS |= {make.__name__: cache(make) for make in (fixed_immunity, fixed_latency)}
 
 NEED_CONSTANT_RATES = ("endemic_equilibria", "bifurcation", "lyapunov", "final_size", "phase_plane")
 NEED_A_DISEASE_FREE_STATE = ("disease_free_state", "r0", "threshold", "r0_in_a_study", "outbreak_probability")
 BURNS_OUT = {"bifurcation": "are not replaced"}
+NEED_ORDINARY_EQUATIONS = dict.fromkeys(
+    [
+        "simulate_stochastic",
+        "jacobian",
+        "invariants",
+        "outbreak_probability",
+        "lyapunov",
+        "final_size",
+        "phase_plane",
+        "to_script",
+        "to_sbml",
+    ],
+    "fixed stays",
+)
 REFUSED = {
+    "fixed_immunity": NEED_ORDINARY_EQUATIONS,
+    "fixed_latency": NEED_ORDINARY_EQUATIONS,
     "stratified": BURNS_OUT,
     "staged": BURNS_OUT,
     "bitten": {"final_size": "need not end"},
@@ -224,6 +269,13 @@ def counted(kind, beta=BETA, infectious=1, times=tuple(TIMES)):
 
     y = np.array([*kind.initial, 0], float)
     y[list(kind.rows_of_i)] = infectious * np.array(kind.seeding)
+    if kind.stay:
+
+        def delayed_rates(t, y, past):
+            then = np.zeros_like(y) if past(kind.stay) is None else past(kind.stay)
+            return [*kind.rates(t, y[:-1], beta, then[:-1]), kind.cases(t, y[:-1], beta)]
+
+        return method_of_steps(delayed_rates, y, times[-1], kind.stay)(times)
     states = {0: y}
     for start, stop in pairwise(sorted({*times, *kind.pulses})):
         y = solve_ivp(rates, (start, stop), y, "DOP853", rtol=1e-11, atol=1e-12, max_step=(stop - start) / 6).y[:, -1]

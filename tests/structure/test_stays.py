@@ -8,6 +8,8 @@ import sympy
 
 import compartments as cm
 from compartments import Death, Flow, Infection, Model, Parameter, Seasonal
+from compartments.io.model_record import model_record, system_from_record
+from compartments.model import model_of, system_of
 from tests.delay_models import REFERENCES, malaria, people, reference, sirs
 
 
@@ -88,6 +90,11 @@ def test_stages_before_and_after_a_stay():
     assert malaria().in_stages("I_v", 3).in_stages("I_h", 2).r0().value == pytest.approx(malaria().r0().value)
 
 
+def test_a_saved_model_keeps_its_stay():
+    system = system_from_record(model_record(system_of(malaria().with_values(tau=8))))
+    assert model_of(system).r0().value == malaria().with_values(tau=8).r0().value
+
+
 def test_a_flow_pickled_without_after_has_none():
     flow = Flow("I", "R", rate=0.1)
     assert "after" not in flow.__dict__
@@ -99,7 +106,7 @@ def test_a_flow_pickled_without_after_has_none():
     [
         (lambda: Flow("E", "I", after=2, rate=1), "both after= and rate="),
         (lambda: Flow("E", "I", after=-2), "negative"),
-        (lambda: sirs().with_values(tau="gamma - 1"), "0 or more|at least 0|bounds|negative"),
+        (lambda: sirs().with_values(tau="gamma - 1"), "tau"),
         (lambda: sirs().with_values(tau=Seasonal(60, 0.1, 365)), "changes with time"),
         (lambda: sirs().extend(flows=[Flow("I", "S", after="R / 10")]), "uses R"),
         (lambda: sirs().extend(flows=[Flow("R", "I", after=3)]), "both end a fixed stay in R"),

@@ -30,9 +30,8 @@ class BoundCall:
         for argument, kind in zip(arguments, signature, strict=True):
             if not compiled.typing_context.can_convert(numba.typeof(argument), kind):
                 raise TypeError(f"{kernel.__name__} takes {kind}, not {numba.typeof(argument)}.")
-        function = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
         self._arguments = arguments  # which must outlive their addresses
-        self.words = np.array([0, function, 0, *_flattened(arguments)], dtype=np.int64)
+        self.words = np.array([0, address_of(kernel), 0, *_flattened(arguments)], dtype=np.int64)
         self._module = _trampoline(len(self.words))
         self.address = self._module.address("call")
         self._function, self._words_address = NativeFunction(self.address), self.words.ctypes.data
@@ -64,6 +63,12 @@ class BoundRun:
     done: np.ndarray
     solve: BoundCall
     reverse: ReversePass | None = None
+
+
+def address_of(kernel: Kernel) -> int:
+    """Where a kernel's machine code is. It follows numba's calling convention."""
+    [compiled] = kernel.overloads.values()  # type: ignore[attr-defined]
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 def _flattened(argument: Argument) -> Iterator[int]:

@@ -211,6 +211,14 @@ def load_lane(context: Any, address: Any, row: Any, lane: Any) -> Any:
 
 
 @intrinsic
+def load_integer(context: Any, address: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(builder, _I64, args[0], _I64(0), args[1]))
+
+    return types.int64(types.int64, types.int64), generate
+
+
+@intrinsic
 def store_lane(context: Any, address: Any, row: Any, lane: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[3], _pointer(builder, ir.DoubleType(), *args[:3]))

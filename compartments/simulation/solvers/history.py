@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from compartments.equations.memory import Memory, MemoryStructure
-from compartments.simulation.solvers.carried_stops import HIGHEST_ORDER, SMOOTH
+from compartments.simulation.carried_stops import HIGHEST_ORDER, SMOOTH
 
 # A step is remembered as the polynomial through these Chebyshev points of [-1, 1].
 POINTS = np.cos(np.pi * (np.arange(8) + 0.5) / 8)

@@ -9,7 +9,7 @@ It says only whether each run succeeded: the next solver takes the rest, and fin
 import numpy as np
 
 from compartments.equations.expression_graph import LARGEST
-from compartments.simulation.native import abi
+from compartments.simulation.native import abi, history_abi
 from compartments.simulation.native.abi import LANES, ROW
 from compartments.simulation.native.simd import (
     Mask,
@@ -35,7 +35,7 @@ from compartments.simulation.native.simd import (
 from compartments.simulation.solvers.dense_output import track_peaks, write_outputs
 from compartments.simulation.solvers.event_kernel import NO_EVENT, cut_step, locate_event
 from compartments.simulation.solvers.event_location import EVENT_WINDOW
-from compartments.simulation.solvers.history_kernel import after_crossing, before_crossing, forget, remember
+from compartments.simulation.solvers.history_requests import ask, choose
 from compartments.simulation.solvers.rodas_step import rodas_step
 from compartments.simulation.solvers.tape import record_crossing, record_step
 from compartments.simulation.solvers.tsit5_step import fit_interpolant, squared_stiffness, tsit5_step
@@ -159,7 +159,7 @@ def _solve(
     clock, proposed, previous_log_error = time - instant, broadcast(span / _FIRST_STEPS), broadcast(_FIRST_LOG_ERROR)
     is_stiff, has_history = header[abi.STIFF] != 0, header[abi.HISTORY] != 0
     if has_history:
-        forget(w.work, header)
+        ask(w.work, header, history_abi.FORGET, np.int64(settings.ctypes.data))
     weight = 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
     for taken in range(1, int(settings[abi.MAX_STEPS]) + 1):
         if not movemask(active):
@@ -174,10 +174,11 @@ def _solve(
             if w.tape:
                 record_crossing(w, primal, taken)
             if has_history:
-                before_crossing(w, header, movemask(arrived))
+                choose(w.work, header, arrived, time, time)
+                ask(w.work, header, history_abi.BEFORE_CROSSING, w.trial)
             call(header[abi.CROSS], w.work, w.trial, w.state)
             if has_history:
-                after_crossing(w, header, settings, movemask(arrived))
+                ask(w.work, header, history_abi.AFTER_CROSSING, w.state)
             call(rates, w.work, w.state, w.stages)
             stop = where(load(w.work, abi.NEXT_STOP) < end - instant, load(w.work, abi.NEXT_STOP), end)
         # What is due at a stop is written by the step after it, so that it follows any pulse. The last has length 0.
@@ -216,7 +217,8 @@ def _solve(
             if not is_stiff:
                 fit_interpolant(w, header, step)
             if has_history:
-                remember(w, header, movemask(passed & (step > 0.0)), time, step)
+                choose(w.work, header, passed & (step > 0.0), time, step)
+                ask(w.work, header, history_abi.REMEMBER, w.interpolant)
                 active &= load(w.work, abi.VALID) > 0.0
             if header[abi.PEAKED]:
                 track_peaks(w, header, passed, time, step, reach)

@@ -10,7 +10,7 @@ from compartments.equations.lowering import Lowering
 from compartments.equations.memory import MemoryStructure, with_memory
 from compartments.equations.numpy_backend import NumpyFunction
 from compartments.errors import SimulationError
-from compartments.simulation.solvers.carried_stops import BRIEF
+from compartments.simulation.carried_stops import BRIEF
 from compartments.simulation.solvers.history import POINTS, History
 from compartments.simulation.solvers.lsoda import Integration, Lsoda, lsoda_lock
 from compartments.simulation.solvers.numpy_program import numpy_program

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from compartments.simulation.native import abi
+from compartments.simulation.native import abi, history_abi
 from compartments.simulation.native.abi import ROW
 from compartments.simulation.native.simd import (
     Vector,
@@ -16,7 +16,7 @@ from compartments.simulation.native.simd import (
     weighted_sum,
 )
 from compartments.simulation.solvers import tsit5_tableau as tableau
-from compartments.simulation.solvers.history_kernel import recall
+from compartments.simulation.solvers.history_requests import ask
 from compartments.simulation.solvers.workspace import Workspace, error_scale
 
 
@@ -30,7 +30,7 @@ def _stage(
     for row in range(size):
         store(state, row, load(w.state, row) + step * weighted_sum(w.stages, row, size, weights))
     if header[abi.HISTORY]:
-        recall(w.work, header, state)
+        ask(w.work, header, history_abi.RECALL, state)
     call(header[abi.RATES], w.work, state, stages)
 
 
