@@ -358,7 +358,10 @@ def _problem_with_walks(
         for setting in filter(None, (reporting.share, scale)):
             if any(stepped.intersection(part.formula.columns) for part in setting.at(series).parts):
                 raise ModelError(f"{setting.what} cannot follow a RandomWalk. Give Steps, whose values are parameters.")
-    return replace(problem, walks=tuple(fitted))
+    # A first step whose prior has only numbers is still a part of the model, and so counts in a fit without priors.
+    plain = {column for walk in fitted for column in walk.columns} - {c.column for c in problem.conditionals}
+    conditionals = (*(ConditionalPrior(c, problem.priors[c], {}) for c in sorted(plain)), *problem.conditionals)
+    return replace(problem, walks=tuple(fitted), conditionals=conditionals)
 
 
 def _hyperparameters(system: System, extra: Mapping[str, Parameter], given: Iterable[object]) -> dict[str, Parameter]:

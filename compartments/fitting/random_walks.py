@@ -46,8 +46,8 @@ def walks_in(model: Model, estimated: Collection[str]) -> dict[str, RandomWalk]:
 
 
 def levels_until(name: str, walk: RandomWalk, start: float, end: float) -> list[Parameter]:
-    """A parameter for the level after each step that comes before `end`."""
-    count = max(math.ceil((end - start) / walk.every - _ROUND_OFF) - 1, 0)
+    """A parameter for the level after each step that comes before `end`. An estimated sd needs at least one."""
+    count = max(math.ceil((end - start) / walk.every - _ROUND_OFF) - 1, 1 if walk.sd.free_symbols else 0)
     if count > _MOST_STEPS:
         raise ModelError(
             f"The random walk of {name} would take {count:,} steps by time {end:g}, and the most is {_MOST_STEPS}. "

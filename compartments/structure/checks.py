@@ -89,8 +89,11 @@ def _forbid_state(structure: Structure, expression: sympy.Expr, what: str, fix: 
 def check_values(system: System) -> None:
     """Refuse numbers that put a formula's value where it may not be."""
     structure = system.structure
+    walks = [structure.symbols[name] for name in structure.features.get(Feature.RANDOM_WALKS, ())]
 
     def number(expression: sympy.Expr) -> float | None:
+        if walks and structure.expand(expression).has(*walks):
+            return None
         written = structure.expand(expression, schedules=True)
         known = not written.has(time, InForce) and all(symbol.name in system.values for symbol in written.free_symbols)
         return system.number(expression, "") if known else None

@@ -296,7 +296,7 @@ class RandomWalk(Schedule):
     def formula(self) -> sympy.Expr:
         raise ModelError(
             f"{self!r} has no formula, since its steps are not known until it is fitted. Use the .model of a fit. "
-            "To join it to other changes, give the walk to a parameter of its own, and multiply by that."
+            "To join it to a model's other changes, give the walk to a parameter of its own, and multiply by that."
         )
 
     def _map(self, rewrite: Rewrite) -> Self:

@@ -131,6 +131,25 @@ def test_priors_and_synthetic_data_draw_the_steps():
     assert data.iloc[0] == pytest.approx(10, rel=1e-4) and np.diff(np.log(data)).std() == pytest.approx(0.2, rel=0.25)
 
 
+def test_the_first_step_is_held_by_its_prior_when_nothing_else_is_estimated():
+    seen = Observation(CASES, {1: 10, 2: 20}, noise=LogGaussian(0.1))
+    best = Fitter(inflow().with_values(a=RandomWalk(10, 0.1, 1)), seen, {}).optimize()
+    assert best.values == pytest.approx({"a_step_1": np.sqrt(10 * 20)}, rel=1e-5)
+
+
+def test_an_sd_may_be_estimated_before_any_step_is_seen():
+    blank = Observation(CASES, pd.Series(np.nan, index=[1, 2, 3]), noise=LogGaussian(1e-6))
+    with quietly():
+        drawn = Fitter(WALKING, blank, {SD: (0, 0.3)}).prior_predictive(2000, seed=1)[CASES]
+    assert np.diff(np.log(drawn)).std(axis=0) == pytest.approx(0.3 / np.sqrt(3), rel=0.07)
+
+
+def test_other_parameters_may_follow_a_walk():
+    model = inflow().with_values(a=2 * Parameter("half", RandomWalk(FIRST, 0.2, 1)))
+    best = Fitter(model, LOCAL_LEVEL, {FIRST: (0, 100)}).optimize()
+    assert np.log(2 * best.values["half_step_7"]) == pytest.approx(smoothed(0.2, 100)[-1], abs=1e-3)
+
+
 def test_steps_are_counted_from_the_start_of_the_fit():
     later = Observation(CASES, pd.Series(Y, index=range(501, 509)), noise=LogGaussian(NOISE))
     best = Fitter(WALKING.with_values(a=RandomWalk(FIRST, 0.3, 3)), later, {FIRST: (0, 100)}, start=500).optimize()
