@@ -24,7 +24,7 @@ nav:
   - Analysing it: [r0.md, control.md, equilibria.md, sensitivity.md, scenarios.md, optimal-control.md]
   - Running it: [simulation.md, stochastic.md, solver.md]
   - Fitting it: [case-files.md, fitting.md, observing.md, sampling.md, changing.md, comparing.md]
-  - Teaching and sharing: [notebooks.md, course.md, command-line.md]
+  - Teaching and sharing: [page.md, notebooks.md, course.md, command-line.md]
   - Shipped models:
       - models/index.md
       - models/dengue_gedaref.md

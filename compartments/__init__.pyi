@@ -17,6 +17,7 @@ from compartments.analysis.r0.reproduction_number import ReproductionNumber as R
 from compartments.analysis.r0.routes import Route as Route
 from compartments.analysis.r0.routes import Routes as Routes
 from compartments.apps.explore import explore as explore
+from compartments.apps.page.write import to_page as to_page
 from compartments.apps.report import report as report
 from compartments.control.conditions import Conditions as Conditions
 from compartments.control.optimal_control import OptimalControl as OptimalControl

@@ -2,9 +2,14 @@
 
 import json
 import random
+import re
+import shutil
+import subprocess
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import numpy as np
 import pytest
 import sympy
 
@@ -76,6 +81,20 @@ def exported_script(model):
     names = {"__name__": "exported"}
     exec(to_script(model), names)  # noqa: S102
     return names
+
+
+def run_page(model, settings, **options):
+    """What the model's page gives in Node for each list of sliders' values: the run and R0, or why there is none."""
+    if shutil.which("node") is None:
+        pytest.skip("Node is not installed")
+    with TemporaryDirectory() as folder:
+        text = cm.to_page(model, Path(folder) / "page.html", **options).read_text(encoding="utf-8")
+    ending = f"""
+        const outcomes = (values) => [simulate, reproductionNumber].map((compute) => attempt(() => compute(values)));
+        console.log(JSON.stringify({json.dumps(settings)}.map(outcomes)));"""
+    script = "".join(re.findall(r"<script>(.*?)</script>", text, re.DOTALL)) + ending
+    printed = subprocess.run(["node"], input=script, stdout=subprocess.PIPE, encoding="utf-8", check=True).stdout
+    return [[each.get("reason") or np.array(each["result"], float) for each in pair] for pair in json.loads(printed)]
 
 
 def formula(text):

@@ -24,7 +24,7 @@ from scipy.optimize import brentq, fsolve
 import compartments as cm
 from compartments import Birth, Bites, Compartment, Death, Flow, Model, Parameter, Population, Pulse, Seasonal, Steps
 from tests.delay_models import method_of_steps
-from tests.support import exported_script
+from tests.support import exported_script, run_page
 
 BETA, TIMES = 0.3, np.arange(0.0, 61, 6)
 
@@ -237,6 +237,7 @@ NEED_ORDINARY_EQUATIONS = dict.fromkeys(
         "phase_plane",
         "to_script",
         "to_sbml",
+        "to_page",
     ],
     "fixed stays",
 )
@@ -460,6 +461,18 @@ def to_python(kind):
 @analysis
 def to_script(kind):
     agree(np.transpose(list(exported_script(kind.model)["simulate"](TIMES).values())), solved(kind))
+
+
+@analysis
+def to_page(kind):
+    options = {"parameters": {"beta": None, "I": (1, 9)}, "outputs": [*kind.names, cm.Incidence("cases")]}
+    [(run, r0)] = run_page(kind.model, [[0.25, 5]], times=TIMES, **options)
+    agree(run[:, :-1], solved(kind, 0.25, 5))
+    agree(run[:, -1].cumsum(), counted(kind, 0.25, 5)[:, -1])
+    if kind.has_disease_free_state:
+        agree(r0, kind.model.with_values(beta=0.25, I=5).r0().at_mean.value, rtol=1e-9)
+    else:
+        assert "says why" in r0
 
 
 @analysis

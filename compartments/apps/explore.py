@@ -5,30 +5,18 @@ from __future__ import annotations
 import html
 import io
 import math
-from collections.abc import Iterable, Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from compartments.apps.controls import Slider, Sliders, choose_panels, choose_sliders
 from compartments.apps.horizon import horizon
 from compartments.display.formulas import number
 from compartments.display.plots.style import line_style, plain, symbol_label, time_label
-from compartments.errors import CompartmentsError, ModelError, not_a_model, require
+from compartments.errors import CompartmentsError, not_a_model, require
 from compartments.model import Model, system_of
-from compartments.structure.argument_types import Quantities, Quantity, SymbolOrName, Times
-from compartments.structure.distributions import Distribution, as_distribution
+from compartments.structure.argument_types import Quantities, Times
 from compartments.structure.lazy_imports import ipywidgets
-from compartments.structure.names import unicode_name
-from compartments.structure.old_names import find_input, is_old_name, present_value
-from compartments.structure.quantities import Extreme, resolve_quantity
-from compartments.structure.symbols import Compartment, Parameter
-
-_MOST_SLIDERS = 8
-_MOST_CURVES = 7
-_SMALLEST_LINEAR = 1e-3  # the browser's linear slider rounds smaller steps away
-
-SliderRange = tuple[float, float] | Distribution | None
-Sliders = SymbolOrName | Iterable[SymbolOrName] | Mapping[SymbolOrName, SliderRange]
 
 
 def explore(
@@ -65,7 +53,7 @@ def explore(
     if not isinstance(model, Model):
         raise not_a_model("explore", model)
     system_of(model).require_values("explore")
-    sliders = dict(_slider(model, key, span) for key, span in _slider_ranges(model, parameters).items())
+    sliders = {slider.name: _widget(slider) for slider in choose_sliders(model, parameters)}
     times = horizon(model) if times is None else times
     curves = _Curves(model, np.linspace(0, times, 301) if isinstance(times, int | float) else times, outputs)
     picture = ipywidgets.Image(format="png", layout={"max_width": "100%", "align_self": "flex-start"})
@@ -87,48 +75,17 @@ def explore(
     return box
 
 
-def _slider_ranges(model: Model, parameters: Sliders | None) -> Mapping[SymbolOrName, SliderRange]:
-    """What gets a slider, each with its range if the user gave one."""
-    if isinstance(parameters, Mapping):
-        return parameters
-    if parameters is not None:
-        return dict.fromkeys([parameters] if isinstance(parameters, str | Parameter | Compartment) else parameters)
-    names = [p.name for p in system_of(model).structure.inputs if p.bounds[0] < p.bounds[1]]
-    if len(names) > _MOST_SLIDERS:
-        try:
-            weights = model.r0().elasticities().abs()
-        except CompartmentsError:
-            weights = {}
-        names.sort(key=lambda name: -round(weights.get(name, 0), 9))
-    return dict.fromkeys(names[:_MOST_SLIDERS])
-
-
-def _slider(model: Model, key: SymbolOrName, span: SliderRange) -> tuple[str, ipywidgets.Widget]:
-    system = system_of(model)
-    symbol = find_input(system, key)
-    value = present_value(system, symbol.name) if is_old_name(system, key) else system.setting(symbol)
-    if not isinstance(value, float):
-        raise ModelError(f"{symbol} is {value}, not a number, so it has no slider. Choose the parameters in it.")
-    bounds = getattr(symbol, "bounds", (0, math.inf))
-    if span is None:
-        reach = 2 * abs(value) or 1
-        low, high = max(bounds[0], value - reach), min(bounds[1], value + reach)
-        if 0 < value < _SMALLEST_LINEAR:
-            low, high = max(bounds[0], value / 10), min(bounds[1], value * 10)
-    else:
-        low, high = as_distribution(span, symbol.name, bounds).support
-        if not math.isfinite(high - low):
-            raise ModelError(f"The slider for {symbol} needs a finite range, (low, high), not {span!r}.")
+def _widget(slider: Slider) -> ipywidgets.Widget:
+    low, high = slider.low, slider.high
     shared = {
-        "value": min(max(value, low), high),
-        "description": unicode_name(symbol.name) + ("(0)" if isinstance(symbol, Compartment) else ""),
-        "tooltip": symbol.description,
+        "value": slider.value,
+        "description": slider.label,
+        "tooltip": slider.description,
         "readout_format": ",.0f" if low >= 0 and 100 <= high < 1e9 else ".3g",
     }
-    if low > 0 and (high / low >= 99 or high < _SMALLEST_LINEAR):
-        return symbol.name, ipywidgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.01, **shared)
-    step = 10.0 ** math.floor(math.log10((high - low) / 50))
-    return symbol.name, ipywidgets.FloatSlider(min=low, max=high, step=step, **shared)
+    if slider.is_logarithmic:
+        return ipywidgets.FloatLogSlider(min=math.log10(low), max=math.log10(high), step=0.01, **shared)
+    return ipywidgets.FloatSlider(min=low, max=high, step=slider.step, **shared)
 
 
 def _r0_caption(model: Model) -> str:
@@ -145,7 +102,7 @@ class _Curves:
 
     def __init__(self, model: Model, times: Times, outputs: Quantities | None) -> None:
         self.times = times
-        panels = _panels(model, outputs)
+        panels = choose_panels(model, outputs, "explore")
         columns = min(len(panels), 3)
         rows = math.ceil(len(panels) / columns)
         self.figure = Figure(figsize=(max(6.0, 3.4 * columns), 3.1 * rows), layout="constrained")
@@ -172,21 +129,3 @@ class _Curves:
         png = io.BytesIO()
         self.figure.savefig(png, format="png", dpi=100, pil_kwargs={"compress_level": 1})
         return png.getvalue()
-
-
-def _panels(model: Model, outputs: Quantities | None) -> dict[str, dict[str, Quantity]]:
-    """The quantities of each panel, by its title and their labels."""
-    if outputs is None:
-        whole = system_of(model).unstratified or system_of(model)
-        panels = {}
-        for population in whole.structure.populations:
-            # Beside a large susceptible class the infected would lie flat on the axis.
-            infected = [c for c in population if c.infected]
-            shown = infected if infected and len(whole.structure.populations) > 1 else population.compartments
-            panels[population.name] = {c.name: c.name for c in shown[:_MOST_CURVES]}
-        return panels
-    quantities = outputs if isinstance(outputs, list | tuple) else [outputs]
-    resolved = [resolve_quantity(system_of(model), quantity) for quantity in quantities]
-    if not resolved or any(isinstance(output, Extreme) for output in resolved):
-        raise ModelError("explore draws quantities over time, so outputs= needs at least one, and no Peak or PeakTime.")
-    return {"": {output.label: quantity for output, quantity in zip(resolved, quantities, strict=True)}}

@@ -1,15 +1,11 @@
 """One HTML page on a model, which opens offline."""
 
-from collections.abc import Iterator
 from pathlib import Path
-
-import jinja2
 
 from compartments import __version__
 from compartments.apps import sections
-from compartments.apps.notes import warnings_as_notes
-from compartments.display.document import Block, Document, Note
-from compartments.errors import CompartmentsError, ModelError, not_a_model
+from compartments.apps.html_files import html_path, render, section
+from compartments.errors import ModelError, not_a_model
 from compartments.fitting.best_fit import BestFit
 from compartments.fitting.posterior import Posterior
 from compartments.model import Model
@@ -63,38 +59,21 @@ def report(
         raise not_a_model("report", model)
     if fit is not None and not isinstance(fit, BestFit | Posterior):
         raise ModelError(f"fit= takes what Fitter.optimize or Fitter.sample returns, not a {type(fit).__name__}.")
-    path = Path(path)
-    if path.suffix.lower() not in (".html", ".htm") or not path.parent.is_dir():
-        raise ModelError(f"The report cannot be written to {path}. Give a .html file in a folder that exists.")
+    path = html_path(path, "The report")
 
     own_ranges = not (isinstance(ranges, str) and ranges == _DEFAULT_RANGES)
     documents = {
-        "Diagram": _section(sections.diagram(model)),
-        "Compartments and parameters": _section(sections.declaration(model, fit)),
-        "Equations": _section(sections.equations(model)),
-        "Basic reproduction number": _section(sections.reproduction(model, fit)),
-        "Simulation": _section(sections.simulation(model, times), required=times is not None),
-        "Sensitivity of R₀": _section(sections.sensitivity(model, ranges, seed), required=own_ranges),
+        "Diagram": section(sections.diagram(model)),
+        "Compartments and parameters": section(sections.declaration(model, fit)),
+        "Equations": section(sections.equations(model)),
+        "Basic reproduction number": section(sections.reproduction(model, fit)),
+        "Simulation": section(sections.simulation(model, times), required=times is not None),
+        "Sensitivity of R₀": section(sections.sensitivity(model, ranges, seed), required=own_ranges),
     }
     if fit is not None:
-        documents["Fit to data"] = _section(sections.fitted(fit), required=True)
-    documents["Derivation of R₀"] = _section(sections.derivation(model))
+        documents["Fit to data"] = section(sections.fitted(fit), required=True)
+    documents["Derivation of R₀"] = section(sections.derivation(model))
 
-    pages = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    template = pages.from_string(Path(__file__).with_name("report.html.jinja").read_text(encoding="utf-8"))
-    path.write_text(template.render(model=model, documents=documents, version=__version__), encoding="utf-8")
+    template = Path(__file__).with_name("report.html.jinja")
+    path.write_text(render(template, model=model, documents=documents, version=__version__), encoding="utf-8")
     return path
-
-
-def _section(content: Iterator[Block], *, required: bool = False) -> Document:
-    """A section with its warnings. An error becomes a note too, unless the user's own arguments make it `required`."""
-    blocks: list[Block] = []
-    with warnings_as_notes() as notes:
-        try:
-            blocks.extend(content)  # a generator, whose work is done here
-        except CompartmentsError as error:
-            if required:
-                raise
-            notes.append(f"Not available. {error}")
-    said = {block.text for block in blocks if isinstance(block, Note)}
-    return Document(blocks, (Note(note) for note in notes if note not in said))

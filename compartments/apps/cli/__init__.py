@@ -45,6 +45,6 @@ def main() -> None:
 
 for _command in (
     *(deriving.list_models, deriving.equations, deriving.r0, deriving.diagram, deriving.convert),
-    *(running.simulate, fitting.fit, running.sensitivity, running.report),
+    *(running.simulate, fitting.fit, running.sensitivity, running.report, running.page),
 ):
     main.add_command(_command)

@@ -57,13 +57,15 @@ _READING = {
     "sum_to": click.option("--sum-to", type=click.Choice(["months", "quarters", "years"]), help="Add the counts up."),
     "count": click.option("--count", is_flag=True, help="Count the rows of a line list."),
 }
+_observe = click.option(
+    "--observe",
+    multiple=True,
+    metavar="QUANTITY[=COLUMN]",
+    help='What the data count: I, or "Incidence(cases)". Repeat it, with columns, for several series.',
+)
+data_options = with_options(_observe, *_READING.values())
 fit_options = with_options(
-    click.option(
-        "--observe",
-        multiple=True,
-        metavar="QUANTITY[=COLUMN]",
-        help='What the data count: I, or "Incidence(cases)". Repeat it, with columns, for several series.',
-    ),
+    _observe,
     click.option(
         "--estimate",
         multiple=True,
@@ -183,16 +185,22 @@ def make_fitter(model: Model, data: str, options: dict[str, Any]) -> Fitter:
     reporting = options["reporting"]
     if reporting[:1] in "0123456789.":
         reporting = as_number(reporting, "--reporting")
-    observations = []
+    observations = [
+        Observation(quantity, cases, noise=noise, reporting=reporting, delay=delay(options["delay"]))
+        for quantity, cases in observed_series(data, options)
+    ]
+    return Fitter(model, observations, estimate=estimate, start=_time_or_date(options["start"]))
+
+
+def observed_series(data: str, options: dict[str, Any]) -> list[tuple[str, pd.Series]]:
+    """Each quantity that --observe names, with its series from the file."""
+    found = []
     for entry in options["observe"]:
         quantity, _, column = entry.partition("=")
         if len(options["observe"]) > 1 and not column:
             raise ModelError(f"With several series, say which column each is in: --observe {quantity}=COLUMN.")
-        cases = _cases(data, options | {"value": column or options["value"]})
-        observations.append(
-            Observation(quantity.strip(), cases, noise=noise, reporting=reporting, delay=delay(options["delay"]))
-        )
-    return Fitter(model, observations, estimate=estimate, start=_time_or_date(options["start"]))
+        found.append((quantity.strip(), _cases(data, options | {"value": column or options["value"]})))
+    return found
 
 
 def _given_scale(data: str, options: dict[str, Any]) -> float | pd.Series | None:

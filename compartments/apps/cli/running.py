@@ -1,4 +1,4 @@
-"""The subcommands that run a model: simulate, sensitivity and report."""
+"""The subcommands that run a model: simulate, sensitivity, report and page."""
 
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from compartments.apps.cli.arguments import (
     with_options,
     writable,
 )
-from compartments.apps.cli.fitting import fit_options, make_fitter, run_fitter
+from compartments.apps.cli.fitting import data_options, fit_options, make_fitter, observed_series, run_fitter
 from compartments.apps.notes import warnings_as_notes
 from compartments.errors import ModelError
 from compartments.model import Model, system_of
@@ -152,3 +152,44 @@ def report(
     model = model if fit is None else fit.model
     path = output or f"{as_name(model.name)}.html"
     say(f"Wrote {write_report(model, path, times=until, ranges=ranges, fit=fit, seed=seed)}", err=True)
+
+
+@click.command()
+@takes_model
+@click.option("-o", "--output", type=FILE, callback=writable(".html", ".htm"), help="[default: MODEL_page.html]")
+@_until
+@click.option(
+    "--slider",
+    "sliders",
+    multiple=True,
+    metavar="NAME[=RANGE]",
+    help="A slider: beta, or beta=0:1.  [default: the eight that move R0 most]",
+)
+@click.option("--quantity", "quantities", multiple=True, help='A curve, such as I/N or "Incidence(cases)".')
+@click.option("--data", metavar="FILE", help="Add points to fit by eye, with the options below.")
+@data_options
+def page(
+    model: Model,
+    output: Path | None,
+    until: float | None,
+    sliders: tuple[str, ...],
+    quantities: tuple[str, ...],
+    data: str | None,
+    **options: Any,
+) -> None:
+    """Write a page whose sliders run the model in any browser."""
+    from compartments.apps.page.write import to_page
+
+    if (data is None) == bool(options["observe"]):
+        raise ModelError("Points need both a file and what it counts, as in --data cases.csv --observe I.")
+    ranges = pairs((slider for slider in sliders if "=" in slider), "--slider")
+    names = [slider.partition("=")[0].strip() for slider in sliders]
+    written = to_page(
+        model,
+        output or f"{as_name(model.name)}_page.html",
+        parameters={name: distribution(name, ranges[name]) if name in ranges else None for name in names} or None,
+        times=until,
+        outputs=list(quantities) or None,
+        data=None if data is None else dict(observed_series(data, options)),
+    )
+    say(f"Wrote {written}", err=True)

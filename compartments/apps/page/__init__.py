@@ -1,0 +1,1 @@
+"""One HTML file whose sliders run a model in the browser."""
