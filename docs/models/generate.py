@@ -1,11 +1,9 @@
-"""Rewrite the generated parts of the models' pages, and their diagrams: python docs/models/generate.py
+"""Rewrite the generated parts of the models' pages: python docs/models/generate.py
 
 A part lies between <!-- generated: NAME --> and <!-- end -->, and is what the function NAME below makes of the model.
 """
 
-import hashlib
 import re
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -143,19 +141,9 @@ def refreshed(name: str) -> str:
     return REGION.sub(lambda region: f"{region[1]}\n{PARTS[region[2]](model)}\n\n{region[3]}", text)
 
 
-def stamp(model: Model) -> str:
-    """The last line of a diagram's file: a digest of its boxes and arrows, which Matplotlib's version leaves alone."""
-    with tempfile.TemporaryDirectory() as folder:
-        graph = model.diagram().save(Path(folder) / "graph.dot").read_bytes()
-    return f"<!-- graph {hashlib.sha256(graph).hexdigest()[:16]} -->\n"
-
-
 def main() -> None:
     for name in ("index", *PAPERS):
         (FOLDER / f"{name}.md").write_text(refreshed(name), encoding="utf-8", newline="\n")
-    for model in map(load, PAPERS):
-        picture = model.diagram().save(FOLDER / f"{model.name}.svg")
-        picture.write_bytes(picture.read_bytes() + stamp(model).encode())
 
 
 if __name__ == "__main__":

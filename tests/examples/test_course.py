@@ -1,6 +1,5 @@
 """The lessons and their solutions run, and their prose agrees with what they show."""
 
-import ast
 import contextlib
 import io
 import math
@@ -14,6 +13,7 @@ import pytest
 from IPython.core.formatters import DisplayFormatter
 from scipy.special import lambertw
 
+from docs.builder.examples import run_python
 from tests.support import ROOT
 
 COURSE = ROOT / "examples" / "course"
@@ -29,12 +29,8 @@ def read(name):
 
 def run_cell(source, names):
     """The text that a cell shows. Its rich forms and figures are made too, since either may fail."""
-    statements = ast.parse(source).body
-    has_value = statements and isinstance(statements[-1], ast.Expr) and not source.endswith(";")
-    last = statements.pop().value if has_value else ast.Constant(None, lineno=1, col_offset=0)
     with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.redirect_stderr(io.StringIO()) as errors:
-        exec(compile(ast.Module(statements, []), "cell", "exec"), names)  # noqa: S102
-        value = eval(compile(ast.Expression(last), "cell", "eval"), names)  # noqa: S307
+        value = run_python(source, names)
         if value is not None:
             print(DisplayFormatter().format(value)[0]["text/plain"])
     assert "Traceback" not in errors.getvalue() + text.getvalue()
@@ -73,10 +69,10 @@ def test_a_wrong_number_in_the_prose_is_noticed():
     assert unsupported("**3.3**, **4**, **54%** and about **2.6**", "3.24 -4.0 0.53 2.79") == ["3.3", "4", "54%", "2.6"]
 
 
-def test_there_are_six_lessons_and_the_manual_lists_them():
+def test_there_are_eight_lessons_and_the_manual_lists_them():
     page = (ROOT / "docs" / "course.md").read_text(encoding="utf-8")
-    assert len(LESSONS) == 6
-    assert re.findall(r"`(\d\w+)\.ipynb`", page) == LESSONS
+    assert len(LESSONS) == 8
+    assert re.findall(r"course/(\d\w+)\.ipynb", page) == LESSONS
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)

@@ -1,0 +1,1 @@
+"""What the site adds to the manual's pages. hooks.py joins these parts to MkDocs."""
