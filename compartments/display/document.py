@@ -318,6 +318,8 @@ class DataTable(Block):
 
     def to_html(self) -> str:
         frame = formatted(self.frame) if self.float_format is None else self.frame
+        if frame.columns.name and frame.columns.name == frame.index.name:  # it would head the table twice
+            frame = frame.rename_axis(index=[None] * frame.index.nlevels)
         return frame.to_html(border=0, float_format=self.float_format, na_rep=self.na_rep, max_rows=self.max_rows)
 
     def to_latex(self) -> str:

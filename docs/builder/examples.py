@@ -21,6 +21,7 @@ from compartments.apps.cli import main
 FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 RUNNABLE = ("python", "sh")
 _CONTINUES = re.compile(r"<!-- continues: (\S+) -->")
+_COMPILING = re.compile(r"^Compiling .*\n", re.MULTILINE)  # said once on a computer, by whichever example is first
 _DOTS_PER_INCH = 160
 _CSS_PIXELS_PER_INCH = 96
 
@@ -106,7 +107,7 @@ def _run_and_capture(language: str, code: str, names: dict[str, object]) -> tupl
         # Python's own format would name a file on the computer that builds the site.
         warnings.showwarning = lambda message, category, *_: print(f"{category.__name__}: {message}")
         value = run_python(code, names) if language == "python" else run_commands(code)
-    return printed.getvalue(), value
+    return _COMPILING.sub("", printed.getvalue()), value
 
 
 def _as_output(text: str) -> str:

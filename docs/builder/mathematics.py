@@ -6,7 +6,9 @@ import re
 from compartments.display.markup import mathml
 
 # As superfences writes a `math` fence, and as arithmatex writes $$...$$ and $...$.
-_BLOCK = re.compile(r'<pre class="math"><code>(.*?)</code></pre>|<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
+_BLOCK = re.compile(
+    r'<pre class="math"><code>(.*?)</code></pre>|<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL
+)
 _INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
 
 

@@ -1,4 +1,4 @@
-"""Mistakes are caught when the model is made, with the object, the cause and the mend."""
+"""Mistakes are caught when the model is made, with the object, the cause and the fix."""
 
 import math
 import pickle
