@@ -246,8 +246,9 @@ class LogLikelihood:
         means, mean_gradients = self.forward_model.with_gradients(values)
         total, gradient = np.zeros(len(values)), np.zeros(values.shape)
         blocks = [np.empty((len(values), 0, values.shape[1]))]
-        for series, mean, mean_gradient, scale, formula in zip(
-            self.series, means, mean_gradients, self.scales(values, means), self.noise_scales, strict=True
+        scales, reporting = self.scales(values, means), self.forward_model.reporting
+        for series, mean, mean_gradient, scale, formula, reported in zip(
+            self.series, means, mean_gradients, scales, self.noise_scales, reporting, strict=True
         ):
             total += series.noise.log_density(series.values, mean, scale).sum(axis=1)
             by_mean, by_scale = series.noise._score(series.values, mean, scale)
@@ -258,6 +259,9 @@ class LogLikelihood:
             if sensitivities:
                 floored = np.maximum(mean, _NEGLIGIBLE_MEAN * mean.max(axis=1, keepdims=True))
                 on_mean, on_scale = series.noise._fisher_information(floored, scale)
+                if reported.delay is not None and series.noise._counts:
+                    # Where reports are about to begin, the expected information is infinite, but none is observed.
+                    on_mean = np.where((np.cumsum(series.values) == 0) & (mean < 1), 0.0, on_mean)
                 blocks.append(np.sqrt(on_mean)[:, :, None] * mean_gradient)
                 if scale_gradient is not None:
                     on_scale = on_scale.sum(axis=1, keepdims=True) if scale_gradient.shape[1] == 1 else on_scale

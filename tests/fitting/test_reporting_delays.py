@@ -93,6 +93,14 @@ def test_a_delay_is_recovered_and_carried_into_the_forecast():
     assert best.forecast(days[-1]).summary()["fitted"][40:].to_numpy() == pytest.approx(reports[40:], rel=0.04)
 
 
+def test_a_fixed_delay_that_ends_with_a_row_keeps_its_standard_error():
+    model = load("sir").with_values(S=1e5, I=100)
+    reports = Observation.synthetic(model, CASES, range(1, 60), delay=Parameter("lag", 7), seed=2)
+    best = Fitter(model, reports, {"beta": (0, 1), "lag": (0, 30)}).optimize()
+    (low, high), wald = best.profile("lag"), best.summary().loc["lag"]
+    assert 1 < (wald["high"] - wald["low"]) / (high - low) < 2
+
+
 def test_reports_of_events_before_the_start_are_noted():
     steady = Observation(CASES, pd.Series(100, index=range(1, 31)), delay=Gamma(2, 0.4))
     with quietly():
