@@ -256,7 +256,8 @@ class Binomial(Noise):
 
     def __post_init__(self) -> None:
         trials = self.__dict__["trials"] = stored_by_row(self.trials)
-        least, entries = (0, trials.dropna()) if isinstance(trials, pd.Series) else (1, [trials])
+        least = 0 if isinstance(trials, pd.Series) else 1  # a series may have weeks in which nobody was tested
+        entries = trials.dropna() if isinstance(trials, pd.Series) else pd.Series([trials], dtype=object)
         for entry in entries:
             if not (is_number(entry) and least <= entry < math.inf and entry == round(entry)):
                 raise ModelError(f"The trials of Binomial must be whole numbers of people tested, not {entry!r}.")
@@ -386,7 +387,7 @@ def trace_noise(kind: type[Noise]) -> TracedNoise:
     """The log density of one of this package's classes."""
     graph = ExpressionGraph()
     y, mean, scale = inputs(graph, "state", 3)
-    total = traced(graph, object.__new__(kind).log_density(y, mean, scale))
+    total = traced(graph, object.__new__(kind).log_density(y, mean, scale))  # type: ignore[arg-type]
     kernel, of_data, waiting = [], [], [(1.0, total.node)]
     while waiting:
         weight, node = waiting.pop()

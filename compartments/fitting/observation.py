@@ -137,13 +137,10 @@ class Observation:
     def __repr__(self) -> str:
         index = self.data.index
         span = f" from {format_time(index[0])} to {format_time(index[-1])}" if len(index) else ""
-        reporting = (
-            "" if is_number(self.reporting) and self.reporting == 1 else f", reporting {shown_by_row(self.reporting)}"
-        )
-        delay = (
-            ""
-            if is_number(self.delay) and self.delay == 0
-            else f", delay {delay_distribution(self.delay, 'The delay') or self.delay}"
-        )
+        settings = f"noise {self.noise}"
+        if not (is_number(self.reporting) and self.reporting == 1):
+            settings += f", reporting {shown_by_row(self.reporting)}"
+        if not (is_number(self.delay) and self.delay == 0):
+            settings += f", delay {delay_distribution(self.delay, f'The delay of {self.quantity}') or self.delay}"
         kind = "synthetic values" if self.data.attrs.get("synthetic") else "values"
-        return f"Observation of {self.quantity}: {self.data.count()} {kind}{span}, noise {self.noise}{reporting}{delay}"
+        return f"Observation of {self.quantity}: {self.data.count()} {kind}{span}, {settings}"

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 import sympy
@@ -17,6 +18,7 @@ from compartments.structure.schedules import Schedule
 from compartments.structure.symbols import Parameter, Reference, as_expression, time
 from compartments.structure.system import System
 
+Numeric = TypeVar("Numeric", np.ndarray, Traced)
 WHEN = sympy.Symbol("when", real=True)  # time, as one more argument of a formula
 
 
@@ -40,15 +42,13 @@ class ObservationParameter:
         """Its value for each run, as a column, or one number. NaN where it is negative."""
         if self.constant is not None:
             return self.constant
-        result = self.signed(values)[:, None]
-        return np.where(result >= 0, result, np.nan)
+        return nan_if_negative(self.signed(values)[:, None])
 
     def traced(self, values: Sequence[Traced]) -> Operand:
         """The same as a formula on the graph of the estimated values, or one number."""
         if self.constant is not None:
             return self.constant
-        result = self.signed_traced(values)
-        return np.where(result >= 0, result, np.nan)
+        return nan_if_negative(self.signed_traced(values))
 
     def signed(self, values: np.ndarray) -> np.ndarray:
         """Its value for each run, negative or not, if it is no constant."""
@@ -69,6 +69,11 @@ class ObservationParameter:
             for column, derivative in zip(self.columns, derivatives, strict=True):
                 gradient[:, column] = derivative
         return gradient
+
+
+def nan_if_negative(value: Numeric) -> Numeric:
+    """So that a run with a negative fraction or scale fails."""
+    return np.where(value >= 0, value, np.nan)  # type: ignore[call-overload,return-value]
 
 
 def extra_parameters(system: System, formulas: Iterable[Formula | None]) -> dict[str, Parameter]:

@@ -8,7 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeAlias
+from itertools import pairwise
+from typing import TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -101,6 +102,11 @@ def _share_by(length: Operand, low: Operand, high: Operand) -> Operand:
     return np.where(length < low, 1.0, np.where(length >= high, 0.0, (high - length) / (high - low)))
 
 
+def _shared_among(lags: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """For each fixed delay in a column, the weight of each lag."""
+    return np.diff(np.asarray(_share_by(lengths, lags[:-1], lags[1:])), prepend=0, append=1)
+
+
 class _LengthWeights(LagWeights):
     """Of a fixed delay whose length is estimated."""
 
@@ -108,12 +114,12 @@ class _LengthWeights(LagWeights):
         self.lags, self.arguments = lags, {"length": length}
 
     def _weights(self, arguments: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.diff(_share_by(arguments["length"], self.lags[:-1], self.lags[1:]), prepend=0, append=1)
+        return _shared_among(self.lags, arguments["length"])
 
     def traced(self, values: Sequence[Traced]) -> list[Operand]:
         length = self.arguments["length"].traced(values)
-        shares = [_share_by(length, low, high) for low, high in zip(self.lags, self.lags[1:], strict=False)]
-        return [later - earlier for earlier, later in zip([0.0, *shares], [*shares, 1.0], strict=True)]
+        shares = [_share_by(length, low, high) for low, high in pairwise(self.lags.tolist())]
+        return [later - earlier for earlier, later in pairwise([0.0, *shares, 1.0])]
 
 
 class _DensityWeights(LagWeights):
@@ -124,12 +130,12 @@ class _DensityWeights(LagWeights):
     ) -> None:
         self.lags, self._distribution, self.arguments = lags, distribution, arguments
         low, high = distribution.support
-        even = np.linspace(low, high, _RESOLUTION + 1) if math.isfinite(high) else []
+        even = np.linspace(low, high, _RESOLUTION + 1) if math.isfinite(high) else np.empty(0)
         edges = np.concatenate([lags, low + lags[1] * _NEAR_ZERO, lags[-1] * _FAR_TAIL, even])
         edges = np.unique(np.clip(edges, low, high).round(12))
         halves = np.diff(edges)[:, None] / 2
         self._nodes = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
-        shares = np.diff(_share_by(self._nodes[:, None], lags[:-1], lags[1:]), prepend=0, append=1)
+        shares = _shared_among(lags, self._nodes[:, None])
         self._to_lags = sparse.csr_array(shares.T * (halves * _NODE_WEIGHTS).ravel())
 
     def _weights(self, arguments: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -186,7 +192,8 @@ def delay_distribution(given: GivenDelay, what: str) -> Distribution | None:
                 f"{what} is {distribution!r}, which can be negative. Give Gamma, LogNormal, or Normal with low=0."
             )
         return distribution
-    if not isinstance(given, Formula) and not is_number(given) or is_number(given) and not 0 <= given < math.inf:
+    is_valid = 0 <= cast(float, given) < math.inf if is_number(given) else isinstance(given, Formula)
+    if not is_valid:
         raise ModelError(
             f"{what} is {given!r}. Give a number of 0 or more in the model's time unit, a Parameter to estimate, or a "
             "continuous distribution such as Gamma(shape, rate)."

@@ -16,11 +16,11 @@ from compartments.equations.formula_function import FormulaFunction
 from compartments.equations.tracing import Operand, Traced
 from compartments.errors import DataError, ModelError, listed
 from compartments.fitting.noise import ByRow, Scale
-from compartments.fitting.observation_parameters import WHEN, ObservationParameter
+from compartments.fitting.observation_parameters import WHEN, ObservationParameter, nan_if_negative
 from compartments.fitting.observation_times import DataSeries, format_time
 from compartments.fitting.observed_data import checked_index, positions_in
 from compartments.structure.expressions import is_number
-from compartments.structure.schedules import RandomWalk, Schedule
+from compartments.structure.schedules import RandomWalk, Schedule, Steps
 from compartments.structure.symbols import as_expression
 
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
@@ -53,11 +53,11 @@ class _Part:
 
     def traced(self, values: Sequence[Traced]) -> list[Traced]:
         graph, known = values[0].graph, [values[column].node for column in self.formula.columns]
-        return [
-            Traced(graph, graph.linear(zip(weights.tolist(), nodes, strict=True)))
-            for times, weights in zip(self.times, self.weights, strict=True)
-            for nodes in [[self._function.on_graph(graph, [*known, graph.const(time)]) for time in times]]
-        ]
+        rows = []
+        for times, weights in zip(self.times.tolist(), self.weights.tolist(), strict=True):
+            nodes = [self._function.on_graph(graph, [*known, graph.const(time)]) for time in times]
+            rows.append(Traced(graph, graph.linear(zip(weights, nodes, strict=True))))
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ class RowValues:
         result = np.tile(self.known, (len(values), 1))
         for part in self.parts:
             result[:, part.rows] += part(values)
-        return np.where(result >= 0, result, np.nan)
+        return nan_if_negative(result)
 
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Its derivatives, as runs by rows (or by 1) by names."""
@@ -94,7 +94,7 @@ class RowValues:
         for part in self.parts:
             for row, term in zip(part.rows, part.traced(values), strict=True):
                 result[row] = result[row] + term
-        result = [np.where(entry >= 0, entry, np.nan) if isinstance(entry, Traced) else entry for entry in result]
+        result = [nan_if_negative(entry) if isinstance(entry, Traced) else entry for entry in result]
         return result * rows if len(result) == 1 else result
 
     def scaled(self, factors: np.ndarray) -> "RowValues":
@@ -275,6 +275,9 @@ def row_setting(
     given: ByRow, what: str, series: DataSeries, resolve: Callable[..., ObservationParameter]
 ) -> RowSetting:
     """A user's setting for a series. `resolve` is `observation_parameter`, with the fit's names given."""
+    first = series.begins[0] if series.is_incidence else series.ends[0]
+    if isinstance(given, Steps) and not (isinstance(given.times[0], float) and given.times[0] <= first):
+        raise ModelError(f"{what} is {given!r}, which does not say what it is at time {first:g}. Add that value.")
     if isinstance(given, pd.Series):
         setting: RowSetting = _table(checked_entries(given, what), what, series, resolve)
     else:

@@ -118,6 +118,7 @@ def test_both_gradients_equal_differences(monkeypatch):
         ),
         (lambda: Observation(CASES, COUNTS, reporting=1 - time / 10), "-0.25 at 15"),
         (lambda: Observation(CASES, COUNTS, reporting=Steps({0: 1, "a": 2})), "time that is estimated"),
+        (lambda: Observation(CASES, COUNTS, reporting=Steps({8: 0.5})), "what it is at time 0"),
         (lambda: Observation(CASES, COUNTS, reporting=RandomWalk(1, 0.1, 7)), "cannot be a RandomWalk"),
         (lambda: Observation(CASES, COUNTS, reporting="X / 9"), "changes as the model runs"),
         (lambda: Observation(Cumulative("cases"), COUNTS, reporting=Steps({0: 1, 8: 2})), "reported earlier"),
