@@ -7,7 +7,7 @@ A formula may use arithmetic, comparisons, `np.where` and the functions in `_FUN
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -19,8 +19,11 @@ HALF_LOG_TAU = 0.5 * math.log(2 * math.pi)
 STIRLING_SHIFT, _STIRLING_COEFFICIENTS = 8, (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
 
+_StandsForAnArray: Any = NDArrayOperatorsMixin  # so that a type checker lets a Traced go wherever an array does
+
+
 @dataclass(frozen=True, eq=False)
-class Traced(NDArrayOperatorsMixin):
+class Traced(_StandsForAnArray):
     """A node of a graph that behaves as a NumPy number. Each operation on it adds to the graph."""
 
     graph: ExpressionGraph
@@ -100,7 +103,7 @@ def _multiply(a: Traced, b: Traced) -> Traced:
 
 def _divide(a: Traced, b: Traced) -> Traced:
     divisor = _constant(b)
-    return a * (1 / divisor) if divisor else _operation("div")(a, b)
+    return _multiply(a, traced(a.graph, 1 / divisor)) if divisor else _operation("div")(a, b)
 
 
 def _limit(op: str, no_limit: float) -> Callable[[Traced, Traced], Traced]:
@@ -131,8 +134,8 @@ _FUNCTIONS: dict[str, Callable[..., Traced]] = {
     "less_equal": _operation("le"),
     "greater": lambda a, b: b < a,
     "greater_equal": lambda a, b: b <= a,
-    "expit": lambda x: 1 / (1 + np.exp(-x)),
+    "expit": lambda x: np.divide(1, 1 + np.exp(-x)),
     "gammaln": _log_gamma,
-    "ndtr": lambda x: 0.5 * _operation("erfc")(x / -math.sqrt(2)),
+    "ndtr": lambda x: _operation("erfc")(x / -math.sqrt(2)) / 2,
     **{name: _operation(name) for name in ("exp", "log", "log1p", "sqrt", "erfc")},
 }

@@ -167,7 +167,8 @@ class LogPrior:
     def _sensitivities(self) -> tuple[list[tuple[int, int, int]], NumpyFunction]:
         """Where the entries that are not 0 lie, as (array, prior, column), and a function for them."""
         graph = ExpressionGraph()
-        values, entries = inputs(graph, "value", self.dimension), {}
+        values = inputs(graph, "value", self.dimension)
+        entries: dict[tuple[int, int, int], int] = {}
         for row, conditional in enumerate(self.conditionals):
             columns, distribution = [conditional.column, *conditional.parents], conditional.traced(values)
             nodes = [values[column].node for column in columns]

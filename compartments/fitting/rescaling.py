@@ -56,7 +56,8 @@ class Rescaling:
 
     def traced(self, points: Sequence[Traced]) -> tuple[list[Traced], Operand]:
         """The same for one point on a graph."""
-        values = [self.transformation.column(i).with_jacobian(point)[0] for i, point in enumerate(points)]
+        transformed = (self.transformation.column(i).with_jacobian(point) for i, point in enumerate(points))
+        values = [traced(points[0].graph, value) for value, _, _ in transformed]
         columns, log_determinant = self._apply(points, [precision(g.first.traced(values)) for g in self.groups])
         return [traced(points[0].graph, column) for column in columns], log_determinant
 

@@ -11,10 +11,11 @@ import numpy as np
 import sympy
 
 from compartments.errors import ModelError, listed
-from compartments.structure.expressions import Formula, is_number
+from compartments.structure.expressions import is_number
 from compartments.structure.symbols import as_expression
 
 Numbers: TypeAlias = float | np.ndarray
+Argument: TypeAlias = float | sympy.Expr  # as it is kept: a name or a formula in text becomes an expression
 
 _RELATIVE_STEP = 1e-5  # of a central difference
 _LARGEST_EXPONENT = 700  # exp overflows a little above it
@@ -51,7 +52,7 @@ class Distribution(ABC):
         return self._freeze(scipy.stats)
 
     @property
-    def arguments(self) -> dict[str, "float | sympy.Expr"]:
+    def arguments(self) -> dict[str, Argument]:
         """Its arguments by name, each a number or a formula."""
         return {field.name: getattr(self, field.name) for field in fields(self)} if is_dataclass(self) else {}
 
@@ -225,8 +226,8 @@ class Normal(Distribution):
     0.3
     """
 
-    mean: Formula
-    sd: Formula
+    mean: Argument
+    sd: Argument
     low: float = -math.inf
     high: float = math.inf
 
@@ -265,8 +266,8 @@ class LogNormal(Distribution):
     1.0
     """
 
-    mu: Formula
-    sigma: Formula
+    mu: Argument
+    sigma: Argument
 
     def __post_init__(self) -> None:
         self._check(finite=("mu",), positive=("sigma",))
@@ -303,8 +304,8 @@ class Gamma(Distribution):
     0.42
     """
 
-    shape: Formula
-    rate: Formula
+    shape: Argument
+    rate: Argument
 
     def __post_init__(self) -> None:
         self._check(positive=("shape", "rate"))
@@ -337,8 +338,8 @@ class Beta(Distribution):
     0.5
     """
 
-    a: Formula
-    b: Formula
+    a: Argument
+    b: Argument
 
     def __post_init__(self) -> None:
         self._check(positive=("a", "b"))
@@ -371,7 +372,7 @@ class Exponential(Distribution):
     0.693
     """
 
-    rate: Formula
+    rate: Argument
 
     def __post_init__(self) -> None:
         self._check(positive=("rate",))
