@@ -23,6 +23,13 @@ _THE_PAST = (
 )
 
 
+def derivative_of(symbol: sympy.Symbol, order: sympy.Symbol | None) -> Notation:
+    """How a model writes a derivative by time: the ordinary one, or the Caputo derivative of this order."""
+    if order is None:
+        return Notation(f"d{text(symbol)}/dt", rf"\frac{{d{latex(symbol)}}}{{dt}}")
+    return Notation(f"D^{text(order)} {text(symbol)}", rf"{{}}^{{C}}D_t^{{{latex(order)}}} {latex(symbol)}")
+
+
 class Equations(Displayable, Mapping[str, sympy.Expr]):
     """A model's differential equations, as `Model.equations` returns them.
 
@@ -100,7 +107,7 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
         return len(self._structure.compartments)
 
     def document(self) -> Document:
-        rates = [_SumOfTerms(self._derivative(c), terms) for c, terms in self._terms().items()]
+        rates = [_SumOfTerms(derivative_of(c, self._structure.order), terms) for c, terms in self._terms().items()]
         definitions = [_SumOfTerms(symbol, terms) for symbol, terms in self._definitions().items()]
         pulses = [Paragraph(repr(pulse), indent=2) for pulse in self._structure.pulses]
         return Document(
@@ -109,14 +116,6 @@ class Equations(Displayable, Mapping[str, sympy.Expr]):
             [Paragraph("and at set times"), *pulses] if pulses else None,
             Note(_THE_PAST) if self._has_stays else None,
             self._caputo_note(),
-        )
-
-    def _derivative(self, compartment: Compartment) -> Notation:
-        order = self._structure.order
-        if order is None:
-            return Notation(f"d{text(compartment)}/dt", rf"\frac{{d{latex(compartment)}}}{{dt}}")
-        return Notation(
-            f"D^{text(order)} {text(compartment)}", rf"{{}}^{{C}}D_t^{{{latex(order)}}} {latex(compartment)}"
         )
 
     def _caputo_note(self) -> Note | None:

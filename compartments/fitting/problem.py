@@ -245,6 +245,7 @@ def make_problem(
         Feature.TRIGGERS,
         Feature.FIXED_STAYS,
         Feature.RANDOM_WALKS,
+        Feature.FRACTIONAL_ORDER,
     )
     if isinstance(start, sympy.Expr) and start.free_symbols:
         raise ModelError(

@@ -297,7 +297,12 @@ def compare(
 def _tabled_outputs(scenario: Scenario, cases: Cases | None, peak: Quantity | None) -> dict[str, Output]:
     system = system_of(scenario.model)
     system.require_support(
-        "A comparison of scenarios", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
+        "A comparison of scenarios",
+        Feature.TIME_VARYING_RATES,
+        Feature.PULSES,
+        Feature.TRIGGERS,
+        Feature.FIXED_STAYS,
+        Feature.FRACTIONAL_ORDER,
     )
     counted = case_count(system, cases)
     outputs = {} if counted is None else {"cases": counted}

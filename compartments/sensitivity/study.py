@@ -92,7 +92,12 @@ class Sensitivity(Displayable):
         if not isinstance(model, Model):
             raise not_a_model("Sensitivity", model)
         system_of(model).require_support(
-            "A sensitivity analysis", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
+            "A sensitivity analysis",
+            Feature.TIME_VARYING_RATES,
+            Feature.PULSES,
+            Feature.TRIGGERS,
+            Feature.FIXED_STAYS,
+            Feature.FRACTIONAL_ORDER,
         )
         unused: set[str] = set()
         if ranges is None or isinstance(ranges, str):

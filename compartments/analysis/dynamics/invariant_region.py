@@ -12,6 +12,7 @@ from compartments.algebra.digraph import weak_components
 from compartments.algebra.generic_values import has_values, log_uniform
 from compartments.algebra.polynomials import expanded_size
 from compartments.algebra.signs import SignProver
+from compartments.analysis.differential_equations import derivative_of
 from compartments.display.document import Aligned, Displayable, Document, Equation, Heading, Notation, Note, Paragraph
 from compartments.display.formulas import latex, latex_number, number, text
 from compartments.equations.evaluation import Evaluator
@@ -73,7 +74,7 @@ class Invariants(Displayable):
 
     def document(self) -> Document:
         rates = [
-            Equation(Notation(f"d{text(p.total)}/dt", rf"\frac{{d{latex(p.total)}}}{{dt}}"), self.equations[p.name])
+            Equation(derivative_of(p.total, self._structure.order), self.equations[p.name])
             for p in self._structure.populations
         ]
         region = [
@@ -106,7 +107,7 @@ class Invariants(Displayable):
 
 def invariants(system: System) -> Invariants:
     """The totals' equations, the bounds that follow from them, and positivity."""
-    system.require_support("The invariant region", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("The invariant region", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.FRACTIONAL_ORDER)
     structure = system.structure
     signs = SignProver(system)
     equations = {

@@ -14,6 +14,7 @@ from compartments.algebra.digraph import adjacency, reachable
 from compartments.algebra.generic_values import has_values, log_uniform, with_generic_values
 from compartments.algebra.signs import SignProver
 from compartments.algebra.simplify import leaf_count
+from compartments.analysis.differential_equations import derivative_of
 from compartments.analysis.dynamics.invariant_region import PopulationBound, population_bounds
 from compartments.analysis.equilibria.disease_free import disease_free_equilibrium
 from compartments.analysis.equilibria.equilibrium import Equilibrium
@@ -70,6 +71,7 @@ class Lyapunov(Displayable):
     _terms: dict[Compartment, sympy.Expr]
     _r0: sympy.Symbol
     _notes: list[str]
+    _order: sympy.Symbol | None = None
 
     def document(self) -> Document:
         verdict = "was shown" if self.shown else "fails" if self.counterexample else "could not be shown"
@@ -81,15 +83,16 @@ class Lyapunov(Displayable):
         derivative = Notation(
             f"({text(self._r0)} - 1)·u·V·x - u·f", [rf"({latex(self._r0)} - 1)\, u^\top V x", r"- u^\top f"]
         )
+        change = derivative_of(sympy.Symbol("x"), self._order).text
         equations = [
             Equation(Notation("L", "L"), function),
             *(self._weight_equation(u, c) for c, u in names.items()),
-            Equation(Notation("dL/dt", r"\frac{dL}{dt}"), derivative),
+            Equation(derivative_of(sympy.Symbol("L"), self._order), derivative),
         ]
         return Document(
             Heading(f"Linear Lyapunov function: its condition {verdict}"),
             Aligned(equations, indent=2),
-            Paragraph("Here x holds the infected compartments, and f = (F - V)·x - dx/dt. The condition is f ≥ 0."),
+            Paragraph(f"Here x holds the infected compartments, and f = (F - V)·x - {change}. The condition is f ≥ 0."),
             map(Note, self._notes),
         )
 
@@ -106,7 +109,7 @@ class Lyapunov(Displayable):
 
 def lyapunov(system: System, at: State | None = None) -> Lyapunov:
     """The function, and an attempt to prove its condition in the model's invariant region."""
-    system.require_support(_PURPOSE, Feature.PULSES)
+    system.require_support(_PURPOSE, Feature.PULSES, Feature.FRACTIONAL_ORDER)
     for pulse in system.structure.pulses:
         if pulse.number is not None and pulse.target in system.structure.infected:
             raise AnalysisError(
@@ -143,8 +146,9 @@ def lyapunov(system: System, at: State | None = None) -> Lyapunov:
     verdict = _check_condition(system, rhs, disease_free_equilibrium(system, at, admissible=meets_conditions))
     notes += verdict.remarks
     if verdict.shown:
+        growth = "grow" if structure.order is None else "pass its initial value"
         notes.append(
-            "So L cannot grow there if R0 ≤ 1, and if R0 < 1 infection dies out from every state in the region."
+            f"So L cannot {growth} there if R0 ≤ 1, and if R0 < 1 infection dies out from every state in the region."
         )
     if numeric:
         notes.append(
@@ -152,7 +156,7 @@ def lyapunov(system: System, at: State | None = None) -> Lyapunov:
         )
     values = {c.name: float(weight) for c, weight in zip(infected, weights, strict=True)} if numeric else {}
     expr = sympy.Add(*(weight * c for c, weight in terms.items()))
-    return Lyapunov(expr, values, verdict.shown, verdict.counterexample, terms, symbol, notes)
+    return Lyapunov(expr, values, verdict.shown, verdict.counterexample, terms, symbol, notes, structure.order)
 
 
 def _symbolic_weights(

@@ -138,6 +138,7 @@ def disease_free(
         Feature.PULSES,
         Feature.TRIGGERS,
         Feature.FIXED_STAYS,
+        Feature.FRACTIONAL_ORDER,
     )
     system = before_measures(system)
     fixed = fixed_levels(system, at)

@@ -22,7 +22,7 @@ def jacobian(system: System, at: State | Equilibrium | None = None) -> Matrix:
     `at` is an equilibrium or a mapping from compartments to numbers or expressions. Parameters stay symbols.
     At a kink it takes the piece that R0 and stability take.
     """
-    system.require_support("The Jacobian", Feature.TIME_VARYING_RATES, Feature.PULSES)
+    system.require_support("The Jacobian", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.FRACTIONAL_ORDER)
     structure = system.structure
     point = None if at is None else _point(system, at)
     if not is_manageable(structure):

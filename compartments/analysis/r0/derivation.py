@@ -8,6 +8,7 @@ import sympy
 from compartments.algebra.matrices import solve_linear
 from compartments.algebra.polynomials import TooLarge
 from compartments.algebra.simplify import ONE, leaf_count, starred
+from compartments.analysis.differential_equations import derivative_of
 from compartments.analysis.r0.next_generation import Linearisation
 from compartments.analysis.r0.sheet import MOST_SYMBOLS, Sheet
 from compartments.analysis.r0.solution import R0Solution
@@ -76,9 +77,10 @@ def explain(whole: R0Solution) -> Explanation:
     step("Disease-free equilibrium", " ".join([_equilibrium(linearisation, sheet), *linearisation.notes]))
     large = "" if linearisation.can_show("F") else " It is too large to show."
     linearisation.show(sheet, "F")
+    change = derivative_of(sympy.Symbol("x"), r0.structure.order).text
     step(
         "New infections",
-        "Near that equilibrium the infected compartments x follow dx/dt = (F - V) x. Entry (i, j) of F is the rate "
+        f"Near that equilibrium the infected compartments x follow {change} = (F - V) x. Entry (i, j) of F is the rate "
         f"at which one individual in j causes new infections in i.{large}",
     )
     linearisation.show(sheet, "V")

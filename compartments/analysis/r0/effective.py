@@ -26,7 +26,9 @@ def effective_numbers(
 ) -> np.ndarray:
     """The number at each row of `states`, or NaN where it has none."""
     structure, purpose = system.structure, f"The effective {label_of(target_names)}"
-    system.require_support(purpose, Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.FIXED_STAYS)
+    system.require_support(
+        purpose, Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.FIXED_STAYS, Feature.FRACTIONAL_ORDER
+    )
     system.require_values(purpose, given=values or ())
     targets = None if target_names is None else targets_of(structure, target_names)
     numbers = {**system.values, **(values or {})}

@@ -311,7 +311,12 @@ def linearisation_at(dfe: DiseaseFreeSolution) -> Linearisation:
 def linearisation_of(system: System, at: State | None) -> Linearisation:
     """The linearisation of a model. Its notes say how pulses and rates that change with time were taken."""
     system.require_support(
-        "The next-generation matrix", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS
+        "The next-generation matrix",
+        Feature.TIME_VARYING_RATES,
+        Feature.PULSES,
+        Feature.TRIGGERS,
+        Feature.FIXED_STAYS,
+        Feature.FRACTIONAL_ORDER,
     )
     return linearisation_at(disease_free(system, at, admissible=meets_conditions))
 

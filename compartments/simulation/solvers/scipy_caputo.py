@@ -9,6 +9,7 @@ import numpy as np
 from compartments.equations.caputo import kernel_grid, kernel_terms
 from compartments.equations.expression_graph import ExpressionGraph
 from compartments.equations.numpy_backend import NumpyFunction
+from compartments.errors import warn
 from compartments.simulation.solvers.lsoda import Integration, Lsoda
 from compartments.simulation.solvers.numpy_program import numpy_program
 from compartments.simulation.solvers.solution import Solution
@@ -20,6 +21,7 @@ from compartments.structure.system import System
 _SHORTEST = 1e-8  # the share of the run down to which the kernel is followed
 _KERNEL_SLACK = 100  # how many times the tolerance of a step the kernel's error may be, since it does not build up
 _FLOOR = 1e-6  # errors are relative down to this share of the smallest initial value. Memory allows no deep trough
+_NOTICEABLE_FALL = 1e-7  # as a share of the count
 
 
 class CaputoScipy(Lsoda):
@@ -56,7 +58,13 @@ class _Run:
         if count.transfers not in self.counts:
             self.counts[count.transfers] = _CaputoIntegration(self, count).solve()
         solution = self.counts[count.transfers]
-        return solution.states(times, solution.piece_at(times))[0]
+        totals = solution.states(times, solution.piece_at(times))[0]
+        if (falls := np.diff(totals) < -_NOTICEABLE_FALL * np.abs(totals).max()).any():
+            warn(
+                f"The running total behind {count.label} falls after time {times[falls.argmax()]:g}. "
+                "Under a Caputo derivative a flow's past effect fades, in the compartments as in the count."
+            )
+        return totals
 
 
 @dataclass(frozen=True)
