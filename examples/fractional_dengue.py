@@ -13,7 +13,7 @@ import pandas as pd
 import compartments as cm
 
 KNOWN = {"alpha": 0.85, "b": 0.8, "I_v": 400}
-WEEKS = np.arange(7, 141, 7)
+WEEKS = np.arange(7, 99, 7)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--output", type=Path, default=Path("output/fractional_dengue"), help="the folder for results")

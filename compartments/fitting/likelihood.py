@@ -27,6 +27,12 @@ _SEARCH_RTOL, _PRECISE_RTOL = 1e-6, 1e-10
 _MOST_OUTPUTS = 10_000_000  # runs times output times that are held at once
 _PEAK_TIMES = 201  # at which a run is read for its peak
 _NEGLIGIBLE_MEAN = 1e-12  # as a share of a series' peak. Less is the solver's error, which weights would magnify.
+_NEGATIVE_MEAN = -1e-6  # likewise. Less is no error of the solver's: the incidence of a fractional model can be so
+
+
+def is_below_zero(mean: np.ndarray) -> np.ndarray:
+    """Whether each expected value, by runs by rows, is truly negative."""
+    return mean < _NEGATIVE_MEAN * np.abs(mean).max(axis=1, keepdims=True)
 
 
 class RowFormula(NamedTuple):
@@ -258,6 +264,7 @@ class LogLikelihood:
                 gradient += (by_scale[:, :, None] * scale_gradient).sum(axis=1)
             if sensitivities:
                 floored = np.maximum(mean, _NEGLIGIBLE_MEAN * mean.max(axis=1, keepdims=True))
+                floored = np.where(is_below_zero(mean), mean, floored)  # where counts say nothing of small changes
                 on_mean, on_scale = series.noise._fisher_information(floored, scale)
                 if reported.delay is not None and series.noise._counts:
                     # Where reports are about to begin, the expected information is infinite, but none is observed.
