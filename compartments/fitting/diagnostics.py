@@ -137,7 +137,7 @@ def data_notes(problem: Problem, values: np.ndarray) -> list[str]:
     means = likelihood.forward_model(values[None])
     for series, mean, scale in zip(likelihood.series, means, likelihood.scales(values[None], means), strict=True):
         notes += residual_notes(series, mean, scale, len(values))
-        if problem.system.structure.order is not None and series.is_incidence and is_below_zero(mean).any():
+        if likelihood.forward_model.system.structure.order is not None and series.is_incidence and is_below_zero(mean).any():
             notes.append(
                 f"The fitted {series.output.label} is negative in {is_below_zero(mean).sum()} of {mean.size} rows, "
                 "since under a Caputo derivative a count falls once its flow has faded. Fit the rows before then, or "

@@ -43,6 +43,16 @@ def without_round_off(eigenvalues: np.ndarray, fastest_rate: np.ndarray | float)
     return real + 1j * imaginary
 
 
+def turned(eigenvalues: np.ndarray, order: np.ndarray | float) -> np.ndarray:
+    """Eigenvalues turned away from the positive axis, so that the unstable ones are those with a positive real part.
+
+    Under Caputo derivatives of order α a mode decays exactly if |arg λ| > απ/2 (Matignon 1996, Computational
+    Engineering in Systems Applications 2). Order 1 turns nothing.
+    """
+    angle = np.sign(eigenvalues.imag) * (1 - np.clip(order, 0, 1)) * np.pi / 2
+    return np.where(angle == 0, eigenvalues, eigenvalues * np.exp(1j * angle))
+
+
 def spectral_abscissa(eigenvalues: np.ndarray, zeros: int) -> np.ndarray:
     """The largest real part along the last axis, leaving out the `zeros` eigenvalues that are nearest to 0.
 

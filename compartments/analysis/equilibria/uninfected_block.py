@@ -11,7 +11,7 @@ import sympy
 from compartments.algebra.generic_values import log_uniform
 from compartments.analysis.equilibria.newton import exact_steps, newton
 from compartments.analysis.equilibria.pseudo_transient import follow_flows
-from compartments.analysis.equilibria.stability import spectral_abscissa, without_round_off
+from compartments.analysis.equilibria.stability import spectral_abscissa, turned, without_round_off
 from compartments.equations.evaluation import Evaluator, Values, rows_of
 from compartments.equations.numpy_backend import Numbers
 from compartments.equations.stacks import eigenvalues
@@ -223,6 +223,8 @@ class BlockEquations:
             jacobian[corners] = self.rows(corners)._along_invasion(x[corners], empty[corners], jacobian[corners])
         jacobian = jacobian[:, free][:, :, free]
         roots = without_round_off(eigenvalues(jacobian), abs(np.einsum("rii->ri", jacobian)).max(axis=1))
+        if self.structure.order is not None:
+            roots = turned(roots, np.reshape(Evaluator(self.structure, self.values, {})(self.structure.order), (-1, 1)))
         growing = roots.real > 0
         oscillates = steady & growing.any(axis=1) & ~(growing & (roots.imag == 0)).any(axis=1)
         return Classification(steady, steady & (spectral_abscissa(roots, zeros) < 0), oscillates)
