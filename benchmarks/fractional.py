@@ -1,4 +1,4 @@
-"""A batch of fractional runs beside pycaputo, at equal error.
+"""A batch of fractional runs beside pycaputo, at no greater error.
 
     python benchmarks/fractional.py
 
@@ -6,7 +6,7 @@ The model is an SEIR model with births and each rate raised to the order, over 2
 between 0.5 and 1, and every rate within 20% of its value. Times are CPU time on one core, after any compiling.
 The error is the greatest in any compartment at every tenth day, as a share of that compartment's greatest value,
 against `simulate`, which the tests check against closed forms. Each of pycaputo's methods halves its step until it is
-within the target or too slow, on the first few runs. It comes with `pip install ".[benchmarks]"`.
+as accurate or too slow, on the first few runs. It comes with `pip install ".[benchmarks]"`.
 """
 
 import os
@@ -27,7 +27,7 @@ from pycaputo.stepping import evolve
 
 from compartments import Birth, Compartment, Death, Flow, Infection, Model, Parameter, Population
 
-RUNS, CHECKED, TARGET, MOST_HALVINGS = 512, 3, 1e-5, 6
+RUNS, CHECKED, MOST_HALVINGS = 512, 3, 4
 TIMES = np.arange(10.0, 201, 10)
 RATES = {"beta": 0.6, "sigma": 0.25, "gamma": 0.15, "mu": 0.001}
 INITIAL = {"S": 990.0, "E": 0.0, "I": 10.0, "R": 0.0}
@@ -98,7 +98,7 @@ def main():
                 f"pycaputo {method.__name__}, step {step:g}: {1e3 * each:.0f} ms a run, error {worst:.1e}, "
                 f"{each / ours:.0f} times as long"
             )
-            if worst < TARGET:
+            if worst <= error(found, exact):
                 break
 
     for span in (1e2, 1e3, 1e4, 1e5):

@@ -21,7 +21,7 @@ ROOT = Path(__file__).resolve().parents[1]
 _FILES = {path.stem: path for path in sorted((ROOT / "tests" / "reference").glob("*/*.json"))}
 HARD_REFERENCES = [name for name, path in _FILES.items() if path.parent.name == "r0_hard"]
 CONTROL_PROBLEMS = [name for name, path in _FILES.items() if path.parent.name == "control"]
-REFERENCES = [name for name in _FILES if name not in HARD_REFERENCES + CONTROL_PROBLEMS]
+REFERENCES = [name for name, path in _FILES.items() if path.parent.name in ("papers", "r0")]
 PAPERS = [name for name, path in _FILES.items() if path.parent.name == "papers"]
 
 

@@ -6,7 +6,7 @@ A new kind of model is a row of KINDS, with its equations written out by hand. A
 
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -23,6 +23,7 @@ from scipy.optimize import brentq, fsolve
 
 import compartments as cm
 from compartments import Birth, Bites, Compartment, Death, Flow, Model, Parameter, Population, Pulse, Seasonal, Steps
+from tests.caputo import product_integration
 from tests.delay_models import method_of_steps
 from tests.support import exported_script, run_page
 
@@ -43,6 +44,7 @@ class Kind:
     seeding: tuple = (1,)  # how an initial value of I is shared among those rows
     pulses: dict = field(default_factory=dict)  # from a time to a function of the state
     stay: float = 0  # the length of a fixed stay. `rates` then also takes the state that long ago
+    order: float = 1  # of the derivatives that `rates` gives
     is_endemic: bool = False
     outbreak: float = 2 / 3  # the chance, from one in the first row of I
 
@@ -216,12 +218,16 @@ def fixed_latency():
     return Kind(model, *by_hand, (999, 1, 0, 0), (1000, 0, 0, 0), stay=6, is_endemic=True)
 
 
+def fractional():
+    return replace(with_births(), model=with_births().model.fractional(0.8), order=0.8)
+
+
 KINDS = {
     make.__name__: cache(make)
     for make in (stratified, staged, bitten, with_births, seasonal, stepped, pulsed, with_imports, with_switches)
 }
 KINDS |= {make.__name__: cache(make) for make in (triggered, with_arrivals, with_named_times)}
-KINDS |= {make.__name__: cache(make) for make in (fixed_immunity, fixed_latency)}
+KINDS |= {make.__name__: cache(make) for make in (fixed_immunity, fixed_latency, fractional)}
 
 NEED_CONSTANT_RATES = ("endemic_equilibria", "bifurcation", "lyapunov", "final_size", "phase_plane")
 NEED_A_DISEASE_FREE_STATE = ("disease_free_state", "r0", "threshold", "r0_in_a_study", "outbreak_probability")
@@ -242,6 +248,10 @@ NEED_ORDINARY_EQUATIONS = dict.fromkeys(
     "fixed stays",
 )
 REFUSED = {
+    "fractional": dict.fromkeys(
+        ["simulate_stochastic", "outbreak_probability", "final_size", "phase_plane", "to_script", "to_sbml"],
+        "a fractional order",
+    ),
     "fixed_immunity": NEED_ORDINARY_EQUATIONS,
     "fixed_latency": NEED_ORDINARY_EQUATIONS,
     "stratified": BURNS_OUT,
@@ -270,6 +280,8 @@ def counted(kind, beta=BETA, infectious=1, times=tuple(TIMES)):
 
     y = np.array([*kind.initial, 0], float)
     y[list(kind.rows_of_i)] = infectious * np.array(kind.seeding)
+    if kind.order < 1:
+        return product_integration(rates, y, kind.order, times)
     if kind.stay:
 
         def delayed_rates(t, y, past):

@@ -112,8 +112,9 @@ class RightHandSide:
     """
 
     def __init__(self, system: System, purpose: str) -> None:
-        # These are the equations between pulses. With fixed stays they hold only at steady states.
-        system.require_support(purpose, Feature.PULSES, Feature.FIXED_STAYS)
+        # These are the equations between pulses. With fixed stays they hold only at steady states,
+        # and with a fractional order they give Caputo derivatives.
+        system.require_support(purpose, Feature.PULSES, Feature.FIXED_STAYS, Feature.FRACTIONAL_ORDER)
         structure = system.structure
         self.terms = structure.cached("flux terms", lambda: FluxTerms(structure))
         system.require_values(purpose, self.terms.symbols)
@@ -128,6 +129,12 @@ class RightHandSide:
         self._values = np.array([system.values.get(name, math.nan) for name in self.terms.names], float)
         self._laws: np.ndarray | None = None
         self.__dict__.pop("initial", None)
+
+    @property
+    def order(self) -> float:
+        """The order of the derivatives, which is 1 in an ordinary model."""
+        order = self.system.structure.order
+        return 1.0 if order is None else self.system.number(order, "Stability under Caputo derivatives")
 
     def with_values(self, values: Mapping[str, float]) -> Self:
         """The same equations with other values of parameters."""

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from compartments.errors import listed
-from compartments.fitting.observation_times import DataSeries
 from compartments.fitting.likelihood import is_below_zero
+from compartments.fitting.observation_times import DataSeries
 from compartments.fitting.problem import Problem
 from compartments.fitting.reporting_delays import Delay
 from compartments.fitting.residuals import residual_notes
@@ -137,7 +137,11 @@ def data_notes(problem: Problem, values: np.ndarray) -> list[str]:
     means = likelihood.forward_model(values[None])
     for series, mean, scale in zip(likelihood.series, means, likelihood.scales(values[None], means), strict=True):
         notes += residual_notes(series, mean, scale, len(values))
-        if likelihood.forward_model.system.structure.order is not None and series.is_incidence and is_below_zero(mean).any():
+        if (
+            likelihood.forward_model.system.structure.order is not None
+            and series.is_incidence
+            and is_below_zero(mean).any()
+        ):
             notes.append(
                 f"The fitted {series.output.label} is negative in {is_below_zero(mean).sum()} of {mean.size} rows, "
                 "since under a Caputo derivative a count falls once its flow has faded. Fit the rows before then, or "

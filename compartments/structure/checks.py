@@ -51,12 +51,13 @@ def check_structure(structure: Structure) -> None:
         _forbid_state(structure, formula, what, "Write it with numbers and parameters, such as N_0 - I_0.")
         _require_constant(structure, formula, what)
     if structure.order is not None:
-        _check_fractional(structure, structure.order)
+        check_may_be_fractional(structure)
 
 
-def _check_fractional(structure: Structure, order: Parameter) -> None:
-    if not structure.is_constant(order):
-        raise ModelError(f"The order, {order}, must hold still through a run. Give it a number.")
+def check_may_be_fractional(structure: Structure) -> None:
+    """Refuse what has no meaning under Caputo derivatives."""
+    if structure.order is not None and not structure.is_constant(structure.order):
+        raise ModelError(f"The order, {structure.order}, must hold still through a run. Give it a number.")
     for feature, fix in _NOT_FRACTIONAL.items():
         if feature in structure.features:
             causes = listed(structure.features[feature], 4)

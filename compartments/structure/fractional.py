@@ -32,6 +32,7 @@ def fractional(system: System, order: float | SymbolOrName, raise_rates: Rates) 
         raise ModelError(
             f"{system.name!r} is fractional already. Change its order with with_values({structure.order}=...)."
         )
+    checks.check_may_be_fractional(structure)
     parameter = _order_parameter(system, order)
     raised = _chosen_rates(system, raise_rates)
     if raised and any(parameter in reach(structure, transfer.flux) for transfer in structure.transfers):

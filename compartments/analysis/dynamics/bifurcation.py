@@ -186,7 +186,7 @@ class Bifurcation(Displayable):
         size = abs(centre) or 1.0
 
         def branches_over(low: float, high: float) -> tuple[tuple[float, float], list[Branch]]:
-            lowest, highest = self._parameter.bounds
+            lowest, highest = _bounds(self._system, self._parameter)
             low, high = max(low, lowest), min(high, highest)
             inset = 1e-6 * (high - low)  # at 0 or at a bound a flow may vanish, and with it a whole branch
             low = low + inset if low in (0, lowest) else low
@@ -362,11 +362,11 @@ def bifurcation(
     if is_old_name(system, parameter) and isinstance(find_input(system, parameter), Parameter):
         system, (parameter,) = with_inputs(system, [parameter])
     symbol = system.structure.find(parameter, Parameter, "parameter")
-    system.require_support(_PURPOSE, Feature.PULSES, Feature.FIXED_STAYS)
+    system.require_support(_PURPOSE, Feature.PULSES, Feature.FIXED_STAYS, Feature.FRACTIONAL_ORDER)
     rhs = RightHandSide(system, _PURPOSE)
     if symbol not in system.structure.inputs:
         system = assembly.with_values(system, [(symbol, system.number(symbol, _PURPOSE))])
-    span = None if span is None else _checked_span(symbol, span)
+    span = None if span is None else _checked_span(system, symbol, span)
     if not (persistent(rhs) & rhs.infected).any():
         raise AnalysisError(
             f"Model {system.name!r} has no endemic equilibria to branch off, since those who can be infected are not "
@@ -378,7 +378,8 @@ def bifurcation(
         threshold = float(r0.threshold(symbol))
     except AnalysisError as error:
         result = Bifurcation(None, None, None, system, symbol, span, at, str(error), r0 is not None)
-        if rhs.size > _MAX_COMPARTMENTS or symbol not in rhs.terms.symbols or not result._endemic[1]:
+        has_effect = symbol in rhs.terms.symbols or symbol == system.structure.order
+        if rhs.size > _MAX_COMPARTMENTS or not has_effect or not result._endemic[1]:
             raise
         return result
     step = 1e-5 * (abs(threshold) or 1)  # of the difference that gives b
@@ -396,11 +397,16 @@ def _disease_free_at(
     return rhs, rhs.state(list(values.values()), values)
 
 
-def _checked_span(parameter: Parameter, span: object) -> tuple[float, float]:
+def _bounds(system: System, parameter: Parameter) -> tuple[float, float]:
+    low, high = parameter.bounds
+    return (max(low, 0), min(high, 1)) if parameter == system.structure.order else (low, high)
+
+
+def _checked_span(system: System, parameter: Parameter, span: object) -> tuple[float, float]:
     ends = list(span) if isinstance(span, tuple | list | np.ndarray) else []
     if len(ends) != 2 or not all(is_number(end) and math.isfinite(end) for end in ends) or ends[0] >= ends[1]:
         raise ModelError(f"span= must be two numbers, the lower first, such as (0.1, 2), not {span!r}.")
-    low, high = parameter.bounds
+    low, high = _bounds(system, parameter)
     if ends[0] < low or ends[1] > high:
         raise ModelError(f"span={span!r} leaves the bounds of {parameter}, {low:g} to {high:g}. Keep it within them.")
     return float(ends[0]), float(ends[1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from compartments.analysis.dynamics.continuation import Branch
 from compartments.analysis.equilibria.characteristic_roots import DelayedSystem
-from compartments.analysis.equilibria.stability import linear_stability
+from compartments.analysis.equilibria.stability import linear_stability, turned
 from compartments.equations.right_hand_side import RightHandSide
 
 _BISECTIONS = 34  # of one step of the continuation
@@ -47,7 +47,7 @@ class HopfPoint:
 
 @dataclass(frozen=True)
 class _Sample:
-    """An equilibrium, with the eigenvalues of the compartments that it occupies."""
+    """An equilibrium, with the eigenvalues of the compartments that it occupies, `turned` for any fractional order."""
 
     value: float
     state: np.ndarray
@@ -77,8 +77,9 @@ def with_hopf_points(rhs: RightHandSide, name: str, branch: Branch) -> tuple[Bra
     """The branch with a row added at each of its Hopf points, and those points. `name` is the parameter's."""
 
     def sample(value: float, state: np.ndarray) -> _Sample:
-        blocks = linear_stability(rhs.with_values({name: value}), state).blocks
-        return _Sample(value, state, np.concatenate([roots for rows, roots in blocks if state[rows].any()]))
+        field = rhs.with_values({name: value})
+        occupied = [roots for rows, roots in linear_stability(field, state).blocks if state[rows].any()]
+        return _Sample(value, state, turned(np.concatenate(occupied), field.order))
 
     def midpoint(before: _Sample, after: _Sample) -> _Sample | None:
         found = branch.midpoint(before.value, before.state, after.value, after.state) if branch.midpoint else None
@@ -89,8 +90,9 @@ def with_hopf_points(rhs: RightHandSide, name: str, branch: Branch) -> tuple[Bra
     samples, rows, points = refined[:1], [], []
     for before, after in pairwise(refined):
         for crossing in _crossings(before, after, midpoint, _BISECTIONS):
-            frequency = crossing.nearest_pair.imag
-            kind = _kind(rhs.with_values({name: crossing.value}), crossing.state, frequency)
+            field = rhs.with_values({name: crossing.value})
+            frequency = crossing.nearest_pair.imag ** (1 / field.order)  # since the eigenvalue is (iω)^order
+            kind = _kind(field, crossing.state, frequency)
             levels = dict(zip(rhs.names(rhs.active), crossing.state[rhs.active].tolist(), strict=True))
             points.append(HopfPoint(float(crossing.value), 2 * math.pi / frequency, kind, levels))
             rows.append(len(samples))
@@ -173,7 +175,7 @@ def _terms_without_delays(rhs: RightHandSide, state: np.ndarray, frequency: floa
         return back @ rhs.terms.stoichiometry @ rhs.flux_derivatives(state, into @ direction, order)
 
     A = back @ rhs.jacobian(state)[0] @ into
-    return _first_lyapunov_terms(derivative, A, np.eye(len(A)), frequency)
+    return _first_lyapunov_terms(derivative, A, np.eye(len(A)), frequency, order=rhs.order)
 
 
 def _first_lyapunov_terms(
@@ -182,10 +184,12 @@ def _first_lyapunov_terms(
     mass: np.ndarray,
     frequency: float,
     decay: float = 0.0,
+    order: float = 1.0,
 ) -> np.ndarray:
     """The three terms of the first Lyapunov coefficient (Kuznetsov 2004). It has the sign of their sum's real part.
 
     The equations are mass·dy/dt = f(y), and A is the Jacobian of f. A slight `decay` keeps any conserved sums fixed.
+    A derivative of a fractional `order` multiplies a wave by (iω)^order, and the same balance of harmonics holds.
     """
 
     def real_bilinear(u: np.ndarray, v: np.ndarray) -> np.ndarray:
@@ -195,12 +199,13 @@ def _first_lyapunov_terms(
         real = real_bilinear(u.real, v.real) - real_bilinear(u.imag, v.imag)
         return real + 1j * (real_bilinear(u.real, v.imag) + real_bilinear(u.imag, v.real))
 
-    q = np.linalg.svd(A - 1j * frequency * mass)[2][-1].conj()
-    p = np.linalg.svd(A.T - 1j * frequency * mass)[2][-1].conj()
+    eigenvalue = (1j * frequency) ** order
+    q = np.linalg.svd(A - eigenvalue * mass)[2][-1].conj()
+    p = np.linalg.svd(A.T - eigenvalue * mass)[2][-1].conj()
     p = p / (p @ mass @ q)
     # C(q, q, q̄), from third derivatives along real directions by polarisation.
     a, b, plus, minus = (derivative(u, 3) for u in (q.real, q.imag, q.real + q.imag, q.real - q.imag))
     cubic = 2 * a / 3 + (plus + minus) / 6 + 1j * (2 * b / 3 + (plus - minus) / 6)
     mean_shift = np.linalg.lstsq(A - decay * mass, B(q, q.conj()))[0]
-    harmonic = np.linalg.solve(2j * frequency * mass - A, B(q, q))
-    return np.array([p @ cubic, -2 * p @ B(q, mean_shift), p @ B(q.conj(), harmonic)])
+    harmonic = np.linalg.solve(2**order * eigenvalue * mass - A, B(q, q))
+    return 1j ** (1 - order) * np.array([p @ cubic, -2 * p @ B(q, mean_shift), p @ B(q.conj(), harmonic)])

@@ -142,7 +142,7 @@ def _by_run(subsystem: UninfectedSubsystem, equations: BlockEquations, search: S
     if subsystem.may_run and not restless and not block.linear and equations.structure.order is not None:
         raise AnalysisError(
             f"Without infection {listed(block.members)} could rest in many places, and with a fractional order no "
-            f"ordinary run shows which. Give the state that you mean: at={{\"{block.members[0]}\": ...}}."
+            f'ordinary run shows which. Give the state that you mean: at={{"{block.members[0]}": ...}}.'
         )
     end = end_of_run(equations, start) if subsystem.may_run and not restless else None
     if end is None or grows_at(end):

@@ -46,7 +46,7 @@ class Equilibria(Displayable, list[Equilibrium]):
 
 def endemic_equilibria(system: System, *, formulas: bool = True) -> Equilibria:
     """Every non-negative steady state with infection that the search finds, the stable ones first."""
-    system.require_support(_PURPOSE, Feature.PULSES, Feature.FIXED_STAYS)
+    system.require_support(_PURPOSE, Feature.PULSES, Feature.FIXED_STAYS, Feature.FRACTIONAL_ORDER)
     if not system.structure.infected:
         raise AnalysisError(
             f"Model {system.name!r} has no infected compartment, so nothing can be endemic. "

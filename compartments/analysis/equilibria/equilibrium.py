@@ -115,6 +115,8 @@ class Equilibrium(Displayable):
     def stable(self) -> bool:
         """Whether small disturbances stay small and settle, with closed totals kept fixed.
 
+        With a fractional order α this is Matignon's condition: |arg λ| > απ/2 for each eigenvalue λ.
+
         Raises
         ------
         AnalysisError

@@ -75,7 +75,8 @@ class RouthHurwitz(Displayable):
     """The factors of the characteristic polynomial at an equilibrium, and the conditions on each for stability.
 
     Every eigenvalue has negative real part exactly if all the conditions hold. The zeros that conserved totals and
-    lines of equilibria give are set aside.
+    lines of equilibria give are set aside. With a fractional order the conditions are enough for stability but are not
+    needed, and a note gives the verdict of Matignon's condition.
 
     Attributes
     ----------
@@ -159,7 +160,7 @@ def _verdict(condition: Condition) -> str:
 def routh_hurwitz(system: System, exprs: Mapping[str, sympy.Expr], values: Mapping[str, float]) -> RouthHurwitz:
     """One factor for each block of the Jacobian, in symbols where that is short and in numbers otherwise."""
     fixes = {Feature.FIXED_STAYS: "Its characteristic equation is no polynomial: read its roots in .eigenvalues"}
-    system.require_support("The characteristic polynomial", Feature.PULSES, fixes=fixes)
+    system.require_support("The characteristic polynomial", Feature.PULSES, Feature.FRACTIONAL_ORDER, fixes=fixes)
     structure = system.structure
     numeric = has_values(system) and len(values) == len(exprs)
     field = RightHandSide(with_generic_values(system), "The characteristic polynomial")
@@ -210,7 +211,23 @@ def routh_hurwitz(system: System, exprs: Mapping[str, sympy.Expr], values: Mappi
         notes.append(f"Coefficients are given as numbers for {listed(in_numbers)}: no short formula was found.")
     if always := [text(a) for a, c in written.items() if c.free_symbols and SignProver(system).always_positive(c)]:
         notes.append(f"Never negative, whatever the values: {listed(always, 30)}.")
+    if structure.order is not None:
+        notes.append(_matignon_note(structure.order, field.order, found if numeric else None))
     return RouthHurwitz(unused_symbol("lambda", structure.symbols), factors, zeros, notes)
+
+
+def _matignon_note(symbol: sympy.Symbol, order: float, found: LinearStability | None) -> str:
+    edge = f"{text(symbol)}·π/2"
+    note = (
+        "Under Caputo derivatives these conditions are enough for stability, but not needed. Matignon's condition "
+        f"decides: |arg λ| > {edge} for each root."
+    )
+    if found is None or not found.eigenvalues.any():
+        return note
+    least = np.abs(np.angle(found.eigenvalues[found.eigenvalues != 0])).min()
+    return (
+        f"{note} The least is {number(least)} and {edge} is {number(order * np.pi / 2)}: the state is {found.verdict}."
+    )
 
 
 def _abbreviated(structure: Structure, levels: Point, closed: dict[Total, list[int]]) -> tuple[Point, Point]:

@@ -50,7 +50,9 @@ def turned(eigenvalues: np.ndarray, order: np.ndarray | float) -> np.ndarray:
     Engineering in Systems Applications 2). Order 1 turns nothing.
     """
     angle = np.sign(eigenvalues.imag) * (1 - np.clip(order, 0, 1)) * np.pi / 2
-    return np.where(angle == 0, eigenvalues, eigenvalues * np.exp(1j * angle))
+    moved = eigenvalues * np.exp(1j * angle)
+    moved = np.where(np.abs(moved.real) <= _ZERO * np.abs(moved), 1j * moved.imag, moved)
+    return np.where(angle == 0, eigenvalues, moved)
 
 
 def spectral_abscissa(eigenvalues: np.ndarray, zeros: int) -> np.ndarray:
@@ -78,7 +80,7 @@ def linear_stability(field: RightHandSide, state: np.ndarray) -> LinearStability
             roots, fastest_rate = np.linalg.eigvals(matrix[np.ix_(block, block)]), gross[block, block].max()
         blocks.append((block, without_round_off(roots, fastest_rate)))
     roots = np.sort(np.concatenate([own for _, own in blocks]))[::-1]
-    abscissa = spectral_abscissa(roots, (roots == 0).sum())
+    abscissa = spectral_abscissa(turned(roots, field.order), (roots == 0).sum())
     stable = None if abscissa == 0 else bool(abscissa < 0)
     zeros = int((roots == 0).sum() - (~field.active).sum())
     on_a_line = not field.active.all() and not field.rates(state)[~field.active].any()

@@ -19,6 +19,7 @@ from compartments.analysis.r0.routes import Routes, routes_of
 from compartments.analysis.r0.symbolic_matrices import LARGEST
 from compartments.equations.evaluation import Values
 from compartments.errors import AnalysisError, listed
+from compartments.structure.features import Feature
 from compartments.structure.schedules import Seasonal
 from compartments.structure.symbols import Compartment
 from compartments.structure.system import Structure, System
@@ -64,7 +65,14 @@ class R0Solution:
     def at_mean(self) -> "R0Solution":
         return replace(self, held_at_mean=True) if self.is_periodic else self
 
+    def _require_periodic_support(self) -> None:
+        supported = Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.FIXED_STAYS
+        fixes = {Feature.FRACTIONAL_ORDER: "Take the number at the seasons' means, r0.at_mean"}
+        self.dfe.system.require_support(f"The periodic {self.label}", *supported, fixes=fixes)
+
     def periodic_system(self) -> PeriodicSystem:
+        if self.is_periodic:
+            self._require_periodic_support()
         return PeriodicSystem(self.dfe.state, self.dfe.state.values, self.dfe.state.levels)
 
     @cached_property
@@ -127,6 +135,7 @@ class R0Solution:
     def at_states(self, dfe_state: DiseaseFreeState, values: Values, levels: Levels, rows: int) -> np.ndarray:
         """The number for each row of `values`, whose disease-free `levels` are known."""
         if self.is_periodic:
+            self._require_periodic_support()
             return periodic_numbers(dfe_state, values, levels, rows, self.targets)
         return linearise(dfe_state.structure, values, levels, rows).reproduction_number(self.targets)
 
