@@ -47,7 +47,7 @@ def test_the_order_survives(change, raise_rates, tmp_path):
 def test_an_order_that_is_a_formula_keeps_what_it_uses(tmp_path):
     model = SIR.fractional(Parameter("q", 1 - Parameter("memory", 0.25))).without("R", "recoveries")
     assert order_of(through_a_file(model, tmp_path)) == 0.75
-    with pytest.raises(cm.ModelError, match="The order, q, is 0"):
+    with pytest.raises(cm.CompartmentsError, match="The order, q, is 0"):
         model.with_values(memory=1)
 
 

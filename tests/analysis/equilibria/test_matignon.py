@@ -53,5 +53,5 @@ def test_the_disease_free_search_accepts_what_memory_steadies():
     flows += [Infection(S, I, rate=0.6 * I), Death(I, rate=0.3)]
     model = Model("prey", [Population("prey", [S, I]), Population("predators", [P])], flows)
     assert model.fractional(0.8).r0().value == pytest.approx(2)
-    with pytest.raises(cm.AnalysisError, match="stable"):
+    with pytest.raises(cm.CompartmentsError, match="stable"):
         model.fractional(0.99).r0()
