@@ -249,7 +249,7 @@ NEED_ORDINARY_EQUATIONS = dict.fromkeys(
 )
 REFUSED = {
     "fractional": dict.fromkeys(
-        ["simulate_stochastic", "outbreak_probability", "final_size", "phase_plane", "to_script", "to_sbml"],
+        ["simulate_stochastic", "outbreak_probability", "final_size", "phase_plane", "to_script", "to_page", "to_sbml"],
         "a fractional order",
     ),
     "fixed_immunity": NEED_ORDINARY_EQUATIONS,
