@@ -50,7 +50,7 @@ class Formulas:
         rescaling = log_posterior.rescaling
         points, log_determinant = rescaling.traced(self._points) if rescaling else (self._points, 0.0)
         transformed = [transformation.column(i).with_jacobian(point) for i, point in enumerate(points)]
-        values = [value for value, _, _ in transformed]
+        values = [traced(self._graph, value) for value, _, _ in transformed]
         log_prior = log_posterior.log_prior.formula(values) + log_determinant
         log_prior = log_prior + sum(
             np.log(np.abs(transformed[i][1])) for i in np.flatnonzero(log_posterior.adjusted).tolist()
@@ -85,7 +85,8 @@ class Formulas:
         """From a point, and a shear's weights in `work`, to the gradient of its sum of features and then that sum."""
         graph, dimension = self._graph, len(self._points)
         weights = inputs(graph, "value", FEATURES * dimension)
-        normals, total = [], traced(graph, 0.0)
+        normals = []
+        total: Operand = 0.0
         for column, point in enumerate(self._points):
             transformed = self._log_posterior.transformation.column(column).with_jacobian(point)
             features, derivatives = features_of(point, *transformed)
