@@ -8,6 +8,7 @@ import subprocess
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -87,7 +88,8 @@ def run_page(model, settings, **options):
     """What the model's page gives in Node for each list of sliders' values: the run and R0, or why there is none."""
     if shutil.which("node") is None:
         pytest.skip("Node is not installed")
-    with TemporaryDirectory() as folder:
+    # The diagram and the mathematics take most of the time, and no script reads them.
+    with TemporaryDirectory() as folder, patch("compartments.apps.page.write._documents", return_value={}):
         text = cm.to_page(model, Path(folder) / "page.html", **options).read_text(encoding="utf-8")
     ending = f"""
         const outcomes = (values) => [simulate, reproductionNumber].map((compute) => attempt(() => compute(values)));

@@ -243,7 +243,6 @@ NEED_ORDINARY_EQUATIONS = dict.fromkeys(
         "phase_plane",
         "to_script",
         "to_sbml",
-        "to_page",
     ],
     "fixed stays",
 )

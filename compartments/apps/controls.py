@@ -79,6 +79,8 @@ def _slider(model: Model, key: SymbolOrName, span: SliderRange) -> Slider:
         low, high = as_distribution(span, symbol.name, bounds).support
         if not math.isfinite(high - low):
             raise ModelError(f"The slider for {symbol} needs a finite range, (low, high), not {span!r}.")
+    if low == high:
+        raise ModelError(f"The bounds of {symbol} hold it at {low:g}, so it has no slider. Widen them.")
     label = unicode_name(symbol.name) + ("(0)" if isinstance(symbol, Compartment) else "")
     return Slider(symbol.name, label, symbol.description, min(max(value, low), high), low, high)
 

@@ -84,7 +84,7 @@ function combination(weights, vectors, start) {
   return sum;
 }
 
-// Runs. This is the package's stiff solver, Rodas5P, with its rules for stops, switches and floors.
+// Runs. This is the package's stiff solver, Rodas5P, with its rules for stops, switches, floors and stays.
 // simulation/solvers/ gives the reasons for them, in integrator.py, rodas_step.py and event_location.py.
 
 /** Why there is no run, or no R0, at some values. */
@@ -94,6 +94,12 @@ const LONGEST_RUN = 5000; // milliseconds
 const CHECKED = 0.4; // the fraction of a step at which the dense output's error is estimated
 const STEEPEST_FALL = 100; // of the Jacobian's diagonal within a step
 const RMS_ROWS = 10;
+const SHORTEST_STEP = 1e-15; // as a share of the time
+// The elementary step-size controller (Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, II.4)
+const [SAFETY, LEAST_FACTOR, GREATEST_FACTOR] = [0.85, 0.1, 6];
+
+/** One of the model's functions at time 0. */
+const evaluated = (bind, values, state) => bind(values, 0, 0)(0, state);
 
 /** The weights of the stages in the dense output at the fraction x of a step, and in its slope. */
 function denseWeights(x) {
@@ -113,12 +119,23 @@ const STAGES = [
 ];
 
 /** The model's functions between two stops. The Jacobian's last column is by time. */
-function stretchOf(values, clock, before) {
-  const [rates, entries, observe, watch] = [PROGRAM.rates, PROGRAM.jacobian.entries, PROGRAM.observe, PROGRAM.watch].map(
-    (bind) => bind && bind(values, clock, before),
-  );
+function stretchOf(values, clock, before, recall) {
+  const bound = (bind) => {
+    const compute = bind(values, clock, before);
+    return (time, state) => compute(time, recall(time, state));
+  };
+  const entries = bound(PROGRAM.jacobian.entries);
   const finite = (entry) => (Math.abs(entry) < SOLVER.LARGEST ? entry : 0); // the rest is left to the error control
-  return { rates, observe, watch, jacobian: (time, state) => dense(PROGRAM.jacobian, entries(time, state).map(finite)) };
+  function jacobian(time, state) {
+    const matrix = dense(PROGRAM.jacobian, entries(time, state).map(finite));
+    if (PROGRAM.stays.length) {
+      const drift = recall(time, state.map(() => 0), slopeOf); // the past changes with time too
+      for (const row of matrix) row[state.length] += dot(drift, row);
+    }
+    return matrix;
+  }
+  const watch = PROGRAM.watch && PROGRAM.watch(values, clock, before);
+  return { rates: bound(PROGRAM.rates), observe: bound(PROGRAM.observe), jacobian, watch };
 }
 
 /** One step: its error as a share of the tolerance, and the rise of the state over any fraction of it. */
@@ -181,9 +198,14 @@ class Sizes {
     this.isLost = false;
   }
 
-  floors(slack) {
-    const floor = SOLVER.FLOOR * this.unit;
-    return this.most.map((most, i) => slack + (PROGRAM.infected[i] && most > 1e6 * floor ? SOLVER.DEEP_FLOOR : floor));
+  floors(state, slack) {
+    const usual = SOLVER.FLOOR * this.unit;
+    const floors = this.most.map((most, i) => (PROGRAM.infected[i] && most > 1e6 * usual ? SOLVER.DEEP_FLOOR : usual));
+    // These two start again from nothing, and need be no more exact than the compartment that they serve.
+    for (const { entered, recent, occupants } of PROGRAM.stays) {
+      floors[entered] = floors[recent] = Math.max(state[occupants], floors[occupants]);
+    }
+    return floors.map((floor) => floor + slack * this.unit);
   }
 
   follow(time, state) {
@@ -191,67 +213,175 @@ class Sizes {
       throw new Refusal(`at time ${shown(time)} ${what}`);
     };
     let infection = 0;
-    PROGRAM.infected.forEach((isInfected, i) => {
-      const [level, name] = [state[i], SETTINGS.compartments[i]];
+    SETTINGS.compartments.forEach((name, i) => {
+      const level = state[i];
       this.most[i] = Math.max(this.most[i], level);
       if (!(level < SOLVER.LARGEST)) refuse(`${name} has no finite value`);
       if (level < -SOLVER.MARGIN * Math.max(this.most[i], 1e-3 * this.unit)) refuse(`${name} falls below zero`);
-      if (isInfected) infection = Math.max(infection, Math.abs(level));
+      if (PROGRAM.infected[i]) infection = Math.max(infection, Math.abs(level));
     });
     this.isLost = (this.isLost && infection < SOLVER.FLOOR) || (infection > 0 && infection < SOLVER.LOST);
     if (this.isLost && infection > SOLVER.RETURNED) refuse("the infection returns from a level too small to follow");
   }
 }
 
+// A step is remembered as the polynomial through these Chebyshev points of [-1, 1], highest power first.
+const POINTS = indices(6).map((k) => Math.cos((Math.PI * (k + 0.5)) / 6));
+const polynomialThrough = factor(POINTS.map((x) => POINTS.map((_, k) => x ** (5 - k))), { pivoting: true });
+const valueOf = (polynomial, x) => polynomial.reduce((sum, coefficient) => sum * x + coefficient, 0);
+const slopeOf = (polynomial, x, radius) =>
+  valueOf(polynomial.slice(0, -1).map((coefficient, k) => coefficient * (polynomial.length - 1 - k)), x) / radius;
+
+/** The past of each fixed stay, and the stops that it carries forward. See equations/memory.py and history.py. */
+class History {
+  /** `state` is that after the first stop. */
+  constructor(state) {
+    const { stays } = PROGRAM;
+    this.lengths = stays.map((rows) => state[rows.length]);
+    if (!this.lengths.every((length) => length * SOLVER.MAX_STOPS > SETTINGS.times[SETTINGS.times.length - 1])) {
+      throw new Refusal("a fixed stay is too short for this page to follow");
+    }
+    this.longestStep = 0.99 * Math.min(...this.lengths); // so that the past that a step reads is known
+    this.carried = stays.map(() => []);
+    this.renewals = stays.map(() => 0);
+    const beforeStart = (rows) => [[state[rows.past_inflow]], [state[rows.past_exposure], state[rows.exposure]]];
+    this.edges = [-Infinity];
+    this.pieces = [{ middle: 0, radius: 1, polynomials: stays.map(beforeStart) }];
+  }
+
+  remember(began, ended, stateAt, rates) {
+    const radius = (ended - began) / 2;
+    if (!PROGRAM.stays.length || radius < SETTINGS.instant / 10) return;
+    const moments = POINTS.map((x) => began + radius * (1 + x));
+    const states = moments.map(stateAt);
+    const changes = moments.map((moment, k) => rates(moment, states[k]));
+    const polynomials = PROGRAM.stays.map((rows) => [
+      polynomialThrough(changes.map((change) => change[rows.entered])),
+      polynomialThrough(states.map((state) => state[rows.exposure])),
+    ]);
+    this.edges.push(began);
+    this.pieces.push({ middle: began + radius, radius, polynomials });
+  }
+
+  /** A function that fills the past into a state, at a time in the stretch from `clock` to `stop`. */
+  recaller(clock, stop) {
+    return (time, state, read = valueOf) => {
+      const filled = state.slice();
+      const within = Math.max(Math.min(time, stop - SETTINGS.instant), clock);
+      PROGRAM.stays.forEach((rows, k) => {
+        const { middle, radius, polynomials } = this.pieces[countUpTo(this.edges, within - this.lengths[k]) - 1];
+        const x = (time - this.lengths[k] - middle) / radius;
+        [filled[rows.past_inflow], filled[rows.past_exposure]] = polynomials[k].map((each) => read(each, x, radius));
+      });
+      return filled;
+    };
+  }
+
+  /** The state at a stop, with its past and those who are due, and the stop's order for each stay. */
+  arrive(time, clock, state) {
+    const filled = this.recaller(clock, time)(time, state);
+    let orders = PROGRAM.stays.map(() => SOLVER.SMOOTH);
+    PROGRAM.stays.forEach((rows, k) => {
+      while (this.carried[k][0]?.time <= clock) {
+        const { order, due } = this.carried[k].shift();
+        filled[rows.due] += due;
+        orders = orders.map((known, other) => Math.min(known, due || other === rows.onward ? order : order + 1));
+      }
+    });
+    return [filled, orders];
+  }
+
+  /** Notes a stop after its pulses, and renews the rows that are due for it. Gives the next stop that a stay needs. */
+  depart(time, clock, state, orders) {
+    const stops = PROGRAM.stays.map((rows, k) => {
+      const [length, carried, order] = [this.lengths[k], this.carried[k], orders?.[k] ?? 0];
+      if (order <= SOLVER.HIGHEST_ORDER) carried.push({ time: time + length, order, due: state[rows.entered] });
+      if (this.renewals[k] * length <= clock) {
+        if (this.renewals[k] > 0) state[rows.occupants] = state[rows.recent];
+        state[rows.recent] = 0;
+        this.renewals[k] += 1;
+      }
+      state[rows.past_inflow] = state[rows.past_exposure] = state[rows.due] = 0;
+      return Math.min(carried[0]?.time ?? Infinity, this.renewals[k] * length);
+    });
+    return Math.min(...stops);
+  }
+}
+
+/** One run in progress. A stop is a time at which a rate jumps or bends, a pulse acts, or a switch flips. */
+class Run {
+  constructor(values) {
+    const [isValid, ...state] = evaluated(PROGRAM.start, values, []);
+    if (!isValid) throw new Refusal("a parameter or an initial value that follows from them is out of its bounds");
+    const end = SETTINGS.times[SETTINGS.times.length - 1];
+    Object.assign(this, { values, state, end, time: 0, clock: -SETTINGS.instant, proposed: end / 200 });
+    Object.assign(this, { sizes: new Sizes(state), history: null, ownStop: 0, isEvent: false, outputs: [] });
+  }
+
+  /** Passes a stop, and sets up the stretch to the next one. */
+  cross() {
+    const { values, time, end, clock: before } = this;
+    const clock = time + SETTINGS.instant;
+    const isOwn = this.isEvent || this.ownStop <= clock; // and not only carried forward by a stay
+    const [arrived, orders] = this.history?.arrive(time, clock, this.state) ?? [this.state];
+    const [ownStop, ...state] = PROGRAM.cross(values, clock, before)(time, arrived);
+    if (state.some(Number.isNaN)) throw new Refusal(`at time ${shown(time)} a pulse or a condition has no value`);
+    const history = this.history ?? new History(state);
+    const next = Math.min(ownStop, history.depart(time, clock, state, isOwn ? null : orders));
+    const stop = next < end - SETTINGS.instant ? next : end;
+    const recall = history.recaller(clock, stop);
+    Object.assign(this, { clock, state, history, ownStop, stop, recall });
+    this.stretch = stretchOf(values, clock, before, recall);
+  }
+
+  /** Tries one step. If it is too long, nothing changes but the length of the next. */
+  step() {
+    const { time, state, end, stretch, sizes } = this;
+    const { instant } = SETTINGS;
+    const proposed = Math.min(this.proposed, this.history.longestStep);
+    const isLanding = time + 1.01 * proposed >= this.stop - instant;
+    const step = isLanding ? this.stop - time : proposed;
+    // No step meets a relative tolerance where a flow into an empty compartment begins, so short ones get slack.
+    const slack = proposed < 1e-6 * end ? SOLVER.ONSET_ATOL * Math.min(end / proposed, 1 / SOLVER.RTOL) : 0;
+    const { error, rise } = rodasStep(stretch, time, state, step, sizes.floors(state, slack));
+    const next = step * clamp(SAFETY * error ** (-1 / 5), LEAST_FACTOR, GREATEST_FACTOR);
+    this.proposed = error <= 1 && isLanding ? Math.max(proposed, next) : next;
+    if (error > 1) {
+      if (next > SHORTEST_STEP * (time + instant)) return;
+      throw new Refusal(`at time ${shown(time)} a rate has no value, or grows without limit`);
+    }
+    const riseTo = (moment) => rise(clamp((moment - time) / step, 0, 1));
+    const stateAt = (moment) => combination([1], [riseTo(moment)], state);
+    const filledAt = (moment) => this.recall(moment, stateAt(moment));
+    const reach = isLanding ? this.stop : time + step;
+    const event = stretch.watch && firstEvent(stretch.watch, filledAt, time, reach, instant, end);
+    this.isEvent = event !== null;
+    if (this.isEvent) this.stop = event;
+    this.time = event ?? reach;
+    this.history.remember(time, this.time, stateAt, stretch.rates);
+    // What is due at a stop is written by the step after it, so that it follows any pulse.
+    while (SETTINGS.times[this.outputs.length] <= Math.min(this.time, this.stop - instant)) {
+      const moment = SETTINGS.times[this.outputs.length];
+      this.outputs.push(observed(stretch, moment, stateAt(moment)));
+      for (const row of PROGRAM.resets) state[row] = -riseTo(moment)[row];
+    }
+    this.state = combination([1], [this.isEvent ? riseTo(event) : rise(1)], state);
+    sizes.follow(this.time, this.state);
+  }
+}
+
 /** The outputs at each of SETTINGS.times, as a row for each time. */
 function simulate(values) {
-  const { times, instant } = SETTINGS;
-  const end = times[times.length - 1];
   const deadline = Date.now() + LONGEST_RUN;
-  let [isValid, ...state] = PROGRAM.start(values, 0, 0)(0, []);
-  if (!isValid) throw new Refusal("a parameter or an initial value that follows from them is out of its bounds");
-  const sizes = new Sizes(state);
-  const rows = [];
-  let [time, clock, proposed] = [0, -instant, end / 200];
-  for (;;) {
-    const before = clock;
-    clock = time + instant;
-    let stop;
-    [stop, ...state] = PROGRAM.cross(values, clock, before)(time, state);
-    if (state.some(Number.isNaN)) throw new Refusal(`at time ${shown(time)} a pulse or a condition has no value`);
-    if (!(stop < end - instant)) stop = end;
-    const stretch = stretchOf(values, clock, before);
-    if (clock >= end) return [...rows, observed(stretch, end, state)];
-
-    while (time < stop) {
-      if (Date.now() > deadline) throw new Refusal(`it takes too long, and has only reached time ${shown(time)}`);
-      const isLanding = time + 1.01 * proposed >= stop - instant;
-      const step = isLanding ? stop - time : proposed;
-      // No step meets a relative tolerance where a flow into an empty compartment begins, so short ones get slack.
-      const slack = proposed < 1e-6 * end ? SOLVER.ONSET_ATOL * Math.min(end / proposed, 1 / SOLVER.RTOL) : 0;
-      const { error, rise } = rodasStep(stretch, time, state, step, sizes.floors(slack * sizes.unit));
-      const next = step * clamp(0.85 * error ** -0.2, 0.1, 6);
-      proposed = error <= 1 && isLanding ? Math.max(proposed, next) : next;
-      if (error > 1) {
-        if (proposed > 1e-15 * (time + instant)) continue;
-        throw new Refusal(`at time ${shown(time)} a rate has no value, or grows without limit`);
-      }
-      const riseTo = (moment) => rise(clamp((moment - time) / step, 0, 1));
-      const stateAt = (moment) => combination([1], [riseTo(moment)], state);
-      let after = isLanding ? stop : time + step;
-      const event = stretch.watch && firstEvent(stretch.watch, stateAt, time, after, instant, end);
-      if (event !== null) stop = after = event;
-      // What is due at a stop is written by the step after it, so that it follows any pulse.
-      while (times[rows.length] <= Math.min(after, stop - instant) && rows.length < times.length - 1) {
-        const moment = times[rows.length];
-        rows.push(observed(stretch, moment, stateAt(moment)));
-        for (const row of PROGRAM.resets) state[row] = -riseTo(moment)[row];
-      }
-      state = isLanding && event === null ? combination([1], [rise(1)], state) : stateAt(after);
-      time = after;
-      sizes.follow(time, state);
+  const run = new Run(values);
+  for (run.cross(); run.clock < run.end; run.cross()) {
+    while (run.time < run.stop) {
+      if (Date.now() > deadline) throw new Refusal(`it takes too long, and has only reached time ${shown(run.time)}`);
+      run.step();
     }
   }
+  const last = SETTINGS.times.slice(run.outputs.length).map((time) => observed(run.stretch, time, run.state));
+  return [...run.outputs, ...last];
 }
 
 function observed(stretch, time, state) {
@@ -267,7 +397,6 @@ const NEWTON_STEPS = 50;
 const ROUND_OFF = 1e-12;
 const SINGULAR = 1e13; // mean visits to a compartment
 
-const evaluated = (bind, values, state) => bind(values, 0, 0)(0, state);
 const matrixAt = (sparse, values, state) => dense(sparse, evaluated(sparse.entries, values, state));
 
 /** The steady state without infection, of the same kind as at the starting values. */
@@ -349,6 +478,7 @@ const FAILED_CHECKS = (NEXT_GENERATION?.checks ?? []).filter(({ values, r0 }) =>
 function reproductionNumber(values) {
   if (SETTINGS.r0 === null) throw new Refusal("The section on R₀ says why.");
   if (movedIn(values).length === 0) return SETTINGS.r0.value;
+  if (!evaluated(PROGRAM.start, values, [])[0]) throw new Refusal("A value is out of its bounds.");
   // A rate of exactly zero makes another kind of model. So a failure at a slider's zero counts only there.
   const applies = (check) => {
     const [k, ...others] = movedIn(check.values);
@@ -490,7 +620,8 @@ class Chart {
     for (const curve of curves) line(run, curve, { class: "run", "stroke-width": 0.16 * em });
     for (const { data, colour } of curves) {
       for (const [time, number] of data) {
-        add(area, "circle", { cx: x(time), cy: y(number), r: 0.22 * em, fill: "white", stroke: colour, "stroke-width": 2 });
+        const style = { r: 0.22 * em, fill: "white", stroke: colour, "stroke-width": 0.13 * em };
+        add(area, "circle", { cx: x(time), cy: y(number), ...style });
       }
     }
     Object.assign(this, { run, x, y, top, bottom, width, em, cursor: add(svg, "g", {}) });
@@ -511,7 +642,8 @@ class Chart {
     const place = { x: Math.min(x, this.width - 2.5 * em), y: top - 0.4 * em, "text-anchor": "middle" };
     add(cursor, "text", place, `Time ${shown(time)}`);
     for (const { column, colour } of this.curves) {
-      if (this.y(row[column]) <= bottom + 1) add(cursor, "circle", { cx: x, cy: this.y(row[column]), r: 0.25 * em, fill: colour });
+      const y = this.y(row[column]);
+      if (y <= bottom + 1) add(cursor, "circle", { cx: x, cy: y, r: 0.25 * em, fill: colour });
     }
   }
 }
@@ -537,7 +669,8 @@ function download(run) {
   const lines = run.map((row, k) => [SETTINGS.times[k], ...row].join(","));
   // The byte-order mark tells Excel that the text is UTF-8.
   const file = new Blob(["\ufeff", SETTINGS.csvHeader, lines.join("\r\n"), "\r\n"], { type: "text/csv" });
-  const link = Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: SETTINGS.csvName });
+  const link = document.createElement("a");
+  Object.assign(link, { href: URL.createObjectURL(file), download: SETTINGS.csvName });
   link.click();
   setTimeout(() => URL.revokeObjectURL(link.href), 60000);
 }
@@ -546,16 +679,16 @@ function startPage() {
   const byId = (id) => document.getElementById(id);
   const { sliders } = SETTINGS;
   const scales = sliders.map(scaleOf);
-  const firstRun = attempt(() => simulate(START)).result;
+  const first = attempt(() => simulate(START));
   const charts = [...document.querySelectorAll(".chart")].map(
     (element, k) => new Chart(element, SETTINGS.panels[k].curves, (at) => charts.forEach((chart) => chart.point(at))),
   );
-  let [values, run, isWaiting] = [[...START], firstRun, false];
+  let [values, run, isWaiting] = [[...START], first.result, false];
 
-  const draw = () => charts.forEach((chart) => chart.draw(run, firstRun, byId("log").checked));
+  const draw = () => charts.forEach((chart) => chart.draw(run, first.result, byId("log").checked));
 
   function update(remark = "") {
-    const outcome = attempt(() => simulate(values));
+    const outcome = movedIn(values).length ? attempt(() => simulate(values)) : first;
     run = outcome.result;
     byId("message").textContent = run ? remark : `There is no run at these values: ${outcome.reason}.`;
     byId("download").disabled = !run;

@@ -16,6 +16,7 @@ import sympy
 from compartments.algebra import generic_values
 from compartments.algebra.simplify import Shorthand
 from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
+from compartments.analysis.r0.parameter_sets import ParameterSets
 from compartments.analysis.r0.solution import R0Solution
 from compartments.analysis.r0.symbolic_matrices import contributions, infected_transfers
 from compartments.apps.controls import Slider
@@ -27,6 +28,7 @@ from compartments.structure.symbols import Compartment
 from compartments.structure.system import Transfer
 
 _RANDOM_CHECKS = 32
+_MOST_SEARCHES = 6  # for a disease-free state of another kind, which is slow. Past them the page must give no number.
 
 
 class _AtMean(Lowering):
@@ -109,7 +111,8 @@ def _checks(r0: R0Solution, sliders: Sequence[Slider], names: Sequence[str]) -> 
         rows += [[*start[:k], end, *start[k + 1 :]] for end in (slider.low, slider.high)]
     for shares in generic_values.uniform(0, 1, (_RANDOM_CHECKS, len(sliders))).tolist():
         rows.append([_between(slider, share) for slider, share in zip(sliders, shares, strict=True)])
-    numbers = r0.values_over(dict(zip(names, np.transpose(rows), strict=True)))
+    changes = dict(zip(names, np.transpose(rows), strict=True))
+    numbers = ParameterSets(r0.dfe, r0.at_states)(changes, most_searches=_MOST_SEARCHES)
     return [{"values": row, "r0": number} for row, number in zip(rows, numbers.tolist(), strict=True)]
 
 

@@ -77,7 +77,7 @@ def to_page(
     Raises
     ------
     AnalysisError
-        If the model has something that a page cannot run, such as a fixed stay, or would not fit in 1 MB.
+        If the model has something that a page cannot run, such as a fractional order, or would not fit in 1 MB.
 
     Examples
     --------
@@ -136,7 +136,7 @@ def to_page(
 
 
 def _require_runnable(system: System) -> None:
-    system.require_support("A page", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS)
+    system.require_support("A page", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS)
     system.require_values("A page")
     if (size := len(system.structure.compartments)) > _MOST_COMPARTMENTS:
         raise too_large(f"it has {size:,} compartments, and a page runs up to {_MOST_COMPARTMENTS}")

@@ -38,7 +38,7 @@ def in_address(page):
 
 
 def test_shipped_models_agree_with_simulate_and_r0_after_their_sliders_move(page, opened):
-    for name in sorted(set(shipped()) - {"ross_macdonald_delay"}):
+    for name in shipped():
         model = load(name)
         opened(model)
         for k, slider in enumerate(page.get_by_role("slider").all()):
