@@ -12,9 +12,11 @@ from typing import Generic, TypeVar
 
 import sympy
 
+from compartments.structure.features import Feature
 from compartments.structure.population import Population
+from compartments.structure.rewriting import parameters_behind
 from compartments.structure.symbols import Compartment
-from compartments.structure.system import FixedStay, Structure, Transfer
+from compartments.structure.system import FixedStay, Structure, System, Transfer
 
 Row = TypeVar("Row", Compartment, int)
 
@@ -50,6 +52,13 @@ class MemoryStructure(Structure):
     def stays(self) -> tuple[FixedStay, ...]:
         return self.stays_as_declared
 
+    @cached_property
+    def features(self) -> dict[Feature, tuple[str, ...]]:
+        """With no stay to follow, these are ordinary equations."""
+        return {
+            kind: causes for kind, causes in super().features.items() if self.memories or kind != Feature.FIXED_STAYS
+        }
+
     @property
     def rows(self) -> list[Memory[int]]:
         """Each memory, as positions in the state."""
@@ -67,6 +76,17 @@ def with_memory(structure: Structure, brief: Collection[FixedStay] = ()) -> Memo
     if isinstance(structure, MemoryStructure):
         return structure
     return structure.cached(("with memory", frozenset(brief)), lambda: _expanded(structure, brief))
+
+
+def without_empty_stays(system: System, varied: Collection[str]) -> System:
+    """`system` as ordinary equations, which every solver takes, if all its stays are 0 whatever is `varied`."""
+    structure = system.structure
+    for stay in structure.stays:
+        needs = {parameter.name for parameter in parameters_behind(system, [stay.length])}
+        unknown = {symbol.name for symbol in structure.expand(stay.length).free_symbols} - system.values.keys()
+        if unknown or not needs.isdisjoint(varied) or system.number(stay.length, "Simulating") != 0:
+            return system
+    return replace(system, structure=with_memory(structure, structure.stays)) if structure.stays else system
 
 
 def _expanded(structure: Structure, brief: Collection[FixedStay]) -> MemoryStructure:

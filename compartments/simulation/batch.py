@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from compartments.equations.finite_differences import finite_differences
+from compartments.equations.memory import without_empty_stays
 from compartments.errors import ModelError
 from compartments.simulation.native.abi import LANES
 from compartments.simulation.native.availability import CompilationError, warn_of_fallback
@@ -78,6 +79,7 @@ def prepare(
     grid, directions = output_times(times, start), len(names) if directions is None else directions
     system.require_start(start)
     rtol = checked_rtol(rtol, DEFAULT_RTOL)
+    system = without_empty_stays(system, names)
     return Batch(BatchSpecification(system, names, resolved, grid, float(start), rtol, directions, budget))
 
 

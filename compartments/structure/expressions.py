@@ -46,6 +46,9 @@ class SteadyRate(sympy.Function):
         survival = sympy.exp(-hazard * length)
         return 1 / length if hazard == 0 else hazard * survival / (1 - survival)
 
+    def _eval_evalf(self, precision: int) -> sympy.Expr | None:
+        return self.formula()._eval_evalf(precision) if self.is_number else None
+
 
 def with_steady_formulas(expression: sympy.Expr) -> sympy.Expr:
     """`expression` with each `SteadyRate` written out."""

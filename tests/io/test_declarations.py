@@ -58,8 +58,10 @@ def declarations(model):
 
 
 @pytest.mark.parametrize("source", [*shipped(), *range(8)])
-def test_shipped_and_random_models_come_back(source, again):
+def test_shipped_and_random_models_come_back(source, again, request):
     model = load(source) if isinstance(source, str) else random_model(source)
+    if system_of(model).structure.stays and "sbml" in request.node.name:
+        pytest.skip("SBML export refuses fixed stays, as the battery checks")
     copy = again(model)
     assert declarations(copy) == declarations(model)
     assert right_hand_sides(copy) == pytest.approx(right_hand_sides(model), rel=1e-12)

@@ -86,7 +86,7 @@ def shared_sums():
     return SIR.extend(flows=flows).stratify("town", ["a", "b"], shares=[0.3, 0.7])
 
 
-MODELS = {name: lambda name=name: load(name) for name in shipped()}
+MODELS = {name: lambda name=name: load(name) for name in shipped() if name != "ross_macdonald_delay"}
 MODELS |= {make.__name__: make for make in (scheduled, every_function, awkward_names, shared_sums)}
 MODELS["stratified"] = lambda: SIR.in_stages("I", 2).stratify("age", ["a", "b"], mixing=[[2, 1], [1, 3]], moves=[0.1])
 

@@ -14,6 +14,7 @@ from compartments.simulation.native.compiled_jacobian import write_jacobian
 from compartments.simulation.native.jit import JitModule, compile_module
 from compartments.simulation.native.llvm_ir import Emitter, Place
 from compartments.simulation.tolerances import DEEP_FLOOR, FLOOR
+from compartments.structure.features import Feature
 from compartments.structure.system import Structure
 
 
@@ -62,14 +63,15 @@ def compile_program(
     module = compile_module(emitter.module())
 
     needed = sorted(rows[node] for node in graph.needed((*program.observed, *program.peaked)) if node in rows)
-    if structure.stays:
+    has_history = Feature.FIXED_STAYS in structure.features
+    if has_history:
         needed = sorted({*needed, *remembered_rows(with_memory(structure), primal, size)})
     if watched:  # a step may be cut short, so every row needs its dense output
         needed = list(range(size))
     section_start = abi.LISTS + len(needed) + len(program.resets) if jacobian else 0
     section = jacobian.header_section(emitter, module.address("jacobian"), section_start) if jacobian else []
-    history_start = abi.LISTS + len(needed) + len(program.resets) + len(section) if structure.stays else 0
-    section += history_section(with_memory(structure), emitter, size // primal) if structure.stays else []
+    history_start = abi.LISTS + len(needed) + len(program.resets) + len(section) if has_history else 0
+    section += history_section(with_memory(structure), emitter, size // primal) if has_history else []
     sizes = [emitter.rows, size, primal, compartments, len(program.observed), len(program.peaked)]
     lists = [
         len(needed),

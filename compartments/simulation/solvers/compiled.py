@@ -19,6 +19,7 @@ KernelArguments = tuple[CompiledProgram, tuple[np.ndarray, ...]]
 
 # The explicit steps that a stiff run may take before Rodas5P, whose steps cost several times more, is surely quicker.
 # A large model with forward sensitivities gets more, as its linear algebra then costs far more.
+# So does one with fixed stays, whose next solver is not compiled.
 _STIFF_STEPS, _STIFF_STEPS_IF_LARGE, _LARGE = 40_000, 400_000, 100
 # A user reads this only where a step budget leaves no other solver to try.
 _UNFINISHED = "The run is too stiff for a quick search, or cannot be finished."
@@ -87,7 +88,7 @@ def kernel_arguments(problem: BatchProblem, gradients: bool, *, stiff: bool = Fa
     settings[[abi.RTOL, abi.MARGIN]] = spec.rtol, zero_margin(spec.rtol)
     settings[[abi.DIRECTIONS, abi.MAX_STEPS]] = spec.directions, spec.budget or MAX_STEPS
     is_large = gradients and code.header[abi.PRIMAL] > _LARGE
-    settings[abi.STIFF_STEPS] = _STIFF_STEPS_IF_LARGE if is_large else _STIFF_STEPS
+    settings[abi.STIFF_STEPS] = _STIFF_STEPS_IF_LARGE if is_large or code.header[abi.HISTORY] else _STIFF_STEPS
     times = np.append(spec.times, np.inf)
     return code, (code.header, code.floors, settings, times, problem.defaults, problem.columns, problem.bounds)
 

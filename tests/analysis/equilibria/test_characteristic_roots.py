@@ -8,6 +8,10 @@ from scipy.special import lambertw
 
 import compartments as cm
 from compartments import Birth, Death, Flow, Infection, Model
+from compartments.analysis.dynamics.hopf import _terms_with_delays
+from compartments.analysis.equilibria.characteristic_roots import DelayedSystem
+from compartments.equations.right_hand_side import RightHandSide
+from compartments.model import system_of
 from tests.delay_models import REFERENCES, malaria, people, reference, sirs
 
 
@@ -100,3 +104,20 @@ def test_b_is_the_slope_of_the_growth_rate():
     found = malaria().bifurcation("tau")
     assert found.direction == "forward"
     assert found.b == pytest.approx(-0.1 * 0.002 / (0.12 + 0.002 * found.threshold), rel=1e-5)
+
+
+def test_the_cycle_past_a_hopf_point_has_the_size_that_its_lyapunov_coefficient_gives():
+    """With a hazard that depends on the state. On the centre manifold, the radius is sqrt(-Re λ / Re c₁)."""
+    model = sirs().extend(flows=[Infection("R", "I", rate="0.02 * beta * I / N")]).with_values(beta=0.6)
+    [point] = model.bifurcation("tau", span=(20, 40)).hopf
+    rhs = RightHandSide(system_of(model.with_values(tau=point.value)), "")
+    state, frequency = np.array([*point.state.values()]), 2 * np.pi / point.period
+    system = DelayedSystem(rhs, state)
+    mode = 1000 * np.linalg.svd(system.jacobian - 1j * frequency * np.diag(system.mass))[2][-1]
+    growth = leading(model.with_values(tau=1.01 * point.value).endemic_equilibria()[0]).real
+    radius = np.sqrt(-2 * growth / _terms_with_delays(rhs, state, frequency).sum().real)
+
+    times = np.linspace(30_000, 30_000 + 2 * point.period, 200)
+    [cycle] = model.with_values(point.state).simulate_many({"tau": [1.01 * point.value]}, times, outputs=["S"])["S"]
+    assert point.kind == "supercritical"
+    assert np.ptp(cycle) / 2 == pytest.approx(2 * abs(mode[0]) * radius, rel=0.02)

@@ -12,7 +12,7 @@ import compartments as cm
 from compartments import Birth, Cumulative, Death, Flow, Infection, Model, Parameter, Pulse, Steps
 from compartments.model import system_of
 from compartments.simulation.batch import prepare
-from compartments.simulation.solvers.compiled import Tsit5
+from compartments.simulation.solvers.compiled import Rodas5P, Tsit5
 from tests.delay_models import REFERENCES, malaria, method_of_steps, people, reference, sirs
 
 
@@ -161,6 +161,13 @@ def test_a_stay_of_no_length_is_the_model_without_it(tau):
     plain = cm.load("ross_macdonald").with_values(a=0.3, r=0.02, g=0.1, S_h=990, I_h=10).simulate([20, 60])["I_h"]
     assert_allclose(malaria().with_values(tau=tau).simulate([20, 60])["I_h"], plain, rtol=1e-6)
     assert_allclose(malaria().simulate_many({"tau": [5, tau]}, [20, 60])["I_h"][1], plain, rtol=1e-6)
+
+
+def test_a_batch_whose_stays_are_all_0_is_compiled():
+    batch = prepare(system_of(malaria().with_values(tau=0)), ["a"], ["I_h"], [20])
+    result = Rodas5P().solve(batch._problem, np.array([[0.3]]), False, np.zeros(1, bool))
+    assert any(isinstance(solver, Rodas5P) for solver in batch._solvers)
+    assert_allclose(result.outputs[0][0], malaria().with_values(tau=0).simulate([20])["I_h"], rtol=1e-6)
 
 
 def test_a_pulse_passes_straight_through_a_stay_of_no_length():
