@@ -311,7 +311,17 @@ class Lowering:
             if at_integers:
                 gap = graph.sub(gap, graph.add(graph.op("floor", gap), graph.op("lt", graph.zero, slope)))
             wait = graph.scale(-1, graph.op("div", gap, slope))
+            if not at_integers:
+                wait = self._past_round_off(line, wait)
             stop = graph.op(
                 "min", stop, graph.select(graph.op("le", graph.zero, wait), graph.add(self.clock, wait), never)
             )
         return stop
+
+    def _past_round_off(self, line: int, wait: int) -> int:
+        """The wait for a line's root. One so flat that it keeps rounding to 0 would stop the run at every instant."""
+        graph = self.graph
+        scale = graph.add(graph.one, graph.op("abs", self.clock))
+        soon = graph.replaced(line, self.time, graph.add(self.clock, graph.scale(1e-9, scale)))
+        is_stuck = graph.mul(graph.op("eq", wait, graph.zero), graph.op("eq", soon, graph.zero))
+        return graph.select(is_stuck, graph.scale(0.01, scale), wait)
