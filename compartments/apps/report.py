@@ -16,7 +16,7 @@ _DEFAULT_RANGES = "20%"
 
 
 def report(
-    model: Model,
+    model: Model | BestFit | Posterior,
     path: FilePath,
     *,
     times: Times | None = None,
@@ -31,8 +31,8 @@ def report(
 
     Parameters
     ----------
-    model : Model
-        The model to describe.
+    model : Model, BestFit or Posterior
+        The model to describe, or a fit, which stands for its model at the estimates and for `fit`.
     path : str or path
         A .html file, in a folder that exists.
     times : float or array of float, optional
@@ -55,6 +55,8 @@ def report(
     >>> report(load("sir"), "sir.html").name
     'sir.html'
     """
+    if isinstance(model, BestFit | Posterior):
+        model, fit = model.model, model if fit is None else fit
     if not isinstance(model, Model):
         raise not_a_model("report", model)
     if fit is not None and not isinstance(fit, BestFit | Posterior):

@@ -32,6 +32,7 @@ from compartments.fitting.result import Result
 from compartments.fitting.safeguard import failure_note
 from compartments.fitting.transforms import optimization_transformation
 from compartments.structure.argument_types import SymbolOrName
+from compartments.structure.model_record import Json
 
 _WHOLE_RANGE = 50  # an interval that reaches this far from its point, unconstrained, is given as the whole range
 _R0_STEP = 1e-6  # for the central differences of R0, unconstrained
@@ -104,6 +105,12 @@ class BestFit(Result):
 
     def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction:
         return predict(self._problem, self._estimates[None], "best", until, rng)
+
+    def _saved_parts(self) -> tuple[Json, dict[str, np.ndarray]]:
+        objective = self._log_posterior
+        is_precise = objective.likelihood.forward_model.rtol < self._problem.likelihood.forward_model.rtol
+        settings = {"prior": bool(objective.priors), "precise": is_precise}
+        return {"kind": "best fit", "log_likelihood": self.log_likelihood, **settings}, {}
 
     def _heading(self) -> str:
         problem, likelihood = self._problem, self._problem.likelihood

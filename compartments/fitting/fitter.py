@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from compartments.fitting.observation_times import TimeOrDate
 from compartments.fitting.optimizers import LOCAL_OPTIMIZERS
 from compartments.fitting.posterior import Posterior
 from compartments.fitting.prediction import Prediction, predict
-from compartments.fitting.problem import make_problem, require_model
+from compartments.fitting.problem import FitArguments, make_problem, require_model
 from compartments.fitting.result import Result
 from compartments.fitting.sampling import SAMPLERS, default_sampler, sample, sampling_density
 from compartments.model import Model
@@ -72,7 +73,9 @@ class Fitter(Displayable):
                     '[Observation("I", cases)].'
                 )
             given.append(observation)
-        self._problem = make_problem(model, [observation._record() for observation in given], estimate, start)
+        records = tuple(observation._record() for observation in given)
+        problem = make_problem(model, records, estimate, start)
+        self._problem = replace(problem, arguments=FitArguments(model, records, dict(estimate.items())))
         if not self._problem.names:
             raise ModelError('estimate is empty. Name what to fit, with its range, such as {"beta": (0, 5)}.')
         if blank := [str(observation.quantity) for observation in given if not observation.data.count()]:

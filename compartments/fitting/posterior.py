@@ -24,6 +24,7 @@ from compartments.fitting.samplers.chains import Chains
 from compartments.model import system_of
 from compartments.structure.argument_types import SymbolOrName
 from compartments.structure.lazy_imports import mpl
+from compartments.structure.model_record import Json
 
 _PREDICTIVE_DRAWS = 4000
 _SUMMARY_COLUMNS = ["mean", "sd", "q2.5", "q50", "q97.5", "rhat", "ess"]
@@ -206,6 +207,11 @@ class Posterior(Result):
     def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction:
         rows = rng.choice(len(self._values), _PREDICTIVE_DRAWS, replace=len(self._values) < _PREDICTIVE_DRAWS)
         return predict(self._problem, self._values[rows], "posterior", until, rng)
+
+    def _saved_parts(self) -> tuple[Json, dict[str, np.ndarray]]:
+        record = {"kind": "posterior", "method": self._method, "failed": self.failed}
+        names = {"draws": list(self._chains), "sample_stats": list(self._sample_stats)}
+        return record | names, {"draws": np.array(list(self._chains.values())), **self._sample_stats}
 
     def _heading(self) -> str:
         chains, draws = self._sample_stats["lp"].shape

@@ -78,6 +78,14 @@ class ObservationRecord(NamedTuple):
         return found if delay_distribution(self.delay, what) else [*found, as_expression(self.delay, what)]
 
 
+class FitArguments(NamedTuple):
+    """What a Fitter was given, from which a saved problem is made again."""
+
+    model: Model
+    observations: tuple[ObservationRecord, ...]
+    estimate: Mapping[SymbolOrName, object]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """From `series` to `noise_scales` there is an entry for each observation, and after that one for each name."""
@@ -95,6 +103,7 @@ class Problem:
     notes: tuple[str, ...] = ()  # on what may not be meant, for every result to repeat
     conditionals: tuple[ConditionalPrior, ...] = ()  # the priors that depend on other values, parents first
     walks: tuple[FittedWalk, ...] = ()  # which are Steps in `model`
+    arguments: FitArguments | None = None
 
     @cached_property
     def likelihood(self) -> LogLikelihood:

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,13 @@ from compartments.fitting.axis_labels import axis_label
 from compartments.fitting.observation_times import TimeOrDate
 from compartments.fitting.prediction import Prediction
 from compartments.fitting.problem import Problem
+from compartments.fitting.problem_record import problem_record
+from compartments.fitting.result_file import write_result
 from compartments.model import Model, system_of
-from compartments.structure.argument_types import Seed
+from compartments.structure.argument_types import FilePath, Seed
 from compartments.structure.arguments import generator
 from compartments.structure.lazy_imports import mpl
+from compartments.structure.model_record import Json
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +41,10 @@ class Result(Displayable):
 
     @abstractmethod
     def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction: ...
+
+    @abstractmethod
+    def _saved_parts(self) -> tuple[Json, dict[str, np.ndarray]]:
+        """What its file holds for this kind of result alone."""
 
     def _most_probable(self) -> np.ndarray:
         return self._estimates
@@ -143,6 +151,40 @@ class Result(Displayable):
             label = axis_label(series, reporting, system_of(problem.model))
             panels.append((label, series.axis_times(series.ends, problem.clock), residuals))
         return plots.residuals(panels, problem.model.time_unit, problem.has_synthetic_data, ax)
+
+    def save(self, path: FilePath) -> Path:
+        """Write the result, with its model and its data, to a file that `load` opens.
+
+        The file holds JSON and plain arrays, and no code. It is written whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            A .zip file, in a folder that exists. One that is there is replaced.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+
+        Raises
+        ------
+        ModelError
+            If the fit uses a noise, a distribution or a schedule of your own class.
+
+        Examples
+        --------
+        >>> from compartments import Fitter, Observation, load
+        >>> cases = Observation.synthetic(load("sir"), "I", range(5, 60, 5), seed=1)
+        >>> best = Fitter(load("sir"), cases, {"beta": (0, 2)}).optimize(progress=False)
+        >>> load(best.save("fit.zip")).values == best.values
+        True
+        """
+        record, arrays = self._saved_parts()
+        table = {"rows": list(self._summary.index), "columns": list(self._summary.columns)}
+        record |= {"notes": list(self.notes), "summary": table} | problem_record(self._problem)
+        arrays |= {"estimates": self._estimates, "summary": self._summary.to_numpy(dtype=float)}
+        return write_result(path, record, arrays)
 
     def document(self) -> Document:
         """Lay out the result.

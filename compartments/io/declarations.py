@@ -11,11 +11,11 @@ from sympy.printing.str import StrPrinter
 from compartments.display.formulas import as_fraction, joined, signed_terms
 from compartments.errors import ModelError
 from compartments.io.exporting import Identifiers, checked_system, save_text
-from compartments.io.model_record import FEATURES, MOVEMENTS, SCHEDULES, arguments_of, kind_of
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath
 from compartments.structure.expressions import InForce, symbols_of
 from compartments.structure.flows import Movement
+from compartments.structure.model_record import FEATURES, MOVEMENTS, SCHEDULES, arguments_of, kind_of
 from compartments.structure.population import Population
 from compartments.structure.schedules import Schedule
 from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Time, Total

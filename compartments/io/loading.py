@@ -9,7 +9,9 @@ from collections.abc import Iterable, Mapping
 from functools import cache
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
+import compartments as cm
 from compartments.errors import CompartmentsError, ModelError, UnknownNameError, listed, suggest
 from compartments.model import Model
 from compartments.structure.argument_types import FilePath, Setting
@@ -20,6 +22,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package when installed from a wheel, and beside it in a checkout.
 _SHIPPED = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
 _EQUATIONS = (".txt", ".tex", ".r", ".md")
+_RESULT = ".zip"
 _SBML = (".xml", ".sbml")
 # Advice for the usual slips in a model file, by a phrase of the TypeError that each causes
 _HINTS = {
@@ -44,15 +47,16 @@ def shipped(suffix: str = ".py") -> list[str]:
 
 def load(
     name_or_path: FilePath, *, values: Mapping[str, Setting] | None = None, infected: Iterable[str] | str | None = None
-) -> Model:
-    """Load a model that comes with the package, or one from a file.
+) -> Model | cm.BestFit | cm.Posterior:
+    """Load a model that comes with the package, or a model or a saved result from a file.
 
     Parameters
     ----------
     name_or_path : str or path
         The name of a shipped model, such as "sir", or the path of a file. A .txt, .tex or .R file holds equations, as
         `from_equations` reads them, and an .xml file holds SBML. A .py file defines a variable `model`. It is run
-        like any script, so load only those that you trust.
+        like any script, so load only those that you trust. A .zip file holds a result that `save` wrote, and runs no
+        code.
     values : mapping, optional
         Parameters and initial values by name, which overrule the file's.
     infected : list of str, optional
@@ -60,8 +64,8 @@ def load(
 
     Returns
     -------
-    Model
-        The model, with the values that its file gives.
+    Model, BestFit or Posterior
+        The model, with the values that its file gives, or the result as it was saved.
 
     Raises
     ------
@@ -69,6 +73,8 @@ def load(
         If there is no such model or file.
     ModelError
         If the file fails, or defines no model. The message shows the line at fault.
+    DataError
+        If a saved result is damaged, or is from a later release.
 
     Examples
     --------
@@ -76,6 +82,31 @@ def load(
     >>> [compartment.name for compartment in load("seir").compartments]
     ['S', 'E', 'I', 'R']
     """
+    if not is_saved_result(name_or_path):
+        return load_model(name_or_path, values=values, infected=infected)
+    from compartments.io.saved_results import read_result
+
+    path = Path(name_or_path).expanduser()
+    if not path.is_file():
+        nearby = [file.name for file in path.parent.glob(f"*{_RESULT}")]
+        hint = suggest(path.name, nearby) if nearby else "Check the folder and the name."
+        raise UnknownNameError(f"There is no saved result {path}. {hint}")
+    if values or infected is not None:
+        raise ModelError(f"{path} is a saved result, which cannot be changed. Use load(path).model.with_values(...).")
+    return read_result(path)
+
+
+def is_saved_result(name_or_path: object) -> bool:
+    """Whether this is the path of a result, by its ending."""
+    return isinstance(name_or_path, str | PathLike) and Path(name_or_path).suffix.lower() == _RESULT
+
+
+def load_model(
+    name_or_path: FilePath, *, values: Mapping[str, Setting] | None = None, infected: Iterable[str] | str | None = None
+) -> Model:
+    """The model that `load` gives, or that of a saved result, at its estimates."""
+    if is_saved_result(name_or_path):
+        return cast("cm.BestFit | cm.Posterior", load(name_or_path, infected=infected)).model.with_values(values)
     if not isinstance(name_or_path, str | PathLike):
         raise ModelError(f"load takes a shipped model's name or the path of a file, not {name_or_path!r}.")
     if isinstance(name_or_path, str) and "\n" in name_or_path:

@@ -10,7 +10,7 @@ import re
 from html import escape, unescape
 
 from compartments.errors import CompartmentsError
-from compartments.io.model_record import model_record, system_from_record
+from compartments.structure.model_record import model_record, system_from_record
 from compartments.structure.system import System
 
 _NAMESPACE = "urn:compartments:model:1"

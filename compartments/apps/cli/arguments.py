@@ -10,7 +10,7 @@ import click
 
 from compartments.display.printing import printable
 from compartments.errors import ModelError, listed, suggest
-from compartments.io.loading import load
+from compartments.io.loading import load_model
 from compartments.structure import distributions
 
 Command = Callable[..., None]
@@ -47,7 +47,7 @@ def takes_model(command: Command) -> Command:
     @functools.wraps(command)
     def run(model: str, settings: tuple[str, ...], infected: tuple[str, ...], **options: object) -> None:
         values = {name: _number_or_formula(name, text) for name, text in pairs(settings, "--set").items()}
-        command(load(model, values=values, infected=",".join(infected) or None), **options)
+        command(load_model(model, values=values, infected=",".join(infected) or None), **options)
 
     return run
 

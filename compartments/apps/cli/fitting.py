@@ -114,7 +114,7 @@ def fit(
     output: Path | None,
     **options: Any,
 ) -> None:
-    """Fit a model to a file of cases, and write the summary and plots.
+    """Fit a model to a file of cases, and write the result, its summary and plots.
 
     \b
     compartments fit sir boarding_school --set S=762 --start 1978-01-21
@@ -131,6 +131,7 @@ def fit(
     output.mkdir(parents=True, exist_ok=True)
     result = run_fitter(fitter, seed, options)
     say(result)
+    say(f"Wrote {result.save(output / 'result.zip')}", err=True)
     if any("NegativeBinomial" in note for note in result.notes):
         say("Here NegativeBinomial is --noise negative-binomial.")
     tables = {"summary": result.summary()}

@@ -21,6 +21,7 @@ from compartments.apps.cli.arguments import (
 from compartments.apps.cli.fitting import data_options, fit_options, make_fitter, observed_series, run_fitter
 from compartments.apps.notes import warnings_as_notes
 from compartments.errors import ModelError
+from compartments.io.loading import is_saved_result
 from compartments.model import Model, system_of
 from compartments.structure.distributions import Distribution
 from compartments.structure.names import as_name
@@ -142,14 +143,18 @@ def report(
     data: str | None,
     **options: Any,
 ) -> None:
-    """Write one HTML page on a model, which opens offline."""
+    """Write one HTML page on a model, or on the result.zip of a fit, which opens offline."""
     from compartments.apps.report import report as write_report
+    from compartments.io.saved_results import read_result
 
     if data is None and (options["observe"] or options["estimate"]):
         raise ModelError("A fit needs data. Add --data FILE.")
     ranges = _ranges(vary)
-    fit = None if data is None else run_fitter(make_fitter(model, data, options), seed, options)
-    model = model if fit is None else fit.model
+    source = click.get_current_context().params["model"]
+    fit = read_result(Path(source).expanduser()) if is_saved_result(source) else None
+    if data is not None:
+        fit = run_fitter(make_fitter(model, data, options), seed, options)
+        model = fit.model
     path = output or f"{as_name(model.name)}.html"
     say(f"Wrote {write_report(model, path, times=until, ranges=ranges, fit=fit, seed=seed)}", err=True)
 

@@ -24,6 +24,7 @@ from compartments.structure.splits import Split
 from compartments.structure.symbols import Compartment, Derived, Named, Parameter, Reference, Time, time
 from compartments.structure.system import System
 from compartments.structure.triggers import Triggered
+from compartments.structure.values import Value
 
 Json: TypeAlias = Any  # None, a truth value, a number, text, or a list or dict of them
 
@@ -78,17 +79,6 @@ def model_record(system: System) -> Json:
         initial = value_record(system.setting(member))
         return {"name": member.name, "initial": initial, "description": member.description, "infected": member.infected}
 
-    def parameter(symbol: Parameter) -> Json:
-        bounds = [None if math.isinf(bound) else bound for bound in symbol.bounds]
-        value = value_record(system.setting(symbol))
-        return {
-            "name": symbol.name,
-            "value": value,
-            "description": symbol.description,
-            "unit": symbol.unit,
-            "bounds": bounds,
-        }
-
     def flow(movement: Movement) -> Json:
         aliases, is_move = aliases_of(movement)
         return value_record(movement) | {"aliases": list(aliases), "is_move": is_move}
@@ -97,7 +87,7 @@ def model_record(system: System) -> Json:
         "name": system.name,
         "time_unit": system.time_unit,
         "description": system.description,
-        "parameters": list(map(parameter, structure.parameters)),
+        "parameters": [parameter_record(symbol, system.setting(symbol)) for symbol in structure.parameters],
         "populations": [
             {"name": each.name, "total": each.total.name, "compartments": list(map(compartment, each))}
             for each in structure.populations
@@ -114,6 +104,23 @@ def model_record(system: System) -> Json:
         "strata": [[name, list(levels)] for name, levels in system.strata],
         "unstratified": system.unstratified and model_record(system.unstratified),
     }
+
+
+def parameter_record(symbol: Parameter, value: Value) -> Json:
+    """A parameter's declaration, with this value."""
+    return {
+        "name": symbol.name,
+        "value": value_record(value),
+        "description": symbol.description,
+        "unit": symbol.unit,
+        "bounds": [None if math.isinf(bound) else bound for bound in symbol.bounds],
+    }
+
+
+def parameter_from_record(record: Json, known: Mapping[str, Named]) -> Parameter:
+    """The parameter, with its value written in the symbols `known`."""
+    value, bounds = value_from_record(record["value"], known), tuple(record["bounds"])
+    return Parameter(record["name"], value, record["description"], unit=record["unit"], bounds=bounds)
 
 
 def value_record(value: object) -> Json:
@@ -157,8 +164,7 @@ def system_from_record(record: Json) -> System:
 def _system(record: Json) -> System:
     known: dict[str, Named] = {}  # a name that is not yet among them is resolved when the model is assembled
     for entry in record["parameters"]:
-        value, bounds = value_from_record(entry["value"], known), tuple(entry["bounds"])
-        known[entry["name"]] = Parameter(entry["name"], value, entry["description"], unit=entry["unit"], bounds=bounds)
+        known[entry["name"]] = parameter_from_record(entry, known)
     parameters = [symbol for symbol in known.values() if isinstance(symbol, Parameter)]
     populations = {}
     for entry in record["populations"]:
