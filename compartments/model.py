@@ -221,6 +221,68 @@ class Model:
         changes = [*(() if mapping is None else mapping.items()), *values.items()]
         return self._of(assembly.with_values(self._system, changes))
 
+    def with_r0(self, value: Formula, by: SymbolOrName) -> Model:
+        """A new model in which one parameter is set so that R0 has this value.
+
+        The parameter becomes a formula, so R0 stays as set when other values are changed, varied or fitted. Where no
+        formula can follow a value, varying that value is refused. Change the flows first, and call this after.
+
+        Parameters
+        ----------
+        value
+            R0: a number, or a Parameter or a new name, which a fit can then estimate, with a prior.
+        by
+            The parameter that gives way, such as a rate of transmission, or its name.
+
+        Returns
+        -------
+        Model
+            The changed model.
+
+        Examples
+        --------
+        >>> from compartments import Parameter, load
+        >>> load("sir").with_r0(Parameter("R0", 2.5), by="beta")["beta"].value
+        R0*gamma
+        """
+        from compartments.analysis.r0.calibration import with_r0
+
+        return self._of(with_r0(self._system, value, by))
+
+    def at_equilibrium(self) -> Model:
+        """A new model that starts from its stable endemic state, which follows its parameters' values.
+
+        The state is that of the rates at time 0, with Seasonal parameters at their means and before any pulse. Closed
+        populations keep their sizes. In a batch or a fit, a run whose values have no such state fails.
+
+        Returns
+        -------
+        Model
+            The model at equilibrium. Its initial values cannot be set, nor its flows edited.
+
+        Raises
+        ------
+        AnalysisError
+            If it has no stable endemic state at its present values, or has several.
+
+        Examples
+        --------
+        >>> from compartments import Flow, load
+        >>> sirs = load("sir").extend(flows=[Flow("R", "S", rate=0.01)]).at_equilibrium()
+        >>> round(sirs.with_values(beta=0.5)["S"].initial)
+        200
+        """
+        from compartments.analysis.equilibria.endemic_start import at_equilibrium
+
+        return self._of(at_equilibrium(self._system))
+
+    def _to_edit(self, edit: str) -> System:
+        """The system, unless numbers that were worked out for it would be out of date after an edit."""
+        self._system.require_declared(edit)
+        if self._system.held:
+            raise ModelError(f"{edit} would leave R0 other than with_r0 set it. Call with_r0 after {edit}.")
+        return self._system
+
     def extend(self, populations: Iterable[Population] = (), flows: Flows = (), *, name: str | None = None) -> Model:
         """A new model with more populations, compartments and flows.
 
@@ -247,7 +309,7 @@ class Model:
         """
         from compartments.structure.editing import extend
 
-        return self._of(extend(self._system, populations, flows, name))
+        return self._of(extend(self._to_edit("extend"), populations, flows, name))
 
     def without(self, *parts: Part | str | Iterable[Part | str]) -> Model:
         """A new model without these populations, compartments and flows.
@@ -275,7 +337,7 @@ class Model:
         """
         from compartments.structure.editing import without
 
-        return self._of(without(self._system, parts))
+        return self._of(without(self._to_edit("without"), parts))
 
     def in_stages(self, compartment: Compartment | str, stages: int) -> Model:
         """A new model in which a compartment is a chain of stages with the same mean stay.
@@ -302,7 +364,7 @@ class Model:
         """
         from compartments.structure.stages import in_stages
 
-        return self._of(in_stages(self._system, compartment, stages))
+        return self._of(in_stages(self._to_edit("in_stages"), compartment, stages))
 
     def stratify(
         self,
@@ -362,7 +424,7 @@ class Model:
 
         return self._of(
             stratify(
-                self._system,
+                self._to_edit("stratify"),
                 name,
                 levels,
                 populations=populations,

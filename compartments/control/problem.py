@@ -119,6 +119,7 @@ def make_problem(
         raise ModelError('There are no controls. Give a parameter and its bounds, such as {"u": (0, 0.9)}.')
 
     model = with_values(model, [(key, value) for key, value in values.items() if model.knows(str(key))])
+    model = replace(model, equilibrium=None)  # controls act from the start on, so they do not move it
     system, keys = with_inputs(model, bounds)
     controls = tuple(_control(system, key, *given) for key, given in zip(keys, bounds.items(), strict=True))
     if len({control.symbol for control in controls}) < len(controls):

@@ -44,7 +44,8 @@ def problem_record(problem: Problem) -> Json:
     model, observations, estimate = problem.arguments
     writer, fitted, origin = _Writer(system_of(model).structure), system_of(problem.model), problem.clock.origin
     return {
-        "model": model_record(system_of(model)),
+        "model": model_record(system_of(model).as_declared),
+        "at_equilibrium": system_of(model).equilibrium is not None,
         "start": problem.clock.start if origin is None else origin.isoformat(),
         "observations": [
             {
@@ -74,7 +75,8 @@ def problem_from_record(record: Json) -> Problem:
         observations.append(ObservationRecord(quantity, description=str(entry["description"]), **settings))
     estimate = {name: _read(prior, known) for name, prior in record["estimate"]}
     start = pd.Timestamp(record["start"]) if isinstance(record["start"], str) else record["start"]
-    arguments = FitArguments(model_of(system), tuple(observations), estimate)
+    model = model_of(system).at_equilibrium() if record.get("at_equilibrium") else model_of(system)
+    arguments = FitArguments(model, tuple(observations), estimate)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CompartmentsWarning)  # the result's notes hold them
         problem = make_problem(*arguments, start)

@@ -4,11 +4,12 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import sympy
 
-from compartments.errors import ModelError, not_a_model
+from compartments.errors import ModelError, listed, not_a_model, warn
 from compartments.model import Model, system_of
 from compartments.structure.argument_types import FilePath
 from compartments.structure.flows import Pulse
@@ -46,7 +47,12 @@ def checked_system(model: Model, function: str) -> System:
     """The system behind an exporter's first argument."""
     if not isinstance(model, Model):
         raise not_a_model(function, model)
-    return system_of(model)
+    system = system_of(model)
+    if system.equilibrium is not None:
+        warn(f"{function} writes the equilibrium as numbers, which stay as they are if a parameter is changed there.")
+    if held := dict(system.held):
+        warn(f"In what {function} writes, R0 is as with_r0 set it only until {listed(held, 6)} is changed.")
+    return replace(system, equilibrium=None)
 
 
 def flow_label(transfer: Transfer) -> str:

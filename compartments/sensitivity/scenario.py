@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -79,7 +79,8 @@ class Scenario:
     def reproduction_number(self, kind: Reproduction | None, draws: pd.DataFrame | None, at_time: float) -> np.ndarray:
         """R0 for each draw, if the values in force at this time held for ever."""
         held = {name: self._value_at(name, setting, at_time) for name, setting in self._switching_parameters().items()}
-        model = self.model.with_values(held) if held else self.model
+        model = model_of(replace(system_of(self.model).as_declared, held=()))  # R0 is meant to move with time here
+        model = model.with_values(held) if held else model
         model = model_of(counted_from(system_of(model), at_time))  # for flows that hold the time themselves
         number: Any = model.r0() if kind is None else kind.for_system(system_of(model))
         knows = system_of(model).knows

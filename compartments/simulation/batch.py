@@ -5,7 +5,7 @@ Gradients come from the forward sensitivity equations or the adjoint, whichever 
 where those cannot serve.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -44,6 +44,7 @@ _NUMBERS_PER_OPERATION = 50  # that can be written in the time of one
 _LOCAL_CHUNK, _REMOTE_CHUNK = 100_000, 2_000_000  # the most numbers in a chunk's result
 # Finite differences: the relative step, the runs' tolerance, and how many times more steps that is allowed.
 _DIFFERENCE_STEP, _PRECISE_RTOL, _PRECISE_BUDGET = 1e-4, 1e-12, 20
+_NO_EQUILIBRIUM = "No stable endemic state was found to start from at these values. R0 may be below 1."
 _NEVER_HALT = np.zeros(1, dtype=bool)
 
 
@@ -80,7 +81,9 @@ def prepare(
     system.require_start(start)
     rtol = checked_rtol(rtol, DEFAULT_RTOL)
     system = without_empty_stays(system, names)
-    return Batch(BatchSpecification(system, names, resolved, grid, float(start), rtol, directions, budget))
+    system.require_free(names)
+    kind = Batch if system.equilibrium is None else EquilibriumBatch
+    return kind(BatchSpecification(system, names, resolved, grid, float(start), rtol, directions, budget))
 
 
 class Batch:
@@ -96,7 +99,7 @@ class Batch:
         self._numbers_per_run = len(problem.observed) * len(spec.times) + 2 * len(problem.peaked)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Batch, (self.spec,)
+        return type(self), (self.spec,)
 
     def run(self, values: ArrayLike, *, executor: Executor | None = None, progress: bool | None = False) -> BatchResult:
         """The outputs for each row of `values`, which is runs by inputs."""
@@ -285,6 +288,50 @@ class Batch:
             for gradient, part in zip(gradients, np.split(derivatives, ends[:-1]), strict=True):
                 gradient[row] = part.reshape(gradient.shape[1:])
         return result
+
+
+class EquilibriumBatch(Batch):
+    """Runs that each start from the steady state of their own values. That state is more inputs to a plain batch."""
+
+    def __init__(self, spec: BatchSpecification) -> None:
+        super().__init__(spec)
+        assert spec.system.equilibrium is not None
+        self._start, self._has_adjoint, count = spec.system.equilibrium, False, spec.directions
+        inputs = (*spec.inputs[:count], *self._start.names, *spec.inputs[count:])
+        directions = count + len(self._start.names) if count else 0
+        self._plain = Batch(replace(spec, inputs=inputs, directions=directions))
+
+    def bind(self, rows: int, gradients: bool) -> Iterator[BoundRun]:
+        return iter(())
+
+    @property
+    def bound_positions(self) -> list[int] | None:
+        return None
+
+    def _with_start(self, values: np.ndarray, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:
+        """The plain batch's values, the start's derivatives, and the rows that have no start."""
+        levels, slopes = self._start.levels(dict(zip(self.spec.inputs, values.T, strict=True)), len(values), by)
+        missing = np.flatnonzero(np.isnan(levels).any(axis=1)).tolist()
+        first, rest = np.split(values, [self.spec.directions], axis=1)
+        return np.hstack([first, levels, rest]), slopes, dict.fromkeys(missing, _NO_EQUILIBRIUM)
+
+    def _solve(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
+        table, _, failed = self._with_start(values, ())
+        result = self._plain._solve(table, halt)
+        return replace(result, failed=result.failed | failed)
+
+    def _solve_with_gradients(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
+        count = self.spec.directions
+        table, slopes, failed = self._with_start(values, self.spec.inputs[:count])
+        result = self._problem.empty_result(len(values), True)
+        rows = [row for row in range(len(values)) if row not in failed]
+        found = self._plain._solve_with_gradients(table[rows], halt)
+        gradients = [
+            gradient[..., :count] + np.einsum("r...c,rcd->r...d", gradient[..., count:], slopes[rows])
+            for gradient in found.gradients or ()
+        ]
+        result = _merged(result, rows, replace(found, gradients=gradients))
+        return replace(result, failed=result.failed | failed).with_failures_blank()
 
 
 def _merged(result: BatchResult, rows: list[int], retried: BatchResult) -> BatchResult:

@@ -119,6 +119,10 @@ def with_values(system: System, changes: Iterable[tuple[Any, Any]]) -> System:
     """`system` with other values. If numbers only replace numbers, it keeps its structure."""
     structure = system.structure
     changes = list(changes)
+    if system.held or system.equilibrium is not None:
+        system = _released(system, changes)
+        if system.equilibrium is not None:
+            return system.equilibrium.with_values(changes) if changes else system
     changed: dict[str, Value] = {}
     for key, value in by_present_names(system, changes):
         symbol = structure.find(key, (Parameter, Compartment), "parameter or compartment")
@@ -152,6 +156,15 @@ def with_values(system: System, changes: Iterable[tuple[Any, Any]]) -> System:
         with suppress(ModelError):  # a value written in the levels' own names has no counterpart there
             result = replace(result, unstratified=with_values(base, shared) if shared else base)
     return result
+
+
+def _released(system: System, changes: list[tuple[Any, Any]]) -> System:
+    """`system`, if it allows these changes. Nothing stays held for a parameter that is given a number again."""
+    numbered = {str(key) for key, value in changes if is_number(value)}
+    system = replace(system, held=tuple((name, by) for name, by in system.held if by not in numbered))
+    find = system.structure.find
+    system.require_free(key if str(key) in system.splits else find(key) for key, _ in changes)
+    return system
 
 
 def by_present_names(system: System, changes: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import sympy
+
 from compartments.errors import ModelError, listed
 from compartments.structure.assembly import assemble
 from compartments.structure.expressions import is_number
@@ -10,7 +12,7 @@ from compartments.structure.features import Feature
 from compartments.structure.flows import Pulse
 from compartments.structure.measures import idle_note
 from compartments.structure.rewriting import declared_formulas, substitution, with_formulas
-from compartments.structure.schedules import Interpolated, Seasonal, Steps
+from compartments.structure.schedules import Interpolated, RandomWalk, Schedule, Seasonal, Steps
 from compartments.structure.symbols import time
 from compartments.structure.system import Structure, System
 from compartments.structure.triggers import Triggered
@@ -41,6 +43,44 @@ def counted_from(system: System, start: float) -> System:
         tuple(with_formulas(flow, rewrite) for flow in flows),
         list(map(rewrite, structure.derived)),
         {name: shifted(setting) for name, setting in system.settings().items()},
+        structure.parameters,
+        order=structure.order,
+    )
+    return replace(system, structure=built, values=values, unstratified=None)
+
+
+def at_time_zero(structure: Structure, expression: sympy.Expr) -> sympy.Expr:
+    """An expression in the parameters that take numbers, as it is at time 0. Seasonal parameters are at their means."""
+    written = structure.expand(expression, totals=False)
+    levels = {
+        parameter: at_time_zero(structure, _first_level(structure.schedules[parameter]))
+        for parameter in written.free_symbols & structure.schedules.keys()
+    }
+    return written.xreplace(levels | {time: sympy.S.Zero})
+
+
+def _first_level(schedule: Schedule) -> sympy.Expr:
+    if isinstance(schedule, Seasonal):
+        return schedule.mean
+    return schedule.first if isinstance(schedule, RandomWalk) else schedule.formula()
+
+
+def frozen_at_time_zero(system: System) -> System:
+    """`system` with its rates staying for ever as they are at time 0. It must have no triggered measures."""
+    structure = system.structure
+    if structure.is_autonomous and not structure.schedules:
+        return system
+    rewrite = substitution({time: sympy.S.Zero}, structure.derived)
+
+    def frozen(setting: Value) -> Value:
+        formula = rewritten(_first_level(setting) if isinstance(setting, Schedule) else setting, rewrite)
+        return float(formula) if isinstance(formula, sympy.Expr) and formula.is_number else formula
+
+    built, values = assemble(
+        structure.populations,
+        tuple(with_formulas(flow, rewrite) for flow in structure.flows),
+        list(map(rewrite, structure.derived)),
+        {name: frozen(setting) for name, setting in system.settings().items()},
         structure.parameters,
         order=structure.order,
     )

@@ -102,6 +102,7 @@ def model_record(system: System) -> Json:
             name: [s.kind, list(s.parts), list(map(value_record, s.shares))] for name, s in system.splits.items()
         },
         "strata": [[name, list(levels)] for name, levels in system.strata],
+        "held": list(map(list, system.held)),
         "unstratified": system.unstratified and model_record(system.unstratified),
     }
 
@@ -192,7 +193,8 @@ def _system(record: Json) -> System:
     }
     strata = tuple((name, tuple(levels)) for name, levels in record["strata"])
     unstratified = record["unstratified"] and _system(record["unstratified"])
-    return replace(system, splits=splits, strata=strata, unstratified=unstratified)
+    held = tuple((name, by) for name, by in record.get("held", ()))
+    return replace(system, splits=splits, strata=strata, unstratified=unstratified, held=held)
 
 
 def value_from_record(

@@ -26,7 +26,10 @@ def find_input(system: System, key: SymbolOrName, what: str = "parameter or comp
     """The parameter or compartment that is to vary. For an old name it is a stand-in, with its parts' bounds."""
     structure = system.structure
     if not is_old_name(system, key):
-        return structure.find(key, (Parameter, Compartment), what)
+        symbol = structure.find(key, (Parameter, Compartment), what)
+        system.require_free([symbol])
+        return symbol
+    system.require_free([key])
     parts = [structure.find(name, (Parameter, Compartment), what) for name in shares_of(system, key)]
     if changing := [part for part in parts if structure.expand(part, totals=False, schedules=True).has(time)]:
         raise ModelError(

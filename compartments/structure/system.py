@@ -1,11 +1,11 @@
 """A checked model in the form that every analysis reads: a Structure, and the numbers that go with it."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import sympy
 
@@ -13,10 +13,11 @@ from compartments.errors import ModelError, UnknownNameError, listed, suggest
 from compartments.structure.expressions import InForce, SteadyRate, symbols_of, with_measures
 from compartments.structure.features import Feature, refusal
 from compartments.structure.flows import Flow, Infection, Movement, Pulse, amount_label, amount_of
+from compartments.structure.lazy_imports import np
 from compartments.structure.names import spelt_out
 from compartments.structure.population import Population
 from compartments.structure.schedules import RandomWalk, Schedule, Steps, shown_time
-from compartments.structure.splits import Split
+from compartments.structure.splits import Split, leaves
 from compartments.structure.symbols import (
     Compartment,
     Derived,
@@ -302,6 +303,25 @@ class Structure:
         return expression.xreplace({symbol: owned(symbol) for symbol in symbols_of(expression)})
 
 
+class EquilibriumStart(Protocol):
+    """Initial values that are a steady state of the model as `declared`. The analysis, in a layer above, supplies it."""
+
+    @property
+    def declared(self) -> "System": ...
+
+    @property
+    def names(self) -> list[str]:
+        """The compartments that it sets."""
+
+    def with_values(self, changes: Iterable[tuple[Any, Any]]) -> "System":
+        """The model with other values, at its new steady state."""
+
+    def levels(
+        self, changes: Mapping[str, "np.ndarray"], rows: int, by: Sequence[str]
+    ) -> tuple["np.ndarray", "np.ndarray"]:
+        """The state for each row of changed parameters, or NaN, and its derivatives by those named in `by`."""
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """A structure with its numbers."""
@@ -321,6 +341,39 @@ class System:
     r0_of: Callable[["System", Any], Any] | None = field(default=None, repr=False)
     # The parameters whose triggered measures were taken as not in force, to make this model from another.
     idle_measures: tuple[str, ...] = ()
+    # Each name whose present value is built into the formula by which a parameter sets R0, with that parameter's name.
+    held: tuple[tuple[str, str], ...] = ()
+    equilibrium: EquilibriumStart | None = None  # which gave the initial values, and must again for other parameters
+
+    @property
+    def as_declared(self) -> "System":
+        """The model before `at_equilibrium`, whose initial values give closed populations their sizes."""
+        return self if self.equilibrium is None else self.equilibrium.declared
+
+    def require_free(self, keys: Iterable[object]) -> None:
+        """Refuse to vary a value if what `with_r0` or `at_equilibrium` worked out would then be out of date."""
+        if not self.held and self.equilibrium is None:
+            return
+        held = dict(self.held)
+        for key in map(str, keys):
+            for name in {key, *(leaves(self.splits, key) if key in self.splits else ())}:
+                if name in held:
+                    raise ModelError(
+                        f"{key} cannot be changed or varied, since with_r0 built its present value into the formula for "
+                        f"{held[name]}, and R0 would no longer be as set. Change it before with_r0. To vary an initial "
+                        "value, first write it as a Parameter, with its population's total kept the same."
+                    )
+                if self.equilibrium is not None and name in self.equilibrium.names:
+                    raise ModelError(
+                        f"The initial value of {key} cannot be changed or varied, since the model starts at "
+                        "equilibrium. To size a population, set it before at_equilibrium, where it may be a "
+                        "Parameter. To disturb the equilibrium, declare a Pulse."
+                    )
+
+    def require_declared(self, edit: str) -> None:
+        """Refuse to edit a model whose start was worked out, since that would be out of date."""
+        if self.equilibrium is not None:
+            raise ModelError(f"{edit} cannot be used on a model that starts at equilibrium. Call at_equilibrium last.")
 
     def require_support(self, analysis: str, *supported: Feature, fixes: Mapping[Feature, str] | None = None) -> None:
         """Refuse `analysis`, such as "The final size", if the model has a feature that is not among `supported`.
@@ -333,6 +386,11 @@ class System:
 
     def require_start(self, start: float) -> None:
         """Refuse a run that starts before the first of a parameter's steps, where its value is in doubt."""
+        if self.equilibrium is not None and start != 0 and self.structure.features:
+            raise ModelError(
+                f"The model changes with time, and is at equilibrium at time 0, so it cannot start at {start:g}. "
+                "Count time from the start."
+            )
         for parameter, steps in self.structure.schedules.items():
             if isinstance(steps, Steps) and steps._begins_with_change and start < steps.times[0]:
                 raise ModelError(

@@ -359,6 +359,8 @@ def bifurcation(
     system: System, parameter: str | Parameter, *, span: tuple[float, float] | None = None, at: State | None = None
 ) -> Bifurcation:
     """The bifurcation at which `parameter` alone brings R0 to 1, or the endemic branches where there is none."""
+    system = system.as_declared
+    system.require_free([parameter])
     if is_old_name(system, parameter) and isinstance(find_input(system, parameter), Parameter):
         system, (parameter,) = with_inputs(system, [parameter])
     symbol = system.structure.find(parameter, Parameter, "parameter")

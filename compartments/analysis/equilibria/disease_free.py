@@ -140,7 +140,7 @@ def disease_free(
         Feature.FIXED_STAYS,
         Feature.FRACTIONAL_ORDER,
     )
-    system = before_measures(system)
+    system = before_measures(system.as_declared)
     fixed = fixed_levels(system, at)
     state = disease_free_state(system, fixed, admissible)
     for doubt in state.doubts:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Self, SupportsFloat
@@ -13,7 +14,7 @@ import compartments
 from compartments.analysis.equilibria.disease_free import DiseaseFreeSolution
 from compartments.analysis.equilibria.disease_free_state import FixedLevels
 from compartments.analysis.equilibria.missing_values import disease_free_state
-from compartments.analysis.r0 import control, derivation, elasticities, formula_check, summary, threshold
+from compartments.analysis.r0 import control, derivation, elasticities, formula_check, growth, summary, threshold
 from compartments.analysis.r0.effective import EffectiveNumber, effective_numbers
 from compartments.analysis.r0.next_generation import linearisation_at, linearisation_of, meets_conditions
 from compartments.analysis.r0.routes import Routes
@@ -167,6 +168,21 @@ class ReproductionNumber(Displayable, Reproduction):
         'same_threshold'
         """
         return formula_check.check(self._solution, formula)
+
+    # Early growth
+
+    @cached_property
+    def growth_rate(self) -> float:
+        """The rate of exponential growth while the infected are few, per unit of time. Below R0 = 1 it is negative.
+
+        It is the dominant eigenvalue of F - V. For a seasonal model it is the mean over a whole period.
+        """
+        return growth.growth_rate(self._solution)
+
+    @property
+    def doubling_time(self) -> float:
+        """The time in which the infected double while they are few, log(2) / `growth_rate`. Infinite if they fall."""
+        return math.log(2) / self.growth_rate if self.growth_rate > 0 else math.inf
 
     # Control
 

@@ -1,0 +1,189 @@
+"""Starting from the stable endemic state, and finding it again for many rows of values at once.
+
+The wide search finds the state for the model's own values. From there Newton's method solves log(gains) = log(losses)
+for each row, and the implicit function theorem gives the state's derivatives.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from compartments.analysis.equilibria.endemic_search import find_endemic_states
+from compartments.analysis.equilibria.newton import least_squares_steps, newton
+from compartments.analysis.equilibria.stability import linear_stability, spectral_abscissa
+from compartments.equations.evaluation import Dual, Evaluator, Values, rows_of
+from compartments.equations.right_hand_side import RightHandSide
+from compartments.errors import AnalysisError
+from compartments.structure.argument_types import Setting, SymbolOrName
+from compartments.structure.assembly import with_values
+from compartments.structure.clock import frozen_at_time_zero
+from compartments.structure.features import Feature
+from compartments.structure.system import System
+
+_PURPOSE = "Starting at equilibrium"
+_MOST_STEPS, _LONGEST_STEP = 80, 2.0  # of Newton's method, in logarithms
+_FARTHEST = 30  # in logarithms from the model's own state. A level that strays further is dying out.
+_MOST_ENTRIES = 2_000_000  # of the derivatives that are held at one time
+_BALANCED = 1e-9  # the largest log(gains / losses) of a steady state
+
+
+def at_equilibrium(system: System) -> System:
+    """`system` with its stable endemic state for initial values."""
+    declared = system.as_declared
+    declared.require_support(_PURPOSE, Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.RANDOM_WALKS)
+    declared.require_values(_PURPOSE)
+    rhs = RightHandSide(frozen_at_time_zero(declared), _PURPOSE)
+    roots = find_endemic_states(rhs)[0] if rhs.infected.any() else []
+    stable = [root for root in roots if linear_stability(rhs, root.state).stable]
+    if not stable:
+        cause = (
+            "Its endemic states are unstable, so start a run early enough for its cycles to settle"
+            if roots
+            else "Check that R0 is above 1, and that births or loss of immunity replace the susceptible"
+        )
+        raise AnalysisError(
+            f"Model {system.name!r} has no stable endemic state to start from at these values. {cause}."
+        )
+    laws = rhs.conservation_laws(rhs.initial)
+    if len(stable) > 1 or not stable[0].isolated or not np.isin(laws.round(9), (0, 1)).all():
+        raise AnalysisError(
+            f"Model {system.name!r} has several stable endemic states, and its initial values decide which is reached. "
+            "Give one of model.endemic_equilibria() to with_values, or start a run early enough to settle."
+        )
+    start = EndemicStart(declared, rhs.system, stable[0].state, rhs.active, laws.round())
+    levels = dict(zip(start.names, start.state[rhs.active].tolist(), strict=True))
+    return replace(with_values(replace(declared, held=()), levels.items()), held=declared.held, equilibrium=start)
+
+
+@dataclass(frozen=True, eq=False)
+class EndemicStart:
+    """The `state` of a model whose rates are `frozen` as they are at time 0. Its totals are those `declared`."""
+
+    declared: System
+    frozen: System
+    state: np.ndarray
+    active: np.ndarray  # the other compartments only accumulate, and keep their initial values
+    laws: np.ndarray  # the sums that are conserved
+
+    @property
+    def names(self) -> list[str]:
+        return [c.name for c, is_set in zip(self.frozen.structure.compartments, self.active, strict=True) if is_set]
+
+    def with_values(self, changes: Iterable[tuple[SymbolOrName, Setting]]) -> System:
+        return at_equilibrium(with_values(self.declared, changes))
+
+    @np.errstate(all="ignore")
+    def levels(self, changes: Mapping[str, np.ndarray], rows: int, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        """The state as rows by `names`, and its derivatives. A row is NaN where no stable state was reached."""
+        states, slopes = np.empty((rows, len(self.state))), np.empty((rows, len(self.state), len(by)))
+        step = max(1, _MOST_ENTRIES // (len(self.frozen.structure.transfers) * (len(self.state) + len(by))))
+        for chunk in (np.arange(first, min(first + step, rows)) for first in range(0, rows, step)):
+            values = {**self.frozen.values, **rows_of(changes, chunk)}
+            states[chunk], slopes[chunk] = self._solve(values, len(chunk), by)
+        return states[:, self.active], slopes[:, self.active]
+
+    @cached_property
+    def _occupied(self) -> np.ndarray:
+        return np.flatnonzero(self.state > 0)
+
+    @cached_property
+    def _stoichiometry(self) -> np.ndarray:
+        structure = self.frozen.structure
+        return np.array(
+            [[(t.target == c) - (t.source == c) for t in structure.transfers] for c in structure.compartments]
+        )
+
+    def _states(self, logs: np.ndarray) -> np.ndarray:
+        states = np.zeros((len(logs), len(self.state)))
+        states[:, self._occupied] = np.exp(logs)
+        return states
+
+    def _fluxes(self, values: Values, states: np.ndarray, by: Sequence[str]) -> np.ndarray:
+        """Rows by transfers by: the flux, its derivative by each compartment, and then by each of `by`."""
+        structure = self.frozen.structure
+        symbols = [*structure.compartments, *(structure.symbols[name] for name in by)]
+        evaluate = Evaluator(structure, values, dict(zip(structure.compartments, states.T, strict=True)), symbols)
+        return _stacked([evaluate.dual(t.flux) for t in structure.transfers], symbols, len(states))
+
+    def _totals(self, values: Values, rows: int, by: Sequence[str]) -> np.ndarray:
+        """The conserved sums of the declared initial values, laid out as `_fluxes` are."""
+        structure = self.frozen.structure
+        symbols = [structure.symbols[name] for name in by]
+        evaluate = Evaluator(structure, values, {}, symbols)
+        initial = [evaluate.dual(c) for c in structure.compartments]
+        totals = self.laws @ _stacked(initial, [*structure.compartments, *symbols], rows)
+        return totals[:, self._filled_laws]
+
+    @cached_property
+    def _filled_laws(self) -> np.ndarray:
+        return self.laws @ self.state > 0
+
+    def _balance(self, fluxes: np.ndarray, totals: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """log(gains / losses) for each occupied compartment, and the like for each law, with the derivatives."""
+        signs = self._stoichiometry[self._occupied] * np.where(fluxes[:, None, :, 0] < 0, -1, 1)
+        laws, sums = self.laws[self._filled_laws], np.zeros(totals.shape)
+        sums[..., 0], sums[..., 1 : 1 + len(self.state)] = states @ laws.T, laws
+        forward = fluxes * np.where(fluxes[..., :1] < 0, -1, 1)
+        left = np.concatenate([(signs > 0) @ forward, sums], axis=1)
+        right = np.concatenate([(signs < 0) @ forward, totals], axis=1)
+        is_idle = (left[..., :1] == 0) & (right[..., :1] == 0)
+        residuals = np.where(is_idle[..., 0], 0, np.log(left[..., 0] / right[..., 0]))
+        return residuals, np.where(is_idle, 0, left[..., 1:] / left[..., :1] - right[..., 1:] / right[..., :1])
+
+    def _solve(self, values: Values, rows: int, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+        occupied, size = self._occupied, len(self.state)
+        centre, totals = np.log(self.state[occupied]), self._totals(values, rows, by)
+
+        def linearise(logs: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            states = self._states(logs)
+            fluxes = self._fluxes(rows_of(values, chosen), states, ())
+            residuals, slopes = self._balance(fluxes, totals[chosen, :, : 1 + size], states)
+            return residuals, slopes[..., occupied] * states[:, None, occupied]
+
+        def safeguard(old: np.ndarray, new: np.ndarray, _: np.ndarray) -> np.ndarray:
+            shrink = _LONGEST_STEP / np.maximum(abs(new - old).max(axis=1, keepdims=True), _LONGEST_STEP)
+            return np.where(
+                abs(old - centre).max(axis=1, keepdims=True) < _FARTHEST, old + (new - old) * shrink, np.nan
+            )
+
+        found = newton(
+            linearise,
+            np.tile(centre, (rows, 1)),
+            max_steps=_MOST_STEPS,
+            converged=lambda old, new, _: abs(new - old).max(axis=1) < 1e-7,
+            solve=least_squares_steps,
+            safeguard=safeguard,
+        )
+        states = self._states(np.where(found.converged[:, None], found.points, centre))
+        fluxes = self._fluxes(values, states, by)
+        residuals, slopes = self._balance(fluxes, totals, states)
+        is_steady = found.converged & (abs(residuals).max(axis=1) < _BALANCED) & np.isfinite(slopes).all(axis=(1, 2))
+        good = np.flatnonzero(is_steady)
+        good = good[self._is_stable(fluxes[good])]
+        levels, derivatives = np.full((rows, size), np.nan), np.zeros((rows, size, len(by)))
+        levels[good] = states[good]
+        if by:
+            in_logs = np.linalg.pinv(slopes[good][..., occupied] * states[good][:, None, occupied])
+            changes = -in_logs @ slopes[good][..., size:]
+            derivatives[np.ix_(good, occupied)] = states[good][:, occupied, None] * changes
+        return levels, derivatives
+
+    def _is_stable(self, fluxes: np.ndarray) -> np.ndarray:
+        """Whether nothing enters the empty compartments, and each eigenvalue but those of the laws is negative."""
+        rates = self._stoichiometry @ fluxes[..., : 1 + len(self.state)]
+        stays_empty = (rates[:, self.active & (self.state == 0), 0] == 0).all(axis=1)
+        jacobians = rates[:, self.active, 1:][..., self.active]
+        return stays_empty & (spectral_abscissa(np.linalg.eigvals(np.nan_to_num(jacobians)), len(self.laws)) < 0)
+
+
+def _stacked(duals: Sequence[Dual], symbols: Sequence[object], rows: int) -> np.ndarray:
+    """Rows by expressions by: the value, and then its derivative by each symbol."""
+    stack = np.zeros((rows, len(duals), 1 + len(symbols)))
+    columns = {symbol: column for column, symbol in enumerate(symbols, 1)}
+    for position, (value, slopes) in enumerate(duals):
+        stack[:, position, 0] = value
+        for symbol, slope in slopes.items():
+            stack[:, position, columns[symbol]] = slope
+    return stack
