@@ -65,7 +65,7 @@ nav:
   - Writing a model: [declaring.md, equations.md, composing.md, stratifying.md, memory.md, diagrams.md, sbml.md, export.md]
   - Analysing it: [r0.md, control.md, equilibria.md, sensitivity.md, scenarios.md, optimal-control.md]
   - Running it: [simulation.md, stochastic.md, solver.md]
-  - Fitting it: [case-files.md, fitting.md, observing.md, sampling.md, changing.md, comparing.md]
+  - Fitting it: [case-files.md, fitting.md, observing.md, sampling.md, changing.md, comparing.md, saving.md]
   - Teaching and sharing: [page.md, notebooks.md, command-line.md]
   - Shipped models:
       - models/index.md

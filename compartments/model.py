@@ -470,7 +470,7 @@ class Model:
         """
         from compartments.structure.fractional import fractional
 
-        return self._of(fractional(self._system, order, raise_rates))
+        return self._of(fractional(self._to_edit("fractional"), order, raise_rates))
 
     # Symbolic analysis
 

@@ -270,6 +270,14 @@ REFUSED = {
 }
 
 
+NO_START = {"triggered": "state triggers", "fixed_immunity": "fixed stays", "fixed_latency": "fixed stays"}
+NO_START |= {"fractional": "fractional order"}
+for name in KINDS.keys() - {"bitten", "with_births"}:
+    REFUSED[name] = REFUSED[name] | {"at_equilibrium": NO_START.get(name, "no stable endemic state")}
+REFUSED["with_imports"] |= dict.fromkeys(["growth_rate", "with_r0"], r"Birth\(I\)")
+REFUSED["fractional"] |= {"growth_rate": "fractional order"}
+
+
 @cache
 def counted(kind, beta=BETA, infectious=1, times=tuple(TIMES)):
     """The state and then the cases so far, at each time, by SciPy."""
@@ -382,6 +390,33 @@ def r0(kind):
 @analysis
 def threshold(kind):
     agree(kind.r0(kind.model.r0().threshold("beta")), 1)
+
+
+@analysis
+def growth_rate(kind):
+    """The Euler-Lotka equation: infected classes that grow at this rate, and so were smaller a stay ago, go on so."""
+    rate, free = kind.model.r0().growth_rate, np.array(kind.disease_free, float)
+    infected = [row for row, compartment in enumerate(kind.model.compartments) if compartment.infected]
+    columns = []
+    for step in 1e-5 * np.eye(len(free))[infected]:
+        then = [free + step * np.exp(-rate * kind.stay)] if kind.stay else []
+        columns.append(np.array(kind.rates(0, free + step, BETA, *then))[infected] / 1e-5)
+    agree(np.linalg.eigvals(columns).real.max(), rate)
+
+
+@analysis
+def with_r0(kind):
+    model = kind.model.with_r0(Parameter("wanted", 2), by="beta")
+    beta = brentq(lambda beta: kind.r0(beta) - 2.5, 0.01, 2)
+    agree(model.simulate_many({"wanted": [2.5]}, TIMES, outputs=["I"])["I"][0], kind.i(solved(kind, beta)), rtol=1e-4)
+
+
+@analysis
+def at_equilibrium(kind):
+    runs = kind.model.at_equilibrium().simulate_many({"beta": [0.45]}, [0, 1])
+    state = np.array([runs[name][0, 0] for name in kind.names])
+    assert kind.i(state[None]) > 1
+    agree([*kind.rates(0, state, 0.45), sum(state)], [*0 * state, sum(kind.initial)])
 
 
 @analysis

@@ -39,6 +39,7 @@ class FluxTerms:
         place: dict[Compartment | None, int] = {None: size}
         place.update(structure.index.items())
         self.transfer = np.array([position for position, _, _ in rows], int)
+        self.formulas = [term for _, _, term in rows]
         self.source = np.array([place[transfer.source] for _, transfer, _ in rows], int)
         self.target = np.array([place[transfer.target] for _, transfer, _ in rows], int)
         self.into = (np.arange(size)[:, None] == self.target).astype(float)

@@ -204,6 +204,9 @@ class Posterior(Result):
         """A draw, since the mean of a curved ridge can lie off it."""
         return self._values[self._sample_stats["lp"].argmax()]
 
+    def _drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._values[rng.choice(len(self._values), count, replace=len(self._values) < count)]
+
     def _predict(self, until: TimeOrDate | None, rng: np.random.Generator) -> Prediction:
         rows = rng.choice(len(self._values), _PREDICTIVE_DRAWS, replace=len(self._values) < _PREDICTIVE_DRAWS)
         return predict(self._problem, self._values[rows], "posterior", until, rng)

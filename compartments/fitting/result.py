@@ -13,6 +13,7 @@ import pandas as pd
 
 from compartments.display.document import DataTable, Displayable, Document, Note, Paragraph
 from compartments.display.plots import fits as plots
+from compartments.display.plots.fitted_curves import plot_curves
 from compartments.errors import ModelError
 from compartments.fitting.axis_labels import axis_label
 from compartments.fitting.observation_times import TimeOrDate
@@ -20,11 +21,16 @@ from compartments.fitting.prediction import Prediction
 from compartments.fitting.problem import Problem
 from compartments.fitting.problem_record import problem_record
 from compartments.fitting.result_file import write_result
+from compartments.fitting.runs import end_of_data, quantity_curves, stochastic_runs
 from compartments.model import Model, system_of
-from compartments.structure.argument_types import FilePath, Seed
-from compartments.structure.arguments import generator
+from compartments.simulation.ensemble import Ensemble
+from compartments.simulation.outputs import several
+from compartments.structure.argument_types import FilePath, Quantities, Seed
+from compartments.structure.arguments import generator, whole
 from compartments.structure.lazy_imports import mpl
 from compartments.structure.model_record import Json
+
+_PLOTTED_DRAWS = 400
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +51,10 @@ class Result(Displayable):
     @abstractmethod
     def _saved_parts(self) -> tuple[Json, dict[str, np.ndarray]]:
         """What its file holds for this kind of result alone."""
+
+    def _drawn(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Rows of values for so many runs, or one row if all would be alike."""
+        return np.tile(self._estimates, (count if self._problem.walks else 1, 1))
 
     def _most_probable(self) -> np.ndarray:
         return self._estimates
@@ -107,21 +117,74 @@ class Result(Displayable):
         return self._predict(until, generator(0 if seed is None else seed))
 
     def plot(
-        self, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None
+        self,
+        quantities: Quantities | None = None,
+        *,
+        ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None,
+        until: TimeOrDate | None = None,
     ) -> mpl.axes.Axes | np.ndarray:
-        """Plot the data, the fitted curve and its 95% bands.
+        """Plot the data with the fitted curve and its 95% bands, or else any quantities of the model.
 
         Parameters
         ----------
-        ax : matplotlib Axes, or one for each observation, optional
+        quantities : Quantity or a list of them, optional
+            What to draw in place of the data, such as ``"I/N"``, a parameter that changes, or ``model.r0()`` for the
+            effective reproduction number. They have no noise, reporting or delay. A posterior gives them bands.
+        ax : matplotlib Axes, or one for each panel, optional
             Where to draw. By default, on a new figure.
+        until : number, date, period or str, optional
+            When the plot ends, as for `forecast`. By default, with the data.
 
         Returns
         -------
         Axes, or an array of them
-            A panel for each observation.
+            A panel for each observation, or for each quantity.
         """
-        return self.predictive().plot(ax=ax)
+        asked = [] if quantities is None else several(quantities)
+        if any(isinstance(entry, mpl.axes.Axes | np.ndarray) for entry in asked):  # ax may come first too
+            asked, ax = [], quantities
+        if not asked:
+            return self.forecast(until).plot(ax=ax)
+        problem, rng = self._problem, generator(0)
+        curves = quantity_curves(problem, self._drawn(_PLOTTED_DRAWS, rng), asked, until, rng)
+        last = end_of_data(problem) if until is not None else np.empty(0)
+        return plot_curves(curves, last, problem.model.time_unit, problem.has_synthetic_data, ax)
+
+    def simulate_stochastic(
+        self,
+        until: TimeOrDate | None = None,
+        *,
+        runs: int = 200,
+        seed: Seed = None,
+        method: str = "auto",
+        outputs: Quantities | None = None,
+    ) -> Ensemble:
+        """Simulate in whole individuals from the fit's start. Each run of a posterior takes a draw of its own.
+
+        Initial values are rounded up or down at random. The runs are not conditioned on the data, so some may die out
+        where the real outbreak did not.
+
+        Parameters
+        ----------
+        until : number, date, period or str, optional
+            When the runs end, as for `forecast`. By default, with the data.
+        runs : int, default 200
+            The number of runs.
+        seed : int or numpy.random.Generator, optional
+            Makes the runs repeatable.
+        method : {"auto", "exact", "tau"}, default "auto"
+            As for `Model.simulate_stochastic`.
+        outputs : Quantity or a list of them, optional
+            What to keep, such as ["I", Incidence("cases")]. By default every compartment, and nothing else.
+
+        Returns
+        -------
+        Ensemble
+            The runs at the start and at the rows of the data, in the model's time. `values` has each run's values.
+        """
+        rng, count = generator(seed), whole(runs, "runs", 1)
+        values = self._drawn(count, rng)
+        return stochastic_runs(self._problem, np.resize(values, (count, values.shape[1])), until, outputs, method, rng)
 
     def plot_residuals(
         self, ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None

@@ -304,7 +304,7 @@ class Structure:
 
 
 class EquilibriumStart(Protocol):
-    """Initial values that are a steady state of the model as `declared`. The analysis, in a layer above, supplies it."""
+    """Initial values that are a steady state of the model as `declared`. The analysis supplies them."""
 
     @property
     def declared(self) -> "System": ...
@@ -359,7 +359,7 @@ class System:
             for name in {key, *(leaves(self.splits, key) if key in self.splits else ())}:
                 if name in held:
                     raise ModelError(
-                        f"{key} cannot be changed or varied, since with_r0 built its present value into the formula for "
+                        f"{key} cannot be changed or varied, since with_r0 built its value into the formula for "
                         f"{held[name]}, and R0 would no longer be as set. Change it before with_r0. To vary an initial "
                         "value, first write it as a Parameter, with its population's total kept the same."
                     )

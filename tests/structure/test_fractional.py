@@ -7,8 +7,8 @@ import sympy
 
 import compartments as cm
 from compartments import Flow, Parameter, Pulse, Seasonal, Steps, load
-from compartments.io.model_record import model_record, system_from_record
 from compartments.model import model_of, system_of
+from compartments.structure.model_record import model_record, system_from_record
 
 SIR = load("sir")
 

@@ -8,8 +8,8 @@ import sympy
 
 import compartments as cm
 from compartments import Death, Flow, Infection, Model, Parameter, Seasonal
-from compartments.io.model_record import model_record, system_from_record
 from compartments.model import model_of, system_of
+from compartments.structure.model_record import model_record, system_from_record
 from tests.delay_models import REFERENCES, malaria, people, reference, sirs
 
 

@@ -5,7 +5,7 @@ for each row, and the implicit function theorem gives the state's derivatives.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +14,8 @@ from compartments.analysis.equilibria.endemic_search import find_endemic_states
 from compartments.analysis.equilibria.newton import least_squares_steps, newton
 from compartments.analysis.equilibria.stability import linear_stability, spectral_abscissa
 from compartments.equations.evaluation import Dual, Evaluator, Values, rows_of
-from compartments.equations.right_hand_side import RightHandSide
-from compartments.errors import AnalysisError
+from compartments.equations.right_hand_side import FluxTerms, RightHandSide
+from compartments.errors import AnalysisError, CompartmentsError
 from compartments.structure.argument_types import Setting, SymbolOrName
 from compartments.structure.assembly import with_values
 from compartments.structure.clock import frozen_at_time_zero
@@ -26,6 +26,7 @@ _PURPOSE = "Starting at equilibrium"
 _MOST_STEPS, _LONGEST_STEP = 80, 2.0  # of Newton's method, in logarithms
 _FARTHEST = 30  # in logarithms from the model's own state. A level that strays further is dying out.
 _MOST_ENTRIES = 2_000_000  # of the derivatives that are held at one time
+_MOST_SEARCHES = 8  # wide ones, for one table of values
 _BALANCED = 1e-9  # the largest log(gains / losses) of a steady state
 
 
@@ -34,7 +35,14 @@ def at_equilibrium(system: System) -> System:
     declared = system.as_declared
     declared.require_support(_PURPOSE, Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.RANDOM_WALKS)
     declared.require_values(_PURPOSE)
-    rhs = RightHandSide(frozen_at_time_zero(declared), _PURPOSE)
+    start = _found(declared, frozen_at_time_zero(declared))
+    levels = dict(zip(start.names, start.state[start.active].tolist(), strict=True))
+    return replace(with_values(replace(declared, held=()), levels.items()), held=declared.held, equilibrium=start)
+
+
+def _found(declared: System, frozen: System) -> "EndemicStart":
+    """The one stable endemic state, by the wide search."""
+    rhs, name = RightHandSide(frozen, _PURPOSE), declared.name
     roots = find_endemic_states(rhs)[0] if rhs.infected.any() else []
     stable = [root for root in roots if linear_stability(rhs, root.state).stable]
     if not stable:
@@ -43,18 +51,14 @@ def at_equilibrium(system: System) -> System:
             if roots
             else "Check that R0 is above 1, and that births or loss of immunity replace the susceptible"
         )
-        raise AnalysisError(
-            f"Model {system.name!r} has no stable endemic state to start from at these values. {cause}."
-        )
+        raise AnalysisError(f"Model {name!r} has no stable endemic state to start from at these values. {cause}.")
     laws = rhs.conservation_laws(rhs.initial)
     if len(stable) > 1 or not stable[0].isolated or not np.isin(laws.round(9), (0, 1)).all():
         raise AnalysisError(
-            f"Model {system.name!r} has several stable endemic states, and its initial values decide which is reached. "
+            f"Model {name!r} has several stable endemic states, and its initial values decide which is reached. "
             "Give one of model.endemic_equilibria() to with_values, or start a run early enough to settle."
         )
-    start = EndemicStart(declared, rhs.system, stable[0].state, rhs.active, laws.round())
-    levels = dict(zip(start.names, start.state[rhs.active].tolist(), strict=True))
-    return replace(with_values(replace(declared, held=()), levels.items()), held=declared.held, equilibrium=start)
+    return EndemicStart(declared, frozen, stable[0].state, rhs.active, laws.round())
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,7 @@ class EndemicStart:
     state: np.ndarray
     active: np.ndarray  # the other compartments only accumulate, and keep their initial values
     laws: np.ndarray  # the sums that are conserved
+    others: list["EndemicStart"] = field(default_factory=list)  # met at other values, with other compartments empty
 
     @property
     def names(self) -> list[str]:
@@ -77,11 +82,31 @@ class EndemicStart:
     @np.errstate(all="ignore")
     def levels(self, changes: Mapping[str, np.ndarray], rows: int, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """The state as rows by `names`, and its derivatives. A row is NaN where no stable state was reached."""
-        states, slopes = np.empty((rows, len(self.state))), np.empty((rows, len(self.state), len(by)))
-        step = max(1, _MOST_ENTRIES // (len(self.frozen.structure.transfers) * (len(self.state) + len(by))))
-        for chunk in (np.arange(first, min(first + step, rows)) for first in range(0, rows, step)):
-            values = {**self.frozen.values, **rows_of(changes, chunk)}
-            states[chunk], slopes[chunk] = self._solve(values, len(chunk), by)
+        values = {**self.frozen.values, **changes}
+        states, slopes = np.full((rows, len(self.state)), np.nan), np.zeros((rows, len(self.state), len(by)))
+        step = max(1, _MOST_ENTRIES // (len(self._terms.formulas) * (len(self.state) + len(by))))
+
+        def fill(start: EndemicStart, chosen: np.ndarray) -> np.ndarray:
+            """Solve from one known state, and give the rows that may have a state with other compartments empty."""
+            is_open = np.zeros(rows, bool)
+            for chunk in (chosen[first : first + step] for first in range(0, len(chosen), step)):
+                states[chunk], slopes[chunk], is_open[chunk] = start._solve(rows_of(values, chunk), len(chunk), by)
+            return np.flatnonzero(is_open)
+
+        remaining = np.arange(rows)
+        for start in (self, *self.others):
+            remaining = fill(start, remaining)
+        for _ in range(_MOST_SEARCHES):
+            if not len(remaining):
+                break
+            try:
+                start = _found(self.declared, replace(self.frozen, values=rows_of(values, remaining[0])))
+            except CompartmentsError:
+                remaining = remaining[1:]
+                continue
+            if len(self.others) < _MOST_SEARCHES:
+                self.others.append(start)
+            remaining = fill(start, remaining)
         return states[:, self.active], slopes[:, self.active]
 
     @cached_property
@@ -89,11 +114,8 @@ class EndemicStart:
         return np.flatnonzero(self.state > 0)
 
     @cached_property
-    def _stoichiometry(self) -> np.ndarray:
-        structure = self.frozen.structure
-        return np.array(
-            [[(t.target == c) - (t.source == c) for t in structure.transfers] for c in structure.compartments]
-        )
+    def _terms(self) -> FluxTerms:
+        return RightHandSide(self.frozen, _PURPOSE).terms
 
     def _states(self, logs: np.ndarray) -> np.ndarray:
         states = np.zeros((len(logs), len(self.state)))
@@ -101,11 +123,11 @@ class EndemicStart:
         return states
 
     def _fluxes(self, values: Values, states: np.ndarray, by: Sequence[str]) -> np.ndarray:
-        """Rows by transfers by: the flux, its derivative by each compartment, and then by each of `by`."""
+        """Rows by terms by: the flux, its derivative by each compartment, and then by each of `by`."""
         structure = self.frozen.structure
         symbols = [*structure.compartments, *(structure.symbols[name] for name in by)]
         evaluate = Evaluator(structure, values, dict(zip(structure.compartments, states.T, strict=True)), symbols)
-        return _stacked([evaluate.dual(t.flux) for t in structure.transfers], symbols, len(states))
+        return _stacked([evaluate.dual(term) for term in self._terms.formulas], symbols, len(states))
 
     def _totals(self, values: Values, rows: int, by: Sequence[str]) -> np.ndarray:
         """The conserved sums of the declared initial values, laid out as `_fluxes` are."""
@@ -122,7 +144,7 @@ class EndemicStart:
 
     def _balance(self, fluxes: np.ndarray, totals: np.ndarray, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """log(gains / losses) for each occupied compartment, and the like for each law, with the derivatives."""
-        signs = self._stoichiometry[self._occupied] * np.where(fluxes[:, None, :, 0] < 0, -1, 1)
+        signs = self._terms.stoichiometry[self._occupied] * np.where(fluxes[:, None, :, 0] < 0, -1, 1)
         laws, sums = self.laws[self._filled_laws], np.zeros(totals.shape)
         sums[..., 0], sums[..., 1 : 1 + len(self.state)] = states @ laws.T, laws
         forward = fluxes * np.where(fluxes[..., :1] < 0, -1, 1)
@@ -132,7 +154,8 @@ class EndemicStart:
         residuals = np.where(is_idle[..., 0], 0, np.log(left[..., 0] / right[..., 0]))
         return residuals, np.where(is_idle, 0, left[..., 1:] / left[..., :1] - right[..., 1:] / right[..., :1])
 
-    def _solve(self, values: Values, rows: int, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, values: Values, rows: int, by: Sequence[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The states, their derivatives, and whether each row may have a state with other compartments empty."""
         occupied, size = self._occupied, len(self.state)
         centre, totals = np.log(self.state[occupied]), self._totals(values, rows, by)
 
@@ -160,22 +183,24 @@ class EndemicStart:
         fluxes = self._fluxes(values, states, by)
         residuals, slopes = self._balance(fluxes, totals, states)
         is_steady = found.converged & (abs(residuals).max(axis=1) < _BALANCED) & np.isfinite(slopes).all(axis=(1, 2))
-        good = np.flatnonzero(is_steady)
-        good = good[self._is_stable(fluxes[good])]
+        is_stable, is_invaded = self._stability(fluxes)
+        good = np.flatnonzero(is_steady & is_stable & ~is_invaded)
         levels, derivatives = np.full((rows, size), np.nan), np.zeros((rows, size, len(by)))
         levels[good] = states[good]
         if by:
             in_logs = np.linalg.pinv(slopes[good][..., occupied] * states[good][:, None, occupied])
             changes = -in_logs @ slopes[good][..., size:]
             derivatives[np.ix_(good, occupied)] = states[good][:, occupied, None] * changes
-        return levels, derivatives
+        is_cut_off = np.isinf(residuals).any(axis=1)  # a flow that filled a compartment has stopped
+        return levels, derivatives, is_cut_off | is_invaded
 
-    def _is_stable(self, fluxes: np.ndarray) -> np.ndarray:
-        """Whether nothing enters the empty compartments, and each eigenvalue but those of the laws is negative."""
-        rates = self._stoichiometry @ fluxes[..., : 1 + len(self.state)]
-        stays_empty = (rates[:, self.active & (self.state == 0), 0] == 0).all(axis=1)
-        jacobians = rates[:, self.active, 1:][..., self.active]
-        return stays_empty & (spectral_abscissa(np.linalg.eigvals(np.nan_to_num(jacobians)), len(self.laws)) < 0)
+    def _stability(self, fluxes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each eigenvalue but those of the laws is negative, and whether the empty compartments would fill."""
+        rates = np.nan_to_num(self._terms.stoichiometry @ fluxes[..., : 1 + len(self.state)], posinf=0, neginf=0)
+        empty = self.active & (self.state == 0)
+        of_all, of_empty = (np.linalg.eigvals(rates[:, part, 1:][..., part]) for part in (self.active, empty))
+        is_invaded = (rates[:, empty, 0] > 0).any(axis=1) | (of_empty.real > 0).any(axis=1)
+        return spectral_abscissa(of_all, len(self.laws)) < 0, is_invaded
 
 
 def _stacked(duals: Sequence[Dual], symbols: Sequence[object], rows: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import click
 
 from compartments.apps.cli.arguments import FILE, as_number, pairs, say, say_latex, takes_model, writable
 from compartments.display.printing import table
-from compartments.io.loading import load, shipped
+from compartments.io.loading import load_model, shipped
 from compartments.model import Model
 from compartments.structure.names import as_name
 
@@ -16,7 +16,7 @@ _latex = click.option("--latex", is_flag=True, help="Print LaTeX, to paste into 
 @click.command("list")
 def list_models() -> None:
     """List the shipped models."""
-    say(table((name, load(name).description.partition("\n")[0]) for name in shipped()))
+    say(table((name, load_model(name).description.partition("\n")[0]) for name in shipped()))
 
 
 @click.command()
