@@ -28,6 +28,7 @@ from compartments.fitting.optimizers import (
 from compartments.fitting.prediction import Prediction, predict
 from compartments.fitting.problem import Problem, checked_probability
 from compartments.fitting.profile import Profile, profile_likelihood
+from compartments.fitting.r0_profile import profile_of_r0
 from compartments.fitting.result import Result
 from compartments.fitting.safeguard import failure_note
 from compartments.fitting.transforms import optimization_transformation
@@ -86,7 +87,7 @@ class BestFit(Result):
         Parameters
         ----------
         name : str, Parameter or Compartment
-            One of the estimated names.
+            One of the estimated names, or "R0".
         level : float, default 0.95
             The confidence level.
 
@@ -95,6 +96,8 @@ class BestFit(Result):
         Profile
             The interval, which unpacks as ``low, high``, and the curve.
         """
+        if isinstance(name, str) and name == self._problem.r0_label:
+            return profile_of_r0(self._problem, self._log_posterior, self._estimates, checked_probability(level))
         column, level = self._problem.column(name), checked_probability(level)
         if column in self._log_posterior.log_prior.scale_columns:
             raise ModelError(

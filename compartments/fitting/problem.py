@@ -259,7 +259,7 @@ def make_problem(
     if isinstance(start, sympy.Expr) and start.free_symbols:
         raise ModelError(
             f"start is {start}, but must be a number or a date. To let the data say when an outbreak began, give an "
-            "early start and estimate the initial number infected."
+            'early start with nobody infected, add Pulse(None, "I", number=1, times=Parameter("t0")), and estimate t0.'
         )
     if not hasattr(estimate, "items"):
         raise ModelError(
@@ -445,8 +445,8 @@ def _unknowns(
         except UnknownNameError:
             if name in ("R0", "R_0"):
                 raise UnknownNameError(
-                    f"{name} is computed from the parameters, and a fit reports it. To estimate it directly, write a "
-                    'parameter in terms of it, as in model.with_values(beta=Parameter("R0", 2) * gamma).'
+                    f"{name} is computed from the parameters, and a fit reports it. To estimate it directly, make it "
+                    'a parameter, as in model.with_r0("R0", by="beta").'
                 ) from None
             known = [*(s.name for s in (*structure.inputs, *structure.compartments)), *extra]
             raise UnknownNameError(

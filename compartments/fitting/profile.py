@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -82,18 +83,45 @@ class Profile(Displayable):
         return Document(Paragraph(f"{self.name} = {self.estimate:.5g}, {interval}"), notes)
 
 
+class Axis(NamedTuple):
+    """A coordinate to profile: where it is `best`, a first `step`, and its `ends`, whose values are `bounds`."""
+
+    name: str
+    best: float
+    step: float
+    ends: tuple[float, float]
+    bounds: tuple[float, float]
+    value: Callable[[float], float]
+    pinned: Callable[[float], LogPosterior]  # what to maximise with the coordinate held there
+
+
 def profile_likelihood(
     problem: Problem, log_posterior: LogPosterior, values: np.ndarray, column: int, level: float
 ) -> Profile:
     """Step away from the best `values` on each side, fitting the others again, until the fit is too poor."""
-    transformation, name, likelihood = log_posterior.transformation, problem.names[column], problem.likelihood
+    transformation = log_posterior.transformation
     best = transformation.unconstrain(values)
+    axis = Axis(
+        name=problem.names[column],
+        best=float(best[column]),
+        step=0.3 / np.sqrt(1 + np.nan_to_num(log_posterior.information(best)[column, column])),
+        ends=(transformation.min_point[column], transformation.max_point[column]),
+        bounds=(transformation.low[column], transformation.high[column]),
+        value=lambda at: float(transformation.constrain(np.full(len(best), at))[column]),
+        pinned=lambda at: replace(log_posterior, transformation=transformation.pinned(column, at)),
+    )
+    return replace(profile_along(problem, log_posterior, best, axis, level), estimate=float(values[column]))
+
+
+def profile_along(problem: Problem, log_posterior: LogPosterior, best: np.ndarray, axis: Axis, level: float) -> Profile:
+    """The profile of any one coordinate, from the `best` point."""
+    name, likelihood = axis.name, problem.likelihood
     maximum = float(log_posterior(best[None])[0])
     drop = special.chdtri(1, 1 - level) / 2  # the likelihood-ratio test (Wilks 1938)
-    degrees_of_freedom = likelihood.size - len(values)
+    degrees_of_freedom = likelihood.size - len(best)
     if likelihood.is_least_squares and degrees_of_freedom > 0:  # the F test, as the sd is unknown
         drop = likelihood.size / 2 * np.log1p(special.fdtri(1, degrees_of_freedom, level) / degrees_of_freedom)
-    visited = {float(best[column]): (best, maximum)}
+    visited = {axis.best: (best, maximum)}
 
     def profile(at: float) -> float:
         """The greatest log density with this coordinate held at `at`."""
@@ -103,16 +131,13 @@ def profile_likelihood(
             extrapolated = last + (last - before) * (at - near[0]) / ((near[0] - near[-1]) or 1)
             # A value that has sunk towards 0 feels no gradient, so one start lifts it.
             starts = np.array([last, extrapolated, best, np.maximum(last, -3)])
-            pinned = replace(log_posterior, transformation=transformation.pinned(column, at))
-            points, log_densities = levenberg_marquardt(pinned, starts, iterations=200, tolerance=1e-6)
+            points, log_densities = levenberg_marquardt(axis.pinned(at), starts, iterations=200, tolerance=1e-6)
             visited[at] = points[log_densities.argmax()], max(float(log_densities.max()), maximum - 1e6)
         return visited[at][1]
 
-    information = np.nan_to_num(log_posterior.information(best)[column, column])
-    first, last = transformation.min_point[column], transformation.max_point[column]
-    limits, notes = [], []
-    for side, end, bound in ((-1, first, transformation.low[column]), (1, last, transformation.high[column])):
-        at, step, limit = float(best[column]), 0.3 / np.sqrt(1 + information), None
+    (first, last), limits, notes = axis.ends, [], []
+    for side, end, bound in zip((-1, 1), axis.ends, axis.bounds, strict=True):
+        at, step, limit = axis.best, axis.step, None
         for _ in range(_MAX_STEPS):
             if at == end or (limit is not None and profile(at) < maximum - _OVERSHOOT * drop):
                 break
@@ -129,16 +154,16 @@ def profile_likelihood(
                 f"The data set no {'lower' if side < 0 else 'upper'} limit on {name}: its interval runs to the end of "
                 f"its range, {bound:g}. Report it as one-sided, or widen the range in estimate=."
             )
-        limits.append(float(bound if limit is None else transformation.constrain(np.full(len(best), limit))[column]))
-    points, log_densities = map(np.array, zip(*(visited[at] for at in sorted(visited)), strict=True))
+        limits.append(float(bound if limit is None else axis.value(limit)))
+    log_densities = np.array([visited[at][1] for at in sorted(visited)])
     if log_densities.max() > maximum + 0.05:
         notes.append(
             f"The profile of {name} found a better fit than the best one, by {log_densities.max() - maximum:.2f} in "
             "log density, so this interval is too wide. Optimise again with another seed, or with narrower ranges."
         )
-    index = pd.Index(transformation.constrain(points)[:, column], name=name)
+    index = pd.Index(list(map(axis.value, sorted(visited))), name=name)
     curve = pd.Series(log_densities, index=index, name="log_posterior" if log_posterior.priors else "log_likelihood")
     for note in notes:
         warn(note)
-    estimate, (low, high) = float(values[column]), limits
+    estimate, (low, high) = axis.value(axis.best), limits
     return Profile(name, estimate, low, high, level, curve, tuple(notes), maximum - drop, problem.has_synthetic_data)

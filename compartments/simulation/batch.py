@@ -313,7 +313,7 @@ class EquilibriumBatch(Batch):
         levels, slopes = self._start.levels(dict(zip(self.spec.inputs, values.T, strict=True)), len(values), by)
         missing = np.flatnonzero(np.isnan(levels).any(axis=1)).tolist()
         first, rest = np.split(values, [self.spec.directions], axis=1)
-        return np.hstack([first, levels, rest]), slopes, dict.fromkeys(missing, _NO_EQUILIBRIUM)
+        return self._plain._table(np.hstack([first, levels, rest])), slopes, dict.fromkeys(missing, _NO_EQUILIBRIUM)
 
     def _solve(self, values: np.ndarray, halt: np.ndarray) -> BatchResult:
         table, _, failed = self._with_start(values, ())

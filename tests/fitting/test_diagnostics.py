@@ -230,7 +230,7 @@ def test_r0_as_a_parameter_on_its_bound_has_one_row_twice():
 def test_what_cannot_be_estimated_is_explained():
     with pytest.raises(CompartmentsError, match="R0 is computed from the parameters"):
         Fitter(SIR, [Observation(CASES, FEW)], {"R0": (0, 5)})
-    with pytest.raises(CompartmentsError, match="estimate the initial number infected"):
+    with pytest.raises(CompartmentsError, match="and estimate t0"):
         Fitter(SIR, [Observation(CASES, FEW)], {"t0": (0, 5)}, start=Parameter("t0"))
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import sympy
 
 from compartments.analysis.equilibria.endemic_search import find_endemic_states
 from compartments.analysis.equilibria.newton import least_squares_steps, newton
@@ -37,7 +38,11 @@ def at_equilibrium(system: System) -> System:
     declared.require_values(_PURPOSE)
     start = _found(declared, frozen_at_time_zero(declared))
     levels = dict(zip(start.names, start.state[start.active].tolist(), strict=True))
-    return replace(with_values(replace(declared, held=()), levels.items()), held=declared.held, equilibrium=start)
+    structure = declared.structure
+    if not levels.keys().isdisjoint(c.name for c in structure.initial_formulas):  # whose parameters must stay
+        formulas = {c: formula for c, formula in structure.initial_formulas.items() if c.name not in levels}
+        structure = structure.cached("at equilibrium", lambda: replace(declared.structure, initial_formulas=formulas))
+    return replace(declared, structure=structure, values={**declared.values, **levels}, equilibrium=start)
 
 
 def _found(declared: System, frozen: System) -> "EndemicStart":
@@ -117,6 +122,10 @@ class EndemicStart:
     def _terms(self) -> FluxTerms:
         return RightHandSide(self.frozen, _PURPOSE).terms
 
+    def _symbols(self, names: Sequence[str]) -> list[sympy.Symbol]:
+        """A parameter that acts only after time 0 is not among the frozen model's."""
+        return [self.frozen.structure.symbols.get(name, sympy.Symbol(name)) for name in names]
+
     def _states(self, logs: np.ndarray) -> np.ndarray:
         states = np.zeros((len(logs), len(self.state)))
         states[:, self._occupied] = np.exp(logs)
@@ -125,14 +134,14 @@ class EndemicStart:
     def _fluxes(self, values: Values, states: np.ndarray, by: Sequence[str]) -> np.ndarray:
         """Rows by terms by: the flux, its derivative by each compartment, and then by each of `by`."""
         structure = self.frozen.structure
-        symbols = [*structure.compartments, *(structure.symbols[name] for name in by)]
+        symbols = [*structure.compartments, *self._symbols(by)]
         evaluate = Evaluator(structure, values, dict(zip(structure.compartments, states.T, strict=True)), symbols)
         return _stacked([evaluate.dual(term) for term in self._terms.formulas], symbols, len(states))
 
     def _totals(self, values: Values, rows: int, by: Sequence[str]) -> np.ndarray:
         """The conserved sums of the declared initial values, laid out as `_fluxes` are."""
         structure = self.frozen.structure
-        symbols = [structure.symbols[name] for name in by]
+        symbols = self._symbols(by)
         evaluate = Evaluator(structure, values, {}, symbols)
         initial = [evaluate.dual(c) for c in structure.compartments]
         totals = self.laws @ _stacked(initial, [*structure.compartments, *symbols], rows)

@@ -130,10 +130,9 @@ def _solutions(formula: sympy.Expr, parameter: Parameter, target: sympy.Expr) ->
             return node.func(masked(constant), *(masked(arg) for arg in node.args if arg.has(parameter)))
         return unknown if node == parameter else node.func(*map(masked, node.args))
 
-    if (
-        formula.has(sympy.Piecewise, sympy.Max, sympy.Min)
-        or sympy.count_ops(short := masked(formula)) > _MOST_OPERATIONS
-    ):
+    if formula.has(sympy.Piecewise, sympy.Max, sympy.Min):
+        return []
+    if sympy.count_ops(short := masked(formula)) > _MOST_OPERATIONS:
         return []
     with suppress(NotImplementedError):
         found = sympy.solve(short - wanted, unknown, check=False, simplify=False, cubics=False, quartics=False)
@@ -172,7 +171,8 @@ def _unfollowed(system: System, parameter: Parameter, target: sympy.Expr) -> lis
         return number + step if number + step <= symbol.bounds[1] else number - step
 
     def misses(changes: dict[str, np.ndarray]) -> np.ndarray:
-        return r0.values_over(changes) - Evaluator(structure, {**r0.dfe.state.values, **changes}, {})(target)
+        wanted = Evaluator(structure, {**r0.dfe.state.values, **changes}, {})(target)
+        return r0.values_over(changes) / np.where(wanted > 0, wanted, 1)
 
     # A value may count only once another has left 0, so each is also changed where all the inputs have moved.
     rng, inputs = generator(), [p for p in structure.inputs if p.name in system.values]
@@ -187,7 +187,6 @@ def _unfollowed(system: System, parameter: Parameter, target: sympy.Expr) -> lis
             before = np.broadcast_to(Evaluator(structure, {**r0.dfe.state.values, **bases}, {})(symbol), 4)
             after = [number if row % 2 == 0 else nudged(symbol, number) for row, number in enumerate(before)]
             here, elsewhere = np.diff(misses(bases | {symbol.name: np.array(after)}).reshape(2, 2)).ravel()
-            tolerance = _AGREEMENT * (r0.value or 1)
-            if not abs(here) <= tolerance or abs(elsewhere) > tolerance:
+            if not abs(here) <= _AGREEMENT or abs(elsewhere) > _AGREEMENT:
                 held.append(symbol.name)
     return held

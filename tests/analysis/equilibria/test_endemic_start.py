@@ -64,7 +64,9 @@ def test_what_would_leave_the_start_out_of_date_is_refused():
 def test_a_fit_of_a_campaign_against_an_endemic_infection(tmp_path):
     beta, cut = Parameter("b", 0.3), Parameter("cut", 0.3)
     campaign = SIRS.with_values(beta=Steps({0: beta, 40: beta * (1 - cut)})).with_r0(Parameter("R0", 2), by=beta)
-    settled = campaign.with_values(R0=3.5).simulate(range(0, 101, 5), start=-5000)[Incidence("cases")]
+    settled = SIRS.with_values(beta=Steps({-5000: 0.35, 40: 0.245})).simulate(range(0, 101, 5), start=-5000)[
+        Incidence("cases")
+    ]
     cases = cm.Observation(Incidence("cases"), settled.iloc[1:], noise=cm.Gaussian(1))
     best = cm.Fitter(campaign.at_equilibrium(), cases, {"R0": (1.5, 8), cut: (0, 0.9)}).optimize(search=False)
     assert best.values == pytest.approx({"R0": 3.5, "cut": 0.3}, rel=1e-4)

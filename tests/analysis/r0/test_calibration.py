@@ -31,7 +31,7 @@ def test_a_later_change_of_contact_is_kept():
     expected = SIR.with_values(beta=Steps({0: 0.4, 10: 0.2})).simulate(30)["I"]
     assert list(model.simulate(30)["I"]) == pytest.approx(list(expected))
     with pytest.raises(ModelError, match="beta changes with time"):
-        model.with_r0(4, by="beta")
+        SIR.with_values(beta=Steps({10: 0.1})).with_r0(4, by="beta")
 
 
 def test_sizes_that_r0_depends_on_are_followed_or_refused():
@@ -89,3 +89,11 @@ def test_the_growth_rate_under_a_fixed_stay_solves_the_euler_lotka_equation(beta
     model = SIR.without("recoveries").extend(flows=[cm.Flow("I", "R", after=8)]).with_values(beta=beta)
     expected = brentq(lambda r: beta * -np.expm1(-8 * r) / r - 1, -2, 9)
     assert model.r0().growth_rate == pytest.approx(expected)
+
+
+def test_the_profile_of_r0_keeps_within_the_ranges():
+    cases = cm.Observation.synthetic(SIR, "I", range(2, 12, 2), seed=1)
+    with pytest.warns(cm.CompartmentsWarning) as caught:
+        best = cm.Fitter(SIR, cases, {"beta": (0.29, 0.31), "gamma": (0.09, 0.11)}).optimize(search=False)
+        assert best.profile("R0").high == pytest.approx(0.31 / 0.09)
+    assert any("no upper limit on R0" in str(warning.message) for warning in caught)
