@@ -399,8 +399,8 @@ class Model:
             How initial values are shared: fractions that add up to 1, head counts, or the one level that takes all. By
             default equally.
         mixing
-            A matrix in which ``mixing[i][j]`` is the contacts that one member of level i has with level j, or "within" for
-            no contact between levels. By default mixing is "proportionate".
+            A matrix in which ``mixing[i][j]`` is the contacts that one member of level i has with level j, or "within"
+            for no contact between levels. By default mixing is "proportionate".
         values
             Parameters or initial values by level, such as {"gamma": [0.2, 0.1]}.
         moves

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 import sympy
-from compartments.io.model_record import model_record, system_from_record
 
 import compartments as cm
 from compartments import Death, Flow, Infection, Model, Parameter, Seasonal
