@@ -4,7 +4,6 @@
 finds the levels of each. No state is returned, for one model or for a row of values, until its `Certificate` holds.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,14 +12,26 @@ import numpy as np
 
 from compartments.analysis.equilibria.block_search import NoStableState, SolvedBlock, select_steady_state
 from compartments.analysis.equilibria.borrowed_stocks import law_holds
-from compartments.analysis.equilibria.certificate import Certificate, of_infected
+from compartments.analysis.equilibria.certificate import Certificate
+from compartments.analysis.equilibria.disease_free_checks import (
+    check_totals,
+    import_error,
+    require_decided_levels,
+    require_no_imports,
+)
+from compartments.analysis.equilibria.disease_free_notes import (
+    absence_note,
+    arbitrary_level_notes,
+    block_doubt,
+    empty_block_note,
+)
+from compartments.analysis.equilibria.occupancy import FixedLevels
 from compartments.analysis.equilibria.uninfected_block import BlockEquations, ConservedSum, UninfectedBlock
-from compartments.analysis.equilibria.uninfected_subsystem import FixedLevels, UninfectedSubsystem
-from compartments.display.formulas import number, text
+from compartments.analysis.equilibria.uninfected_subsystem import UninfectedSubsystem
 from compartments.equations.evaluation import Evaluator, Values
 from compartments.equations.numpy_backend import Numbers
 from compartments.errors import AnalysisError, listed
-from compartments.structure.symbols import Compartment, Parameter, Total
+from compartments.structure.symbols import Compartment, Parameter
 from compartments.structure.system import Structure, Transfer
 
 _FAR_ABOVE = 100.0  # the factor by which a search for a larger stable state starts above the known ones
@@ -83,16 +94,9 @@ class DiseaseFreeState:
                 found &= amounts[0] >= 0
                 continue
             starts = [initial(self.subsystem.amounts[c] if block.by_run else c) for c in block.members]
-            if not any(
-                map(
-                    np.ndim,
-                    [
-                        *amounts,
-                        *([] if block.smooth and not block.by_run else starts),
-                        *self._inputs(block, values, state),
-                    ],
-                )
-            ):
+            depends_on_start = block.by_run or not block.smooth
+            inputs = [*amounts, *(starts if depends_on_start else []), *self._inputs(block, values, state)]
+            if not any(map(np.ndim, inputs)):  # the block is the same in every row
                 state |= dict(zip(block.members, here, strict=True))
                 continue
             found &= not block.by_run  # each row needs its own run
@@ -150,7 +154,7 @@ def solve_disease_free(
 ) -> DiseaseFreeState:
     """The disease-free state at these numbers. If `everyone_lives`, a population counts even if it starts empty."""
     general = UninfectedSubsystem(structure, values, fixed, everyone_lives=everyone_lives)
-    idle = _require_no_imports(general)
+    idle = require_no_imports(general)
     try:
         return _solve(general, idle)
     except AnalysisError as error:
@@ -197,7 +201,7 @@ def _certified(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> Di
         running = [transfer for transfer in touching if evaluate(transfer.flux) != 0]
         for transfer in running:
             if any(end in unbalanced and end.infected for end in (transfer.source, transfer.target) if end is not None):
-                raise _import_error(transfer)
+                raise import_error(transfer)
         routes = certificate.invasion_routes(values, levels)
         dropped = tuple(transfer for transfer in (*running, *routes) if id(transfer) not in known)
         ends = [end for transfer in routes for end in (transfer.source, transfer.target) if end in certificate.empty]
@@ -214,72 +218,8 @@ def _certified(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> Di
                 f'given. Give the state that you mean: at={{"{unbalanced[0]}": ...}}.'
             )
         else:
-            return _without_assumptions(state)
-
-
-def _without_assumptions(state: DiseaseFreeState) -> DiseaseFreeState:
-    """Refuse a state in which F or V depends on a level that nothing decides, unless at= gives that level."""
-    subsystem, doubts = state.subsystem, list(state.doubts)
-    if not state.certificate.depends_on(subsystem.assumed, state.values, state.levels):
-        return state
-    acting = [c for c in subsystem.assumed if state.certificate.depends_on([c], state.values, state.levels)]
-    for c in acting or subsystem.assumed:
-        if c in subsystem.accumulators and c in subsystem.fixed:
-            doubts.append(f"The state of {c} that at= gives is not steady, so the result holds for that moment.")
-        elif c in subsystem.accumulators:
-            raise AnalysisError(
-                f"Without infection {c} would grow without limit, and R0 depends on it, so there is no disease-free "
-                "equilibrium: condition (A5) of van den Driessche and Watmough fails. Give it a way out, such as "
-                f'death, or give the state that you mean: at={{"{c}": ...}}.'
-            )
-        elif c not in subsystem.fixed:
-            raise AnalysisError(
-                f"Only infection fills {c} and nothing empties it, yet it starts above 0 and R0 depends on it. Give "
-                f'at={{"{c}": 0}} for a first outbreak, or at={{"{c}": {subsystem.initial[c]:.10g}}} for the start.'
-            )
-    return replace(state, doubts=tuple(doubts))
-
-
-def _import_error(transfer: Transfer) -> AnalysisError:
-    """The refusal of a flow of the infected that runs while there are none."""
-    label, source = transfer.flow.label, transfer.source
-    if source is not None and source.infected:
-        return AnalysisError(
-            f"{label} takes from {source} even when it is empty, so condition (A2) of van den Driessche and "
-            f"Watmough fails. Make its flux vanish with {source}, as rate= does."
-        )
-    relapse = source is not None and not transfer.is_infection
-    return AnalysisError(
-        f"{label} fills {transfer.target} even when nobody is infected, so there is no disease-free "
-        "equilibrium: condition (A4) of van den Driessche and Watmough fails. "
-        + (f"If {source} carries the infection, declare it with infected=True. " if relapse else "")
-        + "If these cases are imported, set their rate to 0 with with_values to find R0."
-    )
-
-
-def _require_no_imports(subsystem: UninfectedSubsystem) -> tuple[Transfer, ...]:
-    """Refuse any flow of the infected while there are none. Return the transfers that only these values switch off."""
-    structure = subsystem.structure
-    ongoing, idle = {id(transfer) for transfer in subsystem.ongoing}, []
-    state = {c: 0.0 if c.infected else 1e-3 for c in structure.compartments}
-    evaluate = Evaluator(structure, subsystem.values, state, structure.infected)
-    # The engine takes 0/0 as 0, so a parameter that is 0 in a divisor shows only once a few are infected.
-    beside = Evaluator(structure, subsystem.values, state | dict.fromkeys(structure.infected, 1e-9))
-    for transfer in structure.transfers:
-        if not of_infected(transfer):
-            continue
-        flux, label = evaluate(transfer.flux), transfer.flow.label
-        if not np.isfinite(flux) or np.isinf(beside(transfer.flux)):
-            raise AnalysisError(
-                f"{label} has no value when nobody is infected: its flux, {text(transfer.flux)}, divides by zero. "
-                "Look for a parameter that is 0, or a ratio of infected compartments."
-            )
-        if id(transfer) not in ongoing:
-            continue
-        if flux != 0:
-            raise _import_error(transfer)
-        idle.append(transfer)
-    return tuple(idle)
+            doubts = require_decided_levels(state.subsystem, certificate, levels)
+            return replace(state, doubts=(*state.doubts, *doubts))
 
 
 def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) -> DiseaseFreeState:
@@ -294,34 +234,16 @@ def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) ->
     for block in (*subsystem.blocks, *static):
         equations = BlockEquations(structure, block, subsystem.values, state)
         solved.append(select_steady_state(subsystem, equations))
-        block, (x, stable, _), _ = solved[-1]
-        state |= dict(zip(block.members, map(float, x), strict=True))
-        names, at_risk = listed(block.members), [c for c in block.members if c in exposed]
-        if any(kept.forced for kept in block.conserved) and not _is_steady(replace(equations, block=block), x):
-            doubts.append(f"The state of {names} that at= gives is not steady, so the result holds for that moment.")
-        elif not stable:
-            doubts.append(
-                f"The state of {names} that at= gives is unstable even without infection, so condition (A5) of "
-                "van den Driessche and Watmough fails."
-            )
-        elif any(c in subsystem.fixed for c in block.members):
-            continue
-        elif at_risk and block.conserved and not x.any():
-            notes.append(f"{names} starts empty, so nobody there is infected.")
-        elif at_risk and not any(state[c] for c in at_risk):
-            notes.append(
-                f"Without infection {listed(at_risk)} would end up empty, leaving nobody there to infect. "
-                f'For the moment when some are left, give their number: at={{"{at_risk[0]}": ...}}.'
-            )
-    _check_totals(subsystem, state)
+        state |= dict(zip(solved[-1].block.members, map(float, solved[-1].state.levels), strict=True))
+        if doubt := block_doubt(solved[-1], equations):
+            doubts.append(doubt)
+        elif note := empty_block_note(subsystem, solved[-1], exposed):
+            notes.append(note)
+    check_totals(subsystem, state)
     blocks = [each.block for each in solved]
-    notes += _arbitrary_level_notes(subsystem, blocks, state)
+    notes += arbitrary_level_notes(subsystem, blocks, state)
     if absent := [c for c in subsystem.never_introduced if c not in subsystem.present]:
-        consequence = "nobody there is infected" if exposed.intersection(absent) else "it is left out"
-        notes.append(
-            f"{listed(absent, 6)} starts empty, so {consequence}. Nothing fills it while it is empty: to include it, "
-            "give it an initial value."
-        )
+        notes.append(absence_note(absent, exposed))
     forced = [c for block in blocks if any(kept.forced for kept in block.conserved) for c in block.members]
     held = [c for each in solved if not each.state.stable or _is_closed_and_empty(each) for c in each.block.members]
     exempt = {*absent, *forced, *held, *subsystem.fixed}
@@ -337,40 +259,3 @@ def _solve_blocks(subsystem: UninfectedSubsystem, idle: tuple[Transfer, ...]) ->
 
 def _is_closed_and_empty(solved: SolvedBlock) -> bool:
     return bool(solved.block.transfers and solved.block.conserved and not solved.state.levels.any())
-
-
-def _arbitrary_level_notes(
-    subsystem: UninfectedSubsystem, blocks: list[UninfectedBlock], state: Mapping[Compartment, float]
-) -> list[str]:
-    """What to say of the levels that come from the initial values, because no flow sets them."""
-    notes = [f"{c} holds the rest of its population, {number(state[c])}." for c in subsystem.remainders]
-    notes += [f"{c} only counts, and grows for ever. It is shown at its initial value." for c in subsystem.accumulators]
-    notes += [
-        f"{listed(block.members, 6)} could rest at many levels. These are where a run from the initial values ends."
-        for block in blocks
-        if block.by_run
-    ]
-    alone = [block.members[0] for block in blocks if not block.transfers]
-    loose = {c for c in alone if state[c]}.difference(subsystem.remainders, subsystem.accumulators, subsystem.fixed)
-    shares = [c for family in subsystem.families if len(loose.intersection(family)) > 1 for c in family if c in loose]
-    if shares:
-        notes.append(
-            f"The model could rest with any number in {listed(shares, 6)}. Each keeps its initial value, "
-            "with those whom infection took from it put back. Use at= to choose otherwise."
-        )
-    return notes
-
-
-def _is_steady(equations: BlockEquations, x: np.ndarray) -> bool:
-    rates, _, turnover = equations.rates(x[None])
-    return bool((abs(rates) <= 1e-6 * turnover).all())
-
-
-def _check_totals(subsystem: UninfectedSubsystem, state: Mapping[Compartment, float]) -> None:
-    initial, resting = subsystem.at_start, Evaluator(subsystem.structure, subsystem.values, state)
-    for symbol, given in subsystem.fixed.items():
-        if isinstance(symbol, Total) and not math.isclose(initial(given), resting(symbol), rel_tol=1e-3):
-            raise AnalysisError(
-                f"at= gives {symbol} = {number(initial(given))}, but without infection it comes to "
-                f"{number(resting(symbol))}. Leave it out, or change the parameters that set it."
-            )
