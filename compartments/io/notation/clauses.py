@@ -2,9 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 from compartments.io.notation.latex import GAP, MATH_ENDS, MATH_STARTS, ROW, UPRIGHT
-from compartments.io.notation.tokens import CLOSING, OPENING, Token, Tokens, Unreadable, split_at
+from compartments.io.notation.tokens import CLOSING, OPENING, Token, Tokens, Unreadable, bracketed, split_at
 from compartments.structure.names import GREEK
 from compartments.structure.parsing import CALLS
 
@@ -37,7 +38,17 @@ _LINKS = frozenset(
     ]
 )
 _MATH_COMMANDS = ("\\frac", "\\tilde", "\\hat", "\\bar", "\\sum", "\\int", "\\{")
-_EQUATION_NUMBER = re.compile(r"[(\[]([A-Z]\.?)?\d+(\.\d+)*[a-z]?[)\]]")
+_CERTAIN_LINKS = ("where", "and", "with", "if", "for", "\\forall")  # never a product of letters, as "is" may be
+_EXPLAINING = (":", "is", "are", "denotes", "represents")  # these follow a name that a sentence explains
+_PUNCTUATION = (":", ".", ",", ";", "?")
+_LINE_STARTS = ("\n", ROW, MATH_STARTS, MATH_ENDS)
+_LOOK_AHEAD = 30  # tokens in which to look for the = of another equation
+
+_EQUATION_NUMBER = re.compile(r"[(\[]([A-Z]\.?)?\d+(\.\d+)*[a-z]?[)\]]")  # (3), (2.1a), [A.4]
+_TIME_UNIT = re.compile(r"(?i)day|week|month|year")
+_AT_ALL_TIMES = re.compile(r"(all)?t(>|>=)0|t(\\in|∈)[\[(]0,.*")  # t > 0, t ∈ [0, T]
+_TIME_RANGE = re.compile(r"t(<|>|!=|\\in|∈)|[^=]*<=?t\b")  # t < 30, 30 <= t
+_INDEX_RANGE = re.compile(r"[ijk](=[01]$|\\in|∈)")  # i = 1, i ∈ G
 
 
 @dataclass
@@ -54,6 +65,11 @@ class Clause:
     def is_equation(self) -> bool:
         return len(split_at(self.tokens, ("=",))) > 1
 
+    @property
+    def lacks_a_term(self) -> bool:
+        """Whether it ends in a sign, so that more must follow."""
+        return self.tokens[-1] in (*OPERATORS, "=")
+
 
 def word_of(token: str) -> str:
     return token.removeprefix(UPRIGHT)
@@ -68,7 +84,7 @@ def is_word(token: str) -> bool:
 
 def _is_prose(tokens: Tokens) -> bool:
     is_bare = not any(token in OPERATORS for token in tokens[1:])
-    in_a_row = any(is_word(a) and is_word(b) for a, b in zip(tokens, tokens[1:], strict=False))
+    in_a_row = any(is_word(a) and is_word(b) for a, b in pairwise(tokens))
     return in_a_row or (is_bare and any(map(is_word, tokens)))
 
 
@@ -81,8 +97,7 @@ def clauses_of(tokens: Tokens) -> list[Clause]:
         tokens = piece.tokens = _without_label(piece.tokens)
         if not tokens:
             continue
-        starts_line = piece.after in ("\n", ROW, MATH_STARTS, MATH_ENDS)
-        if tokens[0] == "=" and joined and starts_line:
+        if tokens[0] == "=" and joined and piece.after in _LINE_STARTS:
             joined[-1].tokens += tokens
             open_equation = joined[-1]
         elif open_equation is None or (piece.is_equation and not _is_condition(piece)):
@@ -90,29 +105,42 @@ def clauses_of(tokens: Tokens) -> list[Clause]:
             open_equation = piece if piece.is_equation else None
         elif _is_condition(piece):
             open_equation.condition = tokens[0]
-        elif piece.after in (":", ".", ",", ";", "?") and _is_cut_off(piece, open_equation):
+        elif piece.after in _PUNCTUATION and _is_cut_off(piece, open_equation):
             open_equation.tokens.append(tokens[0].respelt(STRAY))
-        elif piece.after in (":", ".", ",", ";", "?") or piece.after.isalpha() or not _is_formula(piece, following):
+        elif piece.after in _PUNCTUATION or piece.after.isalpha() or not _is_formula(piece, following):
             joined.append(piece)
             open_equation = None
-        elif (
-            tokens[0] in OPERATORS
-            or open_equation.tokens[-1] in (*OPERATORS, "=")
-            or (piece.in_math and piece.after == "\n")
-        ):
-            is_repeated = tokens[0] == open_equation.tokens[-1] and tokens[0] in ("+", "*")
-            if tokens[0] == open_equation.tokens[-1] == "-":
-                raise Unreadable("the minus sign is on both lines. Keep one.", tokens[0])
-            open_equation.tokens += tokens[1:] if is_repeated else tokens
+        elif _continues(piece, open_equation):
+            _join(open_equation, tokens)
         else:
+            if _is_loose_line(piece, open_equation, following):
+                open_equation.tokens.append(tokens[0].respelt("\n"))  # which is refused, if the model needs it
             joined.append(piece)
-            if piece.after in ("\n", ROW) and not any(token in RELATIONS for token in tokens):
-                is_left_side = following is not None and following.tokens[:1] == ["="]
-                is_next_line = piece.in_math or tokens[0].start - open_equation.tokens[-1].end < 3
-                if is_next_line and not is_left_side:
-                    open_equation.tokens += [tokens[0].respelt("\n")]  # which is refused, if the model needs it
             open_equation = None
     return joined
+
+
+def _continues(piece: Clause, equation: Clause) -> bool:
+    """Whether a formula is the next line of the equation before it."""
+    is_wrapped_latex = piece.in_math and piece.after == "\n"
+    return piece.tokens[0] in OPERATORS or equation.lacks_a_term or is_wrapped_latex
+
+
+def _join(equation: Clause, line: Tokens) -> None:
+    """Add a line to an equation. A + or * that is printed on both sides of the break counts once."""
+    is_repeated = line[0] == equation.tokens[-1]
+    if is_repeated and line[0] == "-":
+        raise Unreadable("the minus sign is on both lines. Keep one.", line[0])
+    equation.tokens += line[1:] if is_repeated and line[0] in ("+", "*") else line
+
+
+def _is_loose_line(piece: Clause, equation: Clause, following: Clause | None) -> bool:
+    """Whether a formula stands right under an equation with no sign to join them, as a PDF leaves a denominator."""
+    if piece.after not in ("\n", ROW) or any(token in RELATIONS for token in piece.tokens):
+        return False
+    is_left_side = following is not None and following.tokens[:1] == ["="]
+    is_next_line = piece.in_math or piece.tokens[0].start - equation.tokens[-1].end < 3
+    return is_next_line and not is_left_side
 
 
 def _is_formula(piece: Clause, following: Clause | None) -> bool:
@@ -121,7 +149,7 @@ def _is_formula(piece: Clause, following: Clause | None) -> bool:
     if piece.in_math:
         return not all(token.startswith(UPRIGHT) for token in tokens)
     is_command = first.startswith("\\") and first not in _MATH_COMMANDS and first[1:] not in CALLS
-    goes_on = following is not None and following.after in (":", "is", "are", "denotes", "represents")
+    goes_on = following is not None and following.after in _EXPLAINING
     is_sentence = goes_on and not any(token in OPERATORS for token in tokens[1:])
     if is_command or is_sentence or not any(token[0].isalnum() for token in tokens):
         return False
@@ -131,23 +159,22 @@ def _is_formula(piece: Clause, following: Clause | None) -> bool:
 
 def _is_cut_off(piece: Clause, equation: Clause) -> bool:
     """Whether a clause after a punctuation mark looks like the rest of the equation before it."""
-    is_short_of_a_term = equation.tokens[-1] in (*OPERATORS, "=")
+    if equation.lacks_a_term:
+        return True
     is_sentence = any(is_word(token) or token in RELATIONS for token in piece.tokens) or piece.tokens[0][0] == "\\"
     is_apart = piece.tokens[0].start > equation.tokens[-1].end + 2
     has_signs = any(token in OPERATORS for token in piece.tokens)
-    return is_short_of_a_term or (not is_sentence and (has_signs or (piece.after == "." and is_apart)))
+    return not is_sentence and (has_signs or (piece.after == "." and is_apart))
 
 
 def _is_condition(piece: Clause) -> bool:
     """Whether a clause limits the equation before it to some times or some indices."""
     text = "".join(piece.tokens)
-    if re.fullmatch(r"(all)?t(>|>=)0|t(\\in|∈)[\[(]0,.*", text):
+    if _AT_ALL_TIMES.fullmatch(text):
         return False
     if piece.after in CONDITIONS:
         return any(token in (*RELATIONS, "=") for token in piece.tokens)
-    return (
-        piece.after in (",", GAP) and re.match(r"t(<|>|!=|\\in|∈)|[^=]*<=?t\b|[ijk](=[01]$|\\in|∈)", text) is not None
-    )
+    return piece.after in (",", GAP) and bool(_TIME_RANGE.match(text) or _INDEX_RANGE.match(text))
 
 
 def _pieces(tokens: Tokens) -> list[Clause]:
@@ -157,7 +184,7 @@ def _pieces(tokens: Tokens) -> list[Clause]:
     has_equals = False
     for index, token in enumerate(tokens):
         current = pieces[-1]
-        math_depth = max(0, math_depth + (token == MATH_STARTS) - (token == MATH_ENDS))
+        math_depth = _depth_after(token, math_depth, (MATH_STARTS,), (MATH_ENDS,))
         if token in (MATH_STARTS, MATH_ENDS) or (token == "\n" and not has_equals):
             depth = 0  # a bracket of the prose
         if token == "&" or (depth and token in ("\n", ROW, GAP)):
@@ -165,31 +192,38 @@ def _pieces(tokens: Tokens) -> list[Clause]:
         if token == GAP and not _equation_follows(tokens, index, current):
             continue
         is_link = depth == 0 and _is_link(tokens, index, math_depth > 0)
-        if not is_link and (depth or not _is_separator(tokens, index)):
-            depth = max(0, depth + (token in OPENING) - (token in CLOSING))
+        ends_piece = is_link or (depth == 0 and _is_separator(tokens, index))
+        if not ends_piece:
+            depth = _depth_after(token, depth, OPENING, CLOSING)
             has_equals = has_equals or (token == "=" and depth == 0)
             current.tokens.append(token)
             continue
-        is_list_number = (
-            token == "." and len(current.tokens) == 1 and current.tokens[0].isdigit() and current.after == "\n"
-        )
-        if is_list_number:
+        if token == "." and _is_list_number(current):
             current.tokens.clear()
             continue
-        # Of several separators in a row, the one that says most is kept: ", for $t > 5$" is a condition.
-        keeps_earlier = (
-            not current.tokens
-            and not is_link
-            and (
-                current.after in (ROW, MATH_STARTS, MATH_ENDS)
-                if token == "\n"
-                else current.after in (*CONDITIONS, ",") and token != ROW
-            )
-        )
-        pieces.append(Clause([], current.after if keeps_earlier else word_of(token).lower(), math_depth > 0))
-        pieces[-1].starts_paragraph = token == "\n" and not current.tokens
+        keeps_earlier = not current.tokens and not is_link and _says_more(current.after, token)
+        separator = current.after if keeps_earlier else word_of(token).lower()
+        is_blank_line = token == "\n" and not current.tokens
+        pieces.append(Clause([], separator, math_depth > 0, starts_paragraph=is_blank_line))
         has_equals = False
     return [piece for piece in pieces if piece.tokens]
+
+
+def _depth_after(token: Token, depth: int, opening: tuple[str, ...], closing: tuple[str, ...]) -> int:
+    if token in opening:
+        return depth + 1
+    return max(0, depth - 1) if token in closing else depth
+
+
+def _is_list_number(piece: Clause) -> bool:
+    return piece.after == "\n" and len(piece.tokens) == 1 and piece.tokens[0].isdigit()
+
+
+def _says_more(earlier: str, later: str) -> bool:
+    """Whether the earlier of two separators in a row is the one to keep: ", for $t > 5$" is a condition."""
+    if later == "\n":
+        return earlier in (ROW, MATH_STARTS, MATH_ENDS)
+    return earlier in (*CONDITIONS, ",") and later != ROW
 
 
 def _neighbours(tokens: Tokens, index: int) -> tuple[Token, Token]:
@@ -198,7 +232,8 @@ def _neighbours(tokens: Tokens, index: int) -> tuple[Token, Token]:
 
 
 def _is_separator(tokens: Tokens, index: int) -> bool:
-    token, (before, following) = tokens[index], _neighbours(tokens, index)
+    token = tokens[index]
+    before, following = _neighbours(tokens, index)
     if token == ",":  # but not in 1,000
         return not (before[-1].isdigit() and following[0].isdigit() and before.end == following.start - 1)
     if token == ".":
@@ -208,21 +243,22 @@ def _is_separator(tokens: Tokens, index: int) -> bool:
 
 def _is_link(tokens: Tokens, index: int, in_math: bool) -> bool:
     """Whether a token is a word that joins an equation to a sentence."""
-    token, (before, following) = tokens[index], _neighbours(tokens, index)
+    token = tokens[index]
+    before, following = _neighbours(tokens, index)
     word = word_of(token)
     word = word.lower() if len(word) > 2 and word.istitle() else word  # IS and Is are compartments
     if (word not in _LINKS and word not in CONDITIONS) or before in ("_", *OPERATORS) or following == "=":
         return False
-    if token.startswith(UPRIGHT) or word in ("where", "and", "with", "if", "for", "\\forall"):
+    if token.startswith(UPRIGHT) or word in _CERTAIN_LINKS:
         return True
     return not in_math and (following[0].isalnum() or following == MATH_STARTS)  # is may be i times s
 
 
 def _equation_follows(tokens: Tokens, index: int, current: Clause) -> bool:
     """Whether a wide space parts two equations, or an equation from its condition."""
-    if not current.tokens or current.tokens[-1] in (*OPERATORS, "="):
+    if not current.tokens or current.lacks_a_term:
         return False
-    ahead = tokens[index + 1 : index + 30]
+    ahead = tokens[index + 1 : index + _LOOK_AHEAD]
     for place, token in enumerate(ahead):
         if token in ("=", *RELATIONS):
             return place > 0
@@ -235,18 +271,30 @@ def _without_label(tokens: Tokens) -> Tokens:
     """A clause without the equation number or the remark in brackets that ends it."""
     while tokens and tokens[-1] in (")", "]"):
         start = max((index for index, token in enumerate(tokens) if token in ("(", "[")), default=0)
-        inside, rest = tokens[start + 1 : -1], tokens[:start]
-        is_apart = not rest or (rest[-1].end < tokens[start].start and rest[-1] not in (*OPERATORS, "="))
-        is_number = _EQUATION_NUMBER.fullmatch("".join(tokens[start:])) and inside != ["0"]
-        is_remark = (
-            _is_prose(inside) and "=" not in inside and not re.search(r"(?i)day|week|month|year", "".join(inside))
-        )
-        if not is_apart or not (is_number or is_remark) or (rest and rest[-1].strip("\\").lower() in (*CALLS, "√")):
+        rest, bracket = tokens[:start], tokens[start:]
+        if not (_stands_apart(rest, bracket) and _is_label(bracket)):
             break
         tokens = rest
     while tokens and tokens[-1] == ".":
         tokens = tokens[:-1]
     return tokens
+
+
+def _stands_apart(before: Tokens, bracket: Tokens) -> bool:
+    """Whether a space parts a bracket from the formula before it, and no sign or function awaits it."""
+    if not before:
+        return True
+    last = before[-1]
+    is_awaited = last in (*OPERATORS, "=") or last.strip("\\").lower() in (*CALLS, "√")
+    return last.end < bracket[0].start and not is_awaited
+
+
+def _is_label(bracket: Tokens) -> bool:
+    """Whether a bracket holds an equation's number, or a remark that gives no unit of time."""
+    inside = bracket[1:-1]
+    if _EQUATION_NUMBER.fullmatch("".join(bracket)) and inside != ["0"]:
+        return True
+    return _is_prose(inside) and "=" not in inside and not _TIME_UNIT.search("".join(inside))
 
 
 def _with_cases_inline(tokens: Tokens) -> Tokens:
@@ -261,8 +309,8 @@ def _with_cases_inline(tokens: Tokens) -> Tokens:
             rows = split_at([t for t in done[start + 1 :] if t not in ("\n", GAP)], (ROW,))
             rows = [_case(row) for row in rows if row]
             if rows and all(rows):
-                done[start:] = [token.respelt("("), *(t for row in rows for t in (*row, token.respelt(",")))]
-                done[-1] = token.respelt(")")
+                with_commas = [each for row in rows for each in (*row, token.respelt(","))]
+                done[start:] = bracketed(with_commas[:-1], token)
             else:
                 done.append(token.respelt(MATH_ENDS))
             start = None
