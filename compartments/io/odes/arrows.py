@@ -52,14 +52,14 @@ def unread(system: OdeSystem) -> set[sympy.Symbol]:
     """The compartments on which no rate depends, but through a total."""
     totals, read = totals_in(system), set()
     waiting, seen = list(system.rates.values()), set()
+
+    def is_total(node: sympy.Basic) -> bool:
+        return isinstance(node, sympy.Expr) and system.summed(node) in totals
+
     for node in waiting:
         if node in system.rates:
             read.add(node)
-        elif (
-            node not in seen
-            and system.states(node)
-            and not (isinstance(node, sympy.Expr) and system.summed(node) in totals)
-        ):
+        elif node not in seen and system.states(node) and not is_total(node):
             seen.add(node)
             waiting += [system.definitions[node]] if node.is_Symbol else node.args
     return set(system.rates) - read
@@ -88,14 +88,26 @@ def _arrows(splitter: Splitter) -> list[Arrow]:
     groups: dict[sympy.Expr, dict[sympy.Symbol, list[Term]]] = defaultdict(lambda: defaultdict(list))
     for compartment in system.rates:
         for term in splitter.terms(compartment):
-            # By value, since S*I/N and S*I/(S + I + R) are one monomial.
-            values = system.trial(term.monomial)[:3]
-            key = " ".join(f"{v:.10e}" for v in values) if 0 < abs(values[0]) < float("inf") else str(term.monomial)
+            key = _monomial_key(system, term.monomial)
             groups[monomials.setdefault(key, term.monomial)][compartment].append(term)
     sinks = unread(system)
-    # A counter repeats a flow, so it may claim only what the other compartments leave.
-    turn = {c: 0 if c not in sinks else 2 if _USUAL_COUNTER.fullmatch(c.name) else 1 for c in system.rates}
+    turn = {compartment: _turn_to_claim(compartment, sinks) for compartment in system.rates}
     return [arrow for monomial, terms in groups.items() for arrow in _pair(system, monomial, terms, turn)]
+
+
+def _monomial_key(system: OdeSystem, monomial: sympy.Expr) -> str:
+    """A monomial's values as text, since S*I/N and S*I/(S + I + R) are one monomial."""
+    values = system.trial(monomial)[:3]
+    if 0 < abs(values[0]) < float("inf"):
+        return " ".join(f"{value:.10e}" for value in values)
+    return str(monomial)
+
+
+def _turn_to_claim(compartment: sympy.Symbol, sinks: set[sympy.Symbol]) -> int:
+    """When a compartment claims its gains. A counter repeats a flow, so it may claim only what the others leave."""
+    if compartment not in sinks:
+        return 0
+    return 2 if _USUAL_COUNTER.fullmatch(compartment.name) else 1
 
 
 def _pair(
@@ -188,11 +200,8 @@ def _is_exceeded(system: OdeSystem, losses: list[sympy.Expr], taken: list[sympy.
 def _remainder(difference: sympy.Expr) -> list[sympy.Expr]:
     """What is left of a loss, with common factors taken out: gamma - p*gamma is gamma*(1 - p)."""
     is_small = sympy.count_ops(difference) <= _MOST_OPERATIONS_TO_FACTOR
-    if (
-        is_small
-        and all(node.exp == -1 for node in difference.atoms(sympy.Pow))
-        and not difference.atoms(sympy.Function)
-    ):
+    is_rational = all(node.exp == -1 for node in difference.atoms(sympy.Pow)) and not difference.atoms(sympy.Function)
+    if is_small and is_rational:
         difference = min(difference, sympy.expand_mul(difference), key=sympy.count_ops)
     return [common_factors_out(difference)]
 

@@ -62,18 +62,23 @@ class Declaration:
         if symbol in self.schedules:
             return Parameter(name, self.schedules[symbol], description)
         if symbol not in system.definitions:
-            value = system.numbers.get(symbol)
-            is_share = symbol in system.complemented and (value is None or 0 <= value <= 1)
-            bounds = (0, 1) if is_share else (None, None) if value is not None and value < 0 else (0, None)
-            return Parameter(name, value, description, bounds=bounds)
+            return Parameter(name, system.numbers.get(symbol), description, bounds=self._bounds(symbol))
         formula = self.declared(system.definitions[symbol])
         if system.states(symbol):
             return Derived(name, formula, description)
-        is_constant_but_for_time = not any(
-            time in system.leaves(s) for s in system.definitions[symbol].free_symbols - {time}
-        )
+        others = system.definitions[symbol].free_symbols - {time}
+        is_constant_but_for_time = not any(time in system.leaves(other) for other in others)
         schedule = as_schedule(formula) if formula.has(time) and is_constant_but_for_time else None
         return Parameter(name, schedule or formula, description, bounds=(None, None))
+
+    def _bounds(self, parameter: sympy.Symbol) -> tuple[float | None, float | None]:
+        """From 0 to 1 for the p of (1 - p), none for a negative value, and otherwise from 0 up."""
+        value = self.system.numbers.get(parameter)
+        if parameter in self.system.complemented and (value is None or 0 <= value <= 1):
+            return 0, 1
+        if value is not None and value < 0:
+            return None, None
+        return 0, None
 
     def populations(self) -> list[Population]:
         """The populations, each with the total that the equations name, if they name one."""

@@ -20,8 +20,8 @@ def seasonal_parts(formula: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr, sympy.E
     waves = [wave for wave in formula.atoms(sympy.cos, sympy.sin) if wave.has(time)]
     if len(waves) != 1:
         return None
-    wave, height = waves[0], sympy.Dummy()
-    level, angle = _line(formula.xreplace({wave: height}), height), _line(wave.args[0], time)
+    wave, wave_value = waves[0], sympy.Dummy()
+    level, angle = _line(formula.xreplace({wave: wave_value}), wave_value), _line(wave.args[0], time)
     if level is None or angle is None or level[0].is_zero:
         return None
     (mean, swing), (phase, frequency) = level, angle

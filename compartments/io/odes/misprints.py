@@ -48,7 +48,9 @@ def _nearly_match(network: Network, gain: Arrow, loss: Arrow, infected: Collecti
     is_infection = gain in network.contagions and gain.target in infected
     if gain.coefficient == loss.coefficient and not gain.coefficient.is_number:
         is_shedding = len(network.population_of[gain.target]) == 1 and not _is_orphan(network, gain, infected)
-        return gain.target not in infected if gain.monomial == gain.target else is_infection or not is_shedding
+        if gain.monomial == gain.target:  # growth, which is no slip among the infected
+            return gain.target not in infected
+        return is_infection or not is_shedding
     # A misspelt compartment passes for a parameter, and so joins the coefficient.
     is_misspelt = loss.source == network.at_risk(gain) and loss.coefficient.has(gain.coefficient)
     return is_infection and (gain.monomial == loss.monomial or is_misspelt)

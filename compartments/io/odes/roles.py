@@ -71,18 +71,19 @@ class Network:
             parts = () if is_negative(node.exp) else (node.base,)
         elif isinstance(node, sympy.Piecewise):
             parts = [piece.expr for piece in node.args]
-        elif (
-            isinstance(node, sympy.exp | sympy.Heaviside)
-            or system.summed(node) in self._totals
-            or node.is_Add
-            and system.is_remainder(node)
-        ):
+        elif self._only_damps(node):
             parts = ()
         elif node.is_Add:  # 1 - exp(-beta*I) and 1 - (1 - p)**I rise with I
-            powers = [f for term in parts if is_negative(term) for f in sympy.Mul.make_args(-term) if -term == f]
-            exponents = [power.exp for power in powers if power.is_Pow or isinstance(power, sympy.exp)]
+            subtracted = [-term for term in parts if is_negative(term)]
+            exponents = [term.exp for term in subtracted if term.is_Pow or isinstance(term, sympy.exp)]
             parts = [*(term for term in parts if not is_negative(term)), *exponents]
         return frozenset().union(*map(self.drivers, parts))
+
+    def _only_damps(self, node: sympy.Basic) -> bool:
+        """Whether a factor is an exponential, a switch, a total or a remainder such as 1 - x."""
+        if isinstance(node, sympy.exp | sympy.Heaviside) or self.system.summed(node) in self._totals:
+            return True
+        return bool(node.is_Add) and self.system.is_remainder(node)
 
     def has_remainder(self, arrow: Arrow) -> bool:
         """Whether an arrow draws on a class that has no equation, such as 1 - x."""
@@ -100,7 +101,8 @@ class Network:
         if arrow.source is not None or len(self.drivers(arrow.monomial)) < 2 or self.has_remainder(arrow):
             return arrow.source
         losers = {other.source for other in self.arrows if other.monomial == arrow.monomial}
-        return next((c for c in self.system.rates if c in factors and (c in losers or not losers & {*factors})), None)
+        candidates = losers.intersection(factors) or set(factors)
+        return next((c for c in self.system.rates if c in candidates), None)
 
     def causes(self, arrow: Arrow) -> frozenset[sympy.Symbol]:
         """The drivers of an arrow, but for those who move along it."""
@@ -109,13 +111,15 @@ class Network:
     @cached_property
     def contagions(self) -> list[Arrow]:
         """The arrows along which some are moved by meeting others."""
-        found = [a for a in self.arrows if a.target is not None and a.target not in self.counters and self.causes(a)]
-        return [
-            arrow
-            for arrow in found
-            if arrow.source is not None
-            or ((self.at_risk(arrow) is not None or self.has_remainder(arrow)) and not self.is_reservoir(arrow.target))
-        ]
+        return [arrow for arrow in self.arrows if self._is_contagion(arrow)]
+
+    def _is_contagion(self, arrow: Arrow) -> bool:
+        if arrow.target is None or arrow.target in self.counters or not self.causes(arrow):
+            return False
+        if arrow.source is not None:
+            return True
+        draws_on_someone = self.at_risk(arrow) is not None or self.has_remainder(arrow)
+        return draws_on_someone and not self.is_reservoir(arrow.target)
 
     @cached_property
     def leads_to(self) -> list[tuple[sympy.Symbol, sympy.Symbol]]:
@@ -129,7 +133,8 @@ def guess_infected(network: Network) -> list[sympy.Symbol]:
     infected = _carriers(network)
     susceptible = {network.at_risk(a) for a in network.contagions if a.target in infected} - infected
     inflows = {c: [arrow for arrow in network.arrows if arrow.target == c] for c in network.system.rates}
-    for compartment in reachable(infected, adjacency(network.leads_to)) * 2:  # twice, as one may wait on a later one
+    downstream = reachable(infected, adjacency(network.leads_to))
+    for compartment in (*downstream, *downstream):  # twice, as one may wait on a later one
         if compartment in infected or compartment in susceptible or compartment in network.counters:
             continue
         is_fed_by_infection = all(a.source in infected or network.causes(a) & infected for a in inflows[compartment])
@@ -157,8 +162,9 @@ def _carriers(network: Network) -> set[sympy.Symbol]:
     entered = [a.target for a in network.contagions if network.causes(a) & carriers]
     spontaneous = [(a.source, a.target) for a in network.arrows if a.source is not None and not network.causes(a)]
     before = reachable(carriers, adjacency((target, source) for source, target in spontaneous))
-    imported = {a.source for a in network.contagions}
-    return carriers | (set(reachable(entered, adjacency(spontaneous))) & set(before)) - imported
+    on_the_way = set(reachable(entered, adjacency(spontaneous))) & set(before)
+    at_risk = {a.source for a in network.contagions}
+    return carriers | (on_the_way - at_risk)
 
 
 def _is_ill(

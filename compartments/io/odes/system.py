@@ -14,6 +14,7 @@ _TRIAL_POINTS = 24
 _SHARE_RANGE = (0.02, 0.15)  # small, so that 1 - p - q stays positive
 _ROUND_OFF = 1e-11
 _USUAL_SHARE = re.compile(r"(p|q|f|rho)(_.*|\d*)|(prop|prob|frac|cfr|ifr).*", re.IGNORECASE)
+_USUAL_TOTAL = re.compile(r"N(_\w+|[a-zA-Z1-9]|tot|total|pop)?")
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,8 @@ class OdeSystem:
     def _is_part(self, term: sympy.Expr, may_be_weighted: bool) -> bool:
         """Whether a term is some compartments or their share of a size, and not a rate as in gamma - beta*S."""
         above = [factor for factor in sympy.Mul.make_args(term) if not (factor.is_Pow and factor.exp.is_negative)]
-        above = [f for f in above if self.states(f) or not (may_be_weighted or (f.is_Rational and f.p == 1))]
+        # What is left without the weights: any constant if they are allowed, and otherwise a divisor such as 1/2.
+        above = [f for f in above if self.states(f) or not (may_be_weighted or _is_unit_fraction(f))]
         return len(above) == 1 and bool(self.summed(above[0]))
 
     def nodes(self) -> Iterator[sympy.Basic]:
@@ -144,6 +146,10 @@ def is_negative(term: sympy.Expr) -> bool:
     return bool(term.as_coeff_Mul()[0].is_negative)
 
 
+def _is_unit_fraction(factor: sympy.Expr) -> bool:
+    return bool(factor.is_Rational and factor.p == 1)
+
+
 def is_total_name(name: str) -> bool:
     """Whether a name is one that authors give to a population's size: N, N_h, Nv or N1."""
-    return re.fullmatch(r"N(_\w+|[a-zA-Z1-9]|tot|total|pop)?", name) is not None and name != "N_0"
+    return _USUAL_TOTAL.fullmatch(name) is not None and name != "N_0"

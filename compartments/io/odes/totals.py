@@ -35,12 +35,17 @@ def population_sized_by(network: Network, name: sympy.Symbol) -> list[sympy.Symb
     hosts = [members for members in network.populations if len(members) > 1]
     if not divided and not births:
         return []
-    suffix = name.name[1:].lstrip("_").lower()
-    by_suffix = [members for members in hosts if suffix and members[0].name[1:].lstrip("_").lower() == suffix]
+    suffix = _suffix(name)
+    by_suffix = [members for members in hosts if suffix and _suffix(members[0]) == suffix]
     if by_suffix and not births:
         return by_suffix[0]
     touched = {arrow.target for arrow in births or divided}
     return next((members for members in hosts if touched & set(members)), [])
+
+
+def _suffix(symbol: sympy.Symbol) -> str:
+    """The h of N_h, Sh or S_H."""
+    return symbol.name[1:].lstrip("_").lower()
 
 
 def redundant_totals(network: Network) -> dict[sympy.Symbol, sympy.Expr]:

@@ -13,6 +13,8 @@ Element: TypeAlias = Any  # an object of libSBML, which is optional and has no t
 
 _MAX_BYTES = 100_000_000
 _MAX_DEPTH = 300  # libSBML reads elements by recursion
+_PACKAGE_NAMESPACE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(?P<name>\w+)/version\d")
+_HARMLESS_PACKAGES = ("layout", "render", "groups")  # these do not change the equations
 
 
 def unsupported(what: str, fix: str = "Rewrite that part, or declare the model as objects") -> ModelError:
@@ -31,9 +33,11 @@ def read_document(text: str, path: Path) -> Element:
         raise unsupported("the old Level 1 format", "Export it as SBML Level 2 or 3")
     namespaces = document.getNamespaces()
     for uri in map(namespaces.getURI, range(namespaces.getLength())):
-        package = re.fullmatch(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/version\d", uri)
-        if package and package[1] not in ("layout", "render", "groups"):
-            raise unsupported(f"the package {package[1]!r}", "Export it as core SBML, flattened if it has submodels")
+        package = _PACKAGE_NAMESPACE.fullmatch(uri)
+        if package and package["name"] not in _HARMLESS_PACKAGES:
+            raise unsupported(
+                f"the package {package['name']!r}", "Export it as core SBML, flattened if it has submodels"
+            )
     for error in map(document.getError, range(document.getNumErrors())):
         if error.isFatal() or (error.isError() and error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY):
             raise ModelError(

@@ -44,9 +44,9 @@ class SbmlEquations:
         ]
         reacting = {reference.getSpecies() for _, reference, _ in self._references}
         species = [each for each in model.getListOfSpecies() if each.getId() not in self._assignment_rules]
-        self._changed_by_reactions = {
-            each.getId() for each in species if each.getId() in reacting and not each.getBoundaryCondition()
-        } - {each.getId() for each in species if each.getConstant()}
+        free = {each.getId() for each in species if not each.getBoundaryCondition()}
+        constant = {each.getId() for each in species if each.getConstant()}
+        self._changed_by_reactions = (reacting & free) - constant
         changing = self._changed_by_reactions | self._rate_rules.keys()
         self.states = list(dict.fromkeys([*(s.getId() for s in species if s.getId() in changing), *self._rate_rules]))
         laws = filter(None, (reaction.getKineticLaw() for reaction in model.getListOfReactions()))
@@ -63,9 +63,7 @@ class SbmlEquations:
     def _new_symbol(self, name: str, element: Element) -> sympy.Symbol:
         """A name must start with a letter, and may not be that of something else in the file."""
         name = name if name[0].isalpha() else f"x{name}"
-        is_own_id = (
-            name == element.getId() and element.getParentSBMLObject().getParentSBMLObject().getElementName() == "model"
-        )
+        is_own_id = name == element.getId() and _is_global(element)
         while sympy.Symbol(name) in self.elements or (not is_own_id and self._is_declared(name)):
             name += "_local"
         self.elements[sympy.Symbol(name)] = element
@@ -214,7 +212,7 @@ class SbmlEquations:
                 weight = sign * self._stoichiometry(reference) * (self._meaning(factor) if factor else 1)
                 terms[species.getId()].append(weight / self.amount_per_unit(species) * self._meaning(reaction.getId()))
             else:
-                self._element(reference.getSpecies())
+                self._element(reference.getSpecies())  # which refuses a species that is not declared
         return {self._meaning(identifier): sympy.Add(*parts) for identifier, parts in terms.items()}
 
     def _stoichiometry(self, reference: Element) -> sympy.Expr:
@@ -229,6 +227,11 @@ class SbmlEquations:
                 f"The SBML file gives {reference.getSpecies()} no stoichiometry in a reaction. Give it one."
             )
         return number(reference.getStoichiometry() / reference.getDenominator())
+
+
+def _is_global(element: Element) -> bool:
+    """Whether an element is in one of the model's own lists, and not in a reaction's."""
+    return bool(element.getParentSBMLObject().getParentSBMLObject().getElementName() == "model")
 
 
 def _local_parameters(law: Element) -> list[Element]:

@@ -69,10 +69,12 @@ def _firing_times(equations: SbmlEquations, event: Element, name: str) -> list[f
     moments = sorted({0.0, *(root for root in roots if root > 0)})
 
     def holds(moment: float) -> bool:
+        # At its own root a comparison is made exactly, where round-off could tip it either way.
         sides = {r: r.func(0, 0) for r in condition.atoms(sympy.Rel) if r.lhs - r.rhs == roots.get(moment)}
         return bool(condition.xreplace(sides).xreplace({time: sympy.Float(moment)}))
 
-    firings, held = [], trigger.getInitialValue() if trigger.getLevel() > 2 else True
+    firings: list[float] = []
+    held = trigger.getInitialValue() if trigger.getLevel() > 2 else True
     for moment, following in pairwise([*moments, 2 * moments[-1] + 1]):
         at, after = holds(moment), holds((moment + following) / 2)
         if (at and not held) or (after and not at):
@@ -102,13 +104,14 @@ def steps_and_pulses(
         after: Formulas = {}
         events: dict[sympy.Symbol, str] = {}
         for each in group:
-            before = {p: next(v for t, v in reversed(steps) if t < each.reads_at) for p, steps in levels.items()}
+            before = {parameter: _level_before(steps, each.reads_at) for parameter, steps in levels.items()}
             value = _written_out(equations, each.formula).xreplace({**before, time: number(each.reads_at)})
             read = value.free_symbols & states.keys()
             if read and (each.variable not in states or each.reads_at < moment):
                 raise unsupported(f"an event that remembers the state, {each.event!r}")
             clashes = each.variable in after and (read or after[each.variable] != value)
-            if clashes or any(events.get(state, each.event) != each.event for state in read):
+            reads_what_another_set = any(events.get(state, each.event) != each.event for state in read)
+            if clashes or reads_what_another_set:
                 raise unsupported(f"two events at time {moment:g} whose order matters", "Join them into one event")
             after[each.variable], events[each.variable] = value, each.event
         for parameter in after.keys() & levels.keys():
@@ -116,6 +119,10 @@ def steps_and_pulses(
         jumps = {state: _fixed(equations, value) for state, value in after.items() if state in states}
         pulses += _pulses(jumps, moment)
     return {parameter: _piecewise(steps) for parameter, steps in levels.items()}, pulses
+
+
+def _level_before(steps: list[tuple[float, sympy.Expr]], moment: float) -> sympy.Expr:
+    return next(level for start, level in reversed(steps) if start < moment)
 
 
 def _piecewise(steps: list[tuple[float, sympy.Expr]]) -> sympy.Expr:
@@ -137,7 +144,7 @@ def _pulses(after: Formulas, moment: float) -> list[Pulse]:
     pulses: list[Pulse] = []
     while shares:
         # A compartment gives its shares before it receives any, so that nobody moves twice.
-        source = next((s for s in shares if not any(shares[s].get(other, 0) for other in shares if other != s)), None)
+        source = next((s for s in shares if not _gives_to_another_source(s, shares)), None)
         if source is None:
             raise refusal
         row, left = shares.pop(source), 1.0
@@ -147,7 +154,8 @@ def _pulses(after: Formulas, moment: float) -> list[Pulse]:
             raise refusal
         for target, share in moves.items():
             if share:
-                pulses.append(Pulse(source.name, target and target.name, fraction=min(share / left, 1), times=moment))
+                target_name = None if target is None else target.name
+                pulses.append(Pulse(source.name, target_name, fraction=min(share / left, 1), times=moment))
                 left -= share
     for state, change in changes.items():
         added = float(change.xreplace(dict.fromkeys(sources, sympy.S.Zero)))
@@ -156,3 +164,7 @@ def _pulses(after: Formulas, moment: float) -> list[Pulse]:
         if added:
             pulses.append(Pulse(None, state.name, number=added, times=moment))
     return pulses
+
+
+def _gives_to_another_source(source: sympy.Symbol, shares: Mapping[sympy.Symbol, Formulas]) -> bool:
+    return any(shares[source].get(other, 0) for other in shares if other != source)

@@ -26,9 +26,9 @@ _CONSTANTS = {
 
 def number(value: float) -> sympy.Expr:
     """A number, exact if it is small and whole, so that factors of 1 vanish."""
-    return (
-        sympy.Integer(int(value)) if abs(value) < _LARGEST_EXACT and float(value).is_integer() else sympy.Float(value)
-    )
+    if abs(value) < _LARGEST_EXACT and float(value).is_integer():
+        return sympy.Integer(int(value))
+    return sympy.Float(value)
 
 
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
@@ -86,7 +86,9 @@ class FormulaReader:
         self, model: Element, meaning: Callable[[str], sympy.Expr], settle: Callable[[sympy.Basic], sympy.Basic]
     ) -> None:
         libsbml = require("libsbml", "sbml", "Reading SBML")
-        self._kinds = {code: name[4:] for name, code in vars(libsbml).items() if name.startswith("AST_")}
+        self._kinds = {
+            code: name.removeprefix("AST_") for name, code in vars(libsbml).items() if name.startswith("AST_")
+        }
         self._model, self._meaning, self._settle = model, meaning, settle
         self._nodes = 0
 
@@ -109,11 +111,9 @@ class FormulaReader:
         kind = self._kinds.get(tree.getType(), "")
         children = [tree.getChild(position) for position in range(tree.getNumChildren())]
         if tree.isNumber():
-            return (
-                sympy.Rational(tree.getNumerator(), tree.getDenominator())
-                if tree.isRational()
-                else number(tree.getValue())
-            )
+            if tree.isRational():
+                return sympy.Rational(tree.getNumerator(), tree.getDenominator())
+            return number(tree.getValue())
         if kind == "NAME":
             return local[tree.getName()] if tree.getName() in local else self._meaning(tree.getName())
         if kind in _CONSTANTS:
