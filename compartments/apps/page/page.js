@@ -22,10 +22,12 @@ function countUpTo(entries, x) {
   return low;
 }
 
-/** One of the model's sparse matrices, written out in full. */
-function dense({ shape: [rows, columns], places }, entries) {
-  const matrix = indices(rows).map(() => new Array(columns).fill(0));
-  places.forEach(([row, column], k) => (matrix[row][column] = entries[k]));
+/** One of the model's sparse matrices, written out in full. With a `limit`, only the entries below it are kept. */
+function dense({ shape: [rows, columns], places }, entries, limit = null) {
+  const matrix = indices(rows).map(() => new Float64Array(columns));
+  for (let k = 0; k < places.length; k++) {
+    if (limit === null || Math.abs(entries[k]) < limit) matrix[places[k][0]][places[k][1]] = entries[k];
+  }
   return matrix;
 }
 
@@ -125,9 +127,8 @@ function stretchOf(values, clock, before, recall) {
     return (time, state) => compute(time, recall(time, state));
   };
   const entries = bound(PROGRAM.jacobian.entries);
-  const finite = (entry) => (Math.abs(entry) < SOLVER.LARGEST ? entry : 0); // the rest is left to the error control
   function jacobian(time, state) {
-    const matrix = dense(PROGRAM.jacobian, entries(time, state).map(finite));
+    const matrix = dense(PROGRAM.jacobian, entries(time, state), SOLVER.LARGEST); // the rest is left to error control
     if (PROGRAM.stays.length) {
       const drift = recall(time, state.map(() => 0), slopeOf); // the past changes with time too
       for (const row of matrix) row[state.length] += dot(drift, row);
@@ -144,7 +145,11 @@ function rodasStep(stretch, time, state, step, floors) {
   const zeros = new Array(size).fill(0);
   const jacobian = stretch.jacobian(time, state);
   const shift = 1 / (SOLVER.GAMMA * step);
-  const matrix = jacobian.map((row, i) => state.map((_, j) => (i === j ? shift : 0) - row[j]));
+  const matrix = jacobian.map((row, i) => {
+    const entries = new Float64Array(size);
+    for (let j = 0; j < size; j++) entries[j] = (i === j ? shift : 0) - row[j];
+    return entries;
+  });
   // With pivoting, round-off could put something in an empty compartment, and so seed an epidemic.
   const solve = factor(matrix, { pivoting: false });
   const stages = [];

@@ -115,3 +115,28 @@ def test_the_command(tmp_path):
     text = (tmp_path / "school.html").read_text(encoding="utf-8")
     assert all(part in text for part in ('"high": 4.0', '"label": "I(0)"', "since 1978-01-21"))
     assert "--observe" in CliRunner().invoke(main, ["page", "sir", "--data", "boarding_school"]).output
+
+
+def test_r0_stays_at_the_start_if_the_sliders_can_reach_two_disease_free_states():
+    """With an Allee effect, the hosts may also rest at 0. The page finds one state, and the package refuses."""
+    N, least = SIR["N"], Parameter("least", -200, bounds=(-500, 500))
+    growth = [Birth("S", flux=1e-7 * N**2 * (1000 + least)), Death("people", rate=1e-7 * (N**2 + 1000 * least) + 0.05)]
+    model = SIR.extend(flows=[*growth, Birth("S", flux=0.05 * N)])
+    with pytest.raises(cm.CompartmentsError):
+        model.with_values(least=300).r0()
+    start, moved = run_page(model, [[-200], [300]], parameters={"least": (-400, 400)}, times=10)
+    assert start[1] == model.r0().value
+    assert "cannot work it out" in moved[1]
+
+
+def test_a_model_with_no_parameter_and_no_infection():
+    A, B = Compartment("A", 5), Compartment("B")
+    [(run, r0)] = run_page(Model("decay", [Population("all", [A, B])], [Flow(A, B, rate=0.5)]), [[]], times=[1, 2])
+    assert_allclose(run[:, 0], 5 * np.exp([-0.5, -1]), rtol=1e-7)
+    assert "says why" in r0
+
+
+def test_a_table_of_values_in_time_and_a_narrow_campaign():
+    campaign = Flow("S", "R", rate=Parameter("k", 1) * sympy.exp(-400 * (cm.time - 33) ** 2))
+    model = SIR.with_values(beta=cm.Interpolated({0: 0.3, 20: Parameter("top", 0.5), 50: 0.1})).extend(flows=[campaign])
+    assert_agrees(model, {"top": 0.4, "k": 2.5}, ["S", "I", "Cumulative(cases)"], np.arange(7.0, 70, 7))
