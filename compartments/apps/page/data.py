@@ -1,6 +1,7 @@
 """Data to fit by eye, and the times of a page's run, which counts in the data decide."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,9 @@ from compartments.fitting.observed_data import checked_data
 from compartments.model import Model, system_of
 from compartments.simulation.settings import output_times
 from compartments.structure.argument_types import Quantity, Times
-from compartments.structure.expressions import is_number
 from compartments.structure.quantities import Count, Level, resolve_quantity
 
-Data = pd.Series | pd.DataFrame | Mapping[Quantity, pd.Series]
+Data: TypeAlias = pd.Series | pd.DataFrame | Mapping[Quantity, pd.Series]
 _POINTS = 401  # of a smooth curve
 _MOST_TIMES = 5000
 
@@ -61,7 +61,7 @@ def run_times(
     counted = [series for series in data if series.is_incidence]
     if times is None:
         times = max((float(series.ends[-1]) for series in data), default=0) or horizon(model)
-    if not is_number(times):
+    if isinstance(times, Iterable):
         grid = output_times(times)
     else:
         [end] = output_times([times])
@@ -84,7 +84,7 @@ def run_times(
 def _edges(series: DataSeries) -> np.ndarray:
     """Where the rows begin and end, and times at the same spacing back to 0."""
     first, length = series.begins[0], series.ends[0] - series.begins[0]
-    earlier = np.arange(first, 0, -length) if first > 0 and length > 0 else []
+    earlier = np.arange(first, 0, -length) if first > 0 and length > 0 else np.empty(0)
     return np.unique(np.round([0, *earlier, *series.begins, *series.ends], 9))
 
 
