@@ -20,6 +20,7 @@ class Pullback:
 
     state: tuple[int, ...]  # the weight on each row of the state that it read
     sums: dict[int, int]  # the new value of each sum that it adds to
+    scatters: tuple[int, ...]  # which add to the sums of a long table's entries, by position
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +46,25 @@ def reverse_program(program: Program, varied: Sequence[str]) -> AdjointProgram:
     new_inputs = (graph.input("state", position) for position in count(size))
     weights = tuple(next(new_inputs) for _ in range(max(size, len(program.observed))))
     sums: dict[int, int] = {}
+    entry_sums: dict[int, int] = {}  # kept apart, since a scatter changes them in place
 
     def pull_back(weighted: Iterable[tuple[int, int]], changing: int) -> Pullback:
         """Go back as far as the state, and the nodes that have none of the flags `changing`."""
         weighted = list(weighted)
         held = [node for node in graph.frontier((node for node, _ in weighted), changing) if node in active]
+        needed = graph.needed(node for node, _ in weighted) if changing & CLOCK else []
+        held += [node for node in needed if graph.nodes[node].op == "choose" and node in active]
         found = cotangents(graph, weighted, [*state, *held], rising)
-        sums.update({node: next(new_inputs) for node in held if node not in sums})
-        added = {sums[node]: graph.add(sums[node], weight) for node, weight in zip(held, found[size:], strict=True)}
-        return Pullback(tuple(found[:size]), added)
+        added, scatters = {}, []
+        for node, weight in zip(held, found[size:], strict=True):
+            if graph.flags[node] & changing:
+                position, *entries = graph.nodes[node].args
+                entry_sums.update({entry: next(new_inputs) for entry in entries if entry not in entry_sums})
+                scatters.append(graph.op("scatter", position, weight, *(entry_sums[entry] for entry in entries)))
+            elif weight != graph.zero:
+                sums[node] = sums[node] if node in sums else next(new_inputs)
+                added[sums[node]] = graph.add(sums[node], weight)
+        return Pullback(tuple(found[:size]), added, tuple(scatters))
 
     rates = pull_back(zip(program.rates, weights, strict=False), STATE | TIME)
     observe = pull_back(zip(program.observed, weights, strict=False), STATE | TIME)
@@ -61,8 +72,7 @@ def reverse_program(program: Program, varied: Sequence[str]) -> AdjointProgram:
     has_crossed = graph.op("lt", graph.input("before"), graph.input("clock"))
     due = [(node, graph.select(has_crossed, total, graph.zero)) for node, total in stretch_sums.items()]
     cross = pull_back([*zip(program.jumped, weights, strict=False), *due], STATE | TIME | CLOCK)
-    run_sums = {node: total for node, total in sums.items() if node not in stretch_sums}
-    gradient = cotangents(graph, [*zip(program.initial, weights, strict=False), *run_sums.items()], values, rising)
-    return AdjointProgram(
-        weights, tuple(stretch_sums.values()), tuple(run_sums.values()), rates, observe, cross, tuple(gradient)
-    )
+    run_sums = [*(pair for pair in sums.items() if pair[0] not in stretch_sums), *entry_sums.items()]
+    gradient = cotangents(graph, [*zip(program.initial, weights, strict=False), *run_sums], values, rising)
+    totals = tuple(total for _, total in run_sums)
+    return AdjointProgram(weights, tuple(stretch_sums.values()), totals, rates, observe, cross, tuple(gradient))

@@ -24,6 +24,8 @@ def partial_derivative(graph: ExpressionGraph, node: int, argument: int) -> int:
     match op:
         case "linear":
             return graph.const(data[argument])
+        case "choose":
+            return graph.op("eq", x, graph.const(argument - 1))
         case "mul":
             return args[1 - argument]
         case "div":
@@ -78,6 +80,8 @@ def tangent(graph: ExpressionGraph, node: int, changes: list[int]) -> int:
         return graph.linear(zip(data, changes, strict=True))
     if op == "select":
         return graph.select(args[0], changes[1], changes[2])
+    if op == "choose":
+        return graph.op(op, args[0], *changes[1:])
     if op in _KINKS:
         values, slopes = _pieces(graph, op, args), _pieces(graph, op, changes)
         series = [values] if node in graph.clamps else [values, slopes]
@@ -113,7 +117,7 @@ def cotangents(
     for node in order:
         op, args, data = graph.nodes[node]
         weight = graph.linear(terms[node])
-        if op == "select" or node in in_branch:
+        if op in ("select", "choose") or node in in_branch:
             in_branch.update(args)
         if op == "linear":
             for factor, arg in zip(data, args, strict=True):
@@ -121,6 +125,9 @@ def cotangents(
         elif op == "select":
             terms[args[1]].append((1, graph.select(args[0], weight, graph.zero)))
             terms[args[2]].append((1, graph.select(args[0], graph.zero, weight)))
+        elif op == "choose":
+            for position, arg in enumerate(args[1:], 1):
+                terms[arg].append((1, graph.select(partial_derivative(graph, node, position), weight, graph.zero)))
         elif op in _KINKS:
             series = [_pieces(graph, op, args), _pieces(graph, op, [slopes[arg] for arg in args])]
             second = _takes_second(graph, op, series[:1] if node in graph.clamps else series)

@@ -35,6 +35,8 @@ class Node(NamedTuple):
     lt, le, eq       1 or 0
     select           the second argument where the first is not 0, else the third
     search, table    how many of `data` are at most x; entry x of `data`
+    choose           the argument x places after the first, x. The others hold still through a run
+    scatter          in an adjoint's machine code alone: adds the second argument to the input x places after it
     """
 
     op: str

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from compartments.equations.differentiation import tangents
-from compartments.equations.expression_graph import CURVED, LIBRARY, STATE, TIME, VALUE, ExpressionGraph
+from compartments.equations.expression_graph import CLOCK, CURVED, LIBRARY, STATE, TIME, VALUE, ExpressionGraph
 from compartments.errors import ModelError
 from compartments.structure.expressions import InForce, SteadyRate
 from compartments.structure.schedules import Interpolated, Schedule, Steps
@@ -20,6 +20,7 @@ from compartments.structure.system import Structure
 # POINTWISE decides conditions on time at the time itself, not once for the whole stretch between two stops.
 # HELD keeps every other switch as it was at the last stop, in a `SwitchLowering`.
 CLAMPED, POINTWISE, HELD = 1, 2, 4
+_MOST_SELECTS = 12  # more formulas than this in a table are looked up, since each select takes time to compile
 _ROUND_OFF = 1e-12
 SHORTEST_STAY = 1e-13  # is added to every fixed stay's length, so that one of 0 ends at a finite rate
 _BERNOULLI_SERIES, _SERIES_BELOW = (1, -1 / 2, 1 / 12, -1 / 720, 1 / 30240), 0.05  # of x / (exp(x) - 1)
@@ -281,15 +282,21 @@ class Lowering:
         piece = graph.op("search", self.clock, data=schedule.breakpoints)
         if isinstance(schedule, Steps):
             return self._entry(piece, levels)
-        points = pairwise(zip(times, levels, strict=True))
-        slopes = [graph.zero, *(graph.scale(1 / (t - s), graph.sub(b, a)) for (s, a), (t, b) in points), graph.zero]
+        first, last = self._entry(piece, [levels[0], *levels]), self._entry(piece, [*levels, levels[-1]])
+        per_length = graph.op("table", piece, data=(0.0, *(1 / (t - s) for s, t in pairwise(times)), 0.0))
         elapsed = graph.sub(self.time, graph.op("table", piece, data=(times[0], *times)))
-        return graph.add(self._entry(piece, [levels[0], *levels]), graph.mul(self._entry(piece, slopes), elapsed))
+        return graph.add(first, graph.mul(graph.sub(last, first), per_length, elapsed))
 
     def _entry(self, piece: int, entries: list[int]) -> int:
         graph = self.graph
         formulas = {entry: k for k, entry in enumerate(entries) if graph.nodes[entry].op != "const"}
         node = graph.op("table", piece, data=tuple(0.0 if e in formulas else graph.nodes[e].data for e in entries))
+        if len(formulas) > _MOST_SELECTS and not any(graph.flags[e] & (STATE | TIME | CLOCK) for e in formulas):
+            places = {entry: float(place) for place, entry in enumerate(formulas)}
+            place = graph.op("table", piece, data=tuple(places.get(entry, 0.0) for entry in entries))
+            chosen = graph.op("choose", place, *formulas)
+            is_formula = tuple(float(entry in formulas) for entry in entries)
+            return chosen if all(is_formula) else graph.select(graph.op("table", piece, data=is_formula), chosen, node)
         if formulas:
             kind = graph.op("table", piece, data=tuple(float(formulas.get(entry, -1)) for entry in entries))
             for entry, k in formulas.items():

@@ -24,6 +24,7 @@ _SCALARS = {name: getattr(math, name) for name in (*LIBRARY, *SPECIAL, "sqrt", "
     "select": lambda condition, yes, no: yes if condition else no,
     "search": bisect.bisect_right,
     "table": lambda entries, position: entries[position],
+    "choose": lambda position, *entries: entries[int(position)],
 }
 _ARRAYS = {name: getattr(np, name) for name in (*LIBRARY, "sqrt", "pow", "floor", "abs")} | {
     "log": lambda x: np.maximum(np.log(x), -HUGE),
@@ -34,6 +35,7 @@ _ARRAYS = {name: getattr(np, name) for name in (*LIBRARY, "sqrt", "pow", "floor"
     "select": np.where,
     "search": lambda entries, x: np.searchsorted(entries, x, side="right"),
     "table": np.take,
+    "choose": lambda position, *entries: _choose(position, entries),
 }
 _OPERATORS: dict[str, Any] = {
     "mul": operator.mul,
@@ -61,6 +63,14 @@ def apply(node: Node, arguments: Sequence[Numbers]) -> Numbers:
     if node.data is not None:
         return _OPERATORS[node.op](node.data, *arguments)
     return _OPERATORS[node.op](*arguments)
+
+
+def _choose(position: Numbers, entries: Sequence[Numbers]) -> Numbers:
+    """`numpy.choose`, which itself takes only 64 entries."""
+    if np.ndim(position) == 0:
+        return entries[int(position)]
+    positions, *choices = np.broadcast_arrays(position, *entries)
+    return np.take_along_axis(np.array(choices), positions.astype(int)[None], axis=0)[0]
 
 
 def with_infinities(numbers: Numbers) -> Numbers:

@@ -5,6 +5,7 @@ Gradients come from the forward sensitivity equations or the adjoint, whichever 
 where those cannot serve.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -67,8 +68,8 @@ def prepare(
     system, inputs = with_inputs(system, inputs)
     structure = system.structure
     symbols = [structure.find(key, (Parameter, Compartment), "parameter or compartment") for key in inputs]
-    for symbol in symbols:
-        if symbols.count(symbol) > 1:
+    for symbol, count in Counter(symbols).items():
+        if count > 1:
             raise ModelError(f"{symbol} is given twice among the values that vary. Keep one.")
         if symbol in structure.schedules:
             raise ModelError(

@@ -86,6 +86,8 @@ class JavaScript:
             return f"countUpTo(d{node},{words[0]})"
         if op == "table":
             return f"d{node}[{words[0]}]"
+        if op == "choose":
+            return f"[{','.join(words[1:])}][{words[0]}]"
         return _FORMS[op].format(*words) if op in _FORMS else f"Math.{op}({','.join(words)})"
 
 

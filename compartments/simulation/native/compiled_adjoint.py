@@ -35,7 +35,8 @@ def compile_adjoint(program: Program, varied: Sequence[str], first_row: int) -> 
 
     def results(pullback: Pullback) -> list[tuple[int, Place]]:
         sums = [(node, given[total]) for total, node in pullback.sums.items()]
-        return [*((node, ("out", row)) for row, node in enumerate(pullback.state)), *sums]
+        scatters = [(node, emitter.new_row()) for node in pullback.scatters]  # rows that nothing reads
+        return [*((node, ("out", row)) for row, node in enumerate(pullback.state)), *sums, *scatters]
 
     rates, observe, cross = results(adjoint.rates), results(adjoint.observe), results(adjoint.cross)
     for_run, for_stretch = hoist(emitter, [node for node, _ in (*rates, *observe)], [node for node, _ in cross])

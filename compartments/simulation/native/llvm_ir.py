@@ -6,7 +6,7 @@ Every function is `void name(work, state, out)`. Each argument points at rows of
 import struct
 from collections.abc import Mapping, Sequence
 
-from compartments.equations.expression_graph import HUGE, LIBRARY, SPECIAL, TINY, ExpressionGraph
+from compartments.equations.expression_graph import HUGE, LIBRARY, SPECIAL, TINY, ExpressionGraph, Node
 
 Place = tuple[str, int]  # "work", "state" or "out", and a row
 # LLVM's time grows faster than the length of a function, so long ones are cut up and long sums become loops.
@@ -65,9 +65,42 @@ _TABLE = """define internal double @table(double %x, ptr %entries, i64 %count) n
   ret double %found
 }"""
 
+# Each lane has its own position in a list of rows of `work`. `choose` reads that row, and `scatter` also adds to it.
+_INDEXED = {
+    "choose": "",
+    "scatter": """%amount = extractelement {V} %amounts, i64 %lane
+  %sum = fadd double %found, %amount
+  store double %sum, ptr %at""",
+}
+_BY_LANE = """define internal {V} @{name}(ptr %work, ptr %rows, {V} %positions, {V} %amounts) noinline nounwind {{
+entry:
+  br label %loop
+loop:
+  %lane = phi i64 [0, %entry], [%next, %loop]
+  %earlier = phi {V} [zeroinitializer, %entry], [%result, %loop]
+  %position = extractelement {V} %positions, i64 %lane
+  %index = fptosi double %position to i64
+  %row.at = getelementptr i64, ptr %rows, i64 %index
+  %row = load i64, ptr %row.at
+  %at = getelementptr [{lanes} x double], ptr %work, i64 %row, i64 %lane
+  %found = load double, ptr %at
+  {update}
+  %result = insertelement {V} %earlier, double %found, i64 %lane
+  %next = add i64 %lane, 1
+  %more = icmp slt i64 %next, {lanes}
+  br i1 %more, label %loop, label %done
+done:
+  ret {V} %result
+}}"""
+
 
 def _double(number: float) -> str:
     return f"double 0x{struct.pack('>d', number).hex()}"
+
+
+def _reads_rows(node: Node) -> bool:
+    """Whether a helper does this operation, and finds its arguments in `work`."""
+    return len(node.args) > _LONGEST_SUM or node.op in _INDEXED
 
 
 class Emitter:
@@ -96,14 +129,14 @@ class Emitter:
                 pieces.append([])
                 length = 0
             pieces[-1].append(node)
-            length += 1 if len(nodes[node].args) > _LONGEST_SUM else len(nodes[node].args)
+            length += 1 if _reads_rows(nodes[node]) else len(nodes[node].args)
         piece_of = {node: number for number, piece in enumerate(pieces) for node in piece}
         places = dict(given)
         stores: dict[int, list[Place]] = {}
         for node, place in results:
             stores.setdefault(node, []).append(place)
         for node in order:
-            in_loop = len(nodes[node].args) > _LONGEST_SUM
+            in_loop = _reads_rows(nodes[node])
             for arg in nodes[node].args:
                 crosses = arg not in places and piece_of.get(arg, piece_of[node]) != piece_of[node]
                 if crosses or (in_loop and places.get(arg, ("",))[0] != "work"):
@@ -146,6 +179,9 @@ class Emitter:
         if op == "sum":
             self._parts[op] = _SUM.format(V=vector, lanes=self.lanes)
             return "@sum"
+        if op in _INDEXED:
+            self._parts[op] = _BY_LANE.format(V=vector, lanes=self.lanes, name=op, update=_INDEXED[op].format(V=vector))
+            return f"@{op}"
         vectors = ["%a", "%b"] if op == "pow" else ["%a"]
         extra = [] if op in (*LIBRARY, *SPECIAL, "pow") else ["ptr %entries", "i64 %count"]
         library = f"declare double @{op}({', '.join(['double'] * len(vectors))}) nounwind"
@@ -214,6 +250,11 @@ class _BasicBlock:
         op, args, data = self.emitter.graph.nodes[node]
         if op == "linear":
             return self._sum(args, data)
+        if op in _INDEXED:
+            leading = 2 if op == "scatter" else 1
+            rows = self.emitter.constants([self.places[arg][1] for arg in args[leading:]], integers=True)
+            position, amount = (f"{self.vector} {self._value(arg)}" for arg in (args[0], args[leading - 1]))
+            return self._call(op, ["ptr %work", rows, position, amount])
         operands = [self._value(arg) for arg in args]
         a, b = operands[0], operands[-1]
         match op:
