@@ -241,6 +241,7 @@ NEED_ORDINARY_EQUATIONS = dict.fromkeys(
         "lyapunov",
         "final_size",
         "phase_plane",
+        "optimal_control",
         "to_script",
         "to_sbml",
     ],
@@ -263,7 +264,8 @@ REFUSED = {
     "with_imports": BURNS_OUT | dict.fromkeys([*NEED_A_DISEASE_FREE_STATE, "lyapunov"], r"Birth\(I\)"),
     "with_switches": BURNS_OUT,
     "triggered": dict.fromkeys(
-        [*NEED_CONSTANT_RATES, "outbreak_probability", "jacobian", "invariants", "to_script"], "state triggers"
+        [*NEED_CONSTANT_RATES, "outbreak_probability", "jacobian", "invariants", "to_script", "optimal_control"],
+        "state triggers",
     ),
     "with_arrivals": BURNS_OUT | {"final_size": "pulses", "lyapunov": "brings in infection"},
     "with_named_times": dict.fromkeys([*NEED_CONSTANT_RATES, "outbreak_probability"], "contact does"),
@@ -488,6 +490,23 @@ def scenarios(kind):
     table = changed.simulate(TIMES).table
     agree(table["cases"], [counted(kind)[-1, -1], counted(kind, 0.25, 5)[-1, -1]])
     agree(table["R0"].iloc[0], kind.r0() if kind.has_disease_free_state else np.nan)
+
+
+@analysis
+def cost_effectiveness(kind):
+    comparison = cm.Scenarios(kind.model, {"other": {"beta": 0.25}}).simulate(TIMES)
+    row = comparison.cost_effectiveness({"other": [100, "beta * t"]}).table.loc["other"]
+    agree(row["acer"], (100 + 0.25 * 60**2 / 2) / (counted(kind)[-1, -1] - counted(kind, 0.25)[-1, -1]), rtol=1e-4)
+
+
+@analysis
+def optimal_control(kind):
+    """Holding beta down costs next to nothing, so that is best until I has been counted."""
+    plan = cm.OptimalControl(kind.model, {"beta": (0.25, BETA)}, cost="(0.3 - beta) / 1e9", final_cost="I", horizon=24)
+    best = plan.solve()
+    agree([best.cost, best.cost_without_control], [kind.i(solved(kind, beta))[4] for beta in (0.25, BETA)])
+    sensitivity = slope(lambda seeds: kind.i(solved(kind, 0.25, seeds))[4], 1)
+    agree(best.adjoints.iloc[0, list(kind.rows_of_i)] @ np.array(kind.seeding), sensitivity, rtol=1e-3)
 
 
 @analysis

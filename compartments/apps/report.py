@@ -5,6 +5,9 @@ from pathlib import Path
 from compartments import __version__
 from compartments.apps import sections
 from compartments.apps.html_files import html_path, render, section
+from compartments.control.optimal_control import OptimalControl
+from compartments.control.optimum import Optimum
+from compartments.control.strategies import Strategies
 from compartments.errors import ModelError, not_a_model
 from compartments.fitting.best_fit import BestFit
 from compartments.fitting.posterior import Posterior
@@ -22,6 +25,7 @@ def report(
     times: Times | None = None,
     ranges: Ranges = _DEFAULT_RANGES,
     fit: BestFit | Posterior | None = None,
+    control: OptimalControl | Optimum | Strategies | None = None,
     seed: Seed = 1,
 ) -> Path:
     """Write the diagram, parameters, equations, R0, a run and a sensitivity analysis of R0 to an HTML file.
@@ -41,6 +45,8 @@ def report(
         How the inputs vary in the sensitivity analysis, as for `Sensitivity`.
     fit : BestFit or Posterior, optional
         A fit to add. The other sections describe `model`, so pass ``fit.model`` to have them at the estimates.
+    control : OptimalControl, Optimum or Strategies, optional
+        A plan to add, with its conditions and its optimum. Strategies also add their table and their plane.
     seed : int or numpy.random.Generator, default 1
         The seed of the sensitivity analysis.
 
@@ -61,6 +67,10 @@ def report(
         raise not_a_model("report", model)
     if fit is not None and not isinstance(fit, BestFit | Posterior):
         raise ModelError(f"fit= takes what Fitter.optimize or Fitter.sample returns, not a {type(fit).__name__}.")
+    if control is not None and not isinstance(control, OptimalControl | Optimum | Strategies):
+        raise ModelError(
+            f"control= takes an OptimalControl, its optimum or its strategies, not a {type(control).__name__}."
+        )
     path = html_path(path, "The report")
 
     own_ranges = not (isinstance(ranges, str) and ranges == _DEFAULT_RANGES)
@@ -74,6 +84,13 @@ def report(
     }
     if fit is not None:
         documents["Fit to data"] = section(sections.fitted(fit), required=True)
+    if control is not None:
+        best = control.solve() if isinstance(control, OptimalControl) else control
+        optimum = best[max(best, key=len)] if isinstance(best, Strategies) else best  # that with every control
+        documents["Optimal control"] = section(sections.optimal_control(optimum), required=True)
+        if isinstance(best, Strategies):
+            documents["Cost-effectiveness"] = section(sections.strategies(best), required=True)
+        documents["Conditions for the optimum"] = section(sections.conditions(optimum))
     documents["Derivation of R₀"] = section(sections.derivation(model))
 
     template = Path(__file__).with_name("report.html.jinja")

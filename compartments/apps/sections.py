@@ -9,6 +9,8 @@ import sympy
 
 from compartments.analysis.r0.routes import percent
 from compartments.apps.horizon import horizon
+from compartments.control.optimum import Optimum
+from compartments.control.strategies import Strategies
 from compartments.display.document import (
     Block,
     DataTable,
@@ -130,6 +132,34 @@ def fitted(fit: BestFit | Posterior) -> Iterator[Block]:
             block = _table(["", *block.frame.columns], [list(map(_cell, row)) for row in block.frame.itertuples()])
         yield block
     yield Picture(_svg(fit.plot), "The data and the fitted model.")
+
+
+def optimal_control(best: Optimum) -> Iterator[Block]:
+    yield from _with_own_tables(best.document().blocks)
+    yield Picture(_svg(best.plot), "The best controls, and the epidemic with and without them.")
+
+
+def strategies(compared: Strategies) -> Iterator[Block]:
+    yield from _with_own_tables(compared.document().blocks)
+    yield Picture(_svg(compared.plot), "The cost-effectiveness plane.")
+
+
+def conditions(best: Optimum) -> Iterator[Block]:
+    if len(best.model.compartments) > MOST_EQUATIONS:
+        raise AnalysisError(f"There are {len(best.model.compartments)} adjoint equations, too many for a page.")
+    yield from best.conditions().document().blocks
+
+
+def _with_own_tables(blocks: Sequence[Block]) -> Iterator[Block]:
+    """The blocks, with each table set like the page's others."""
+    for block in blocks:
+        if isinstance(block, DataTable):
+            frame = block.frame
+            rows = [
+                [str(name), *(x if isinstance(x, str) else _cell(x) for x in row)] for name, *row in frame.itertuples()
+            ]
+            block = _table([str(frame.index.name or ""), *frame.columns], rows)
+        yield block
 
 
 def _source_of_values(model: Model, fit: BestFit | Posterior | None) -> Iterator[Block]:

@@ -19,6 +19,7 @@ from compartments.structure.quantities import Level
 from compartments.structure.totals import with_integrals
 
 _STEPS = 5 * LIMIT_POINTS  # in each interval of the mesh
+_AT_LIMIT = 1e-4  # as a share of its size
 _TRIED_LEVELS = 5  # across each control's range, which shows a second minimum
 
 
@@ -28,7 +29,7 @@ class Residuals:
 
     times: np.ndarray
     adjoints: np.ndarray  # times by compartments
-    gaps: np.ndarray  # the gap's integral. It is 0 where a limit binds, since the limit sets the controls there
+    gaps: np.ndarray  # the gap's integral. Where a limit binds, it is the limit's price times its slack
     overruns: np.ndarray  # of the limits between the times at which they are imposed, as a share of their sizes
 
 
@@ -90,11 +91,15 @@ class Hamiltonian:
         weights = np.vstack([at_middles.T, np.repeat(prices[:, None], len(at_middles), axis=1)])
         gaps = self._gaps(times[1::2], states[:, 1::2], controls[:, 1::2], weights, bounds) * np.diff(times[::2])
         gaps, overruns = gaps.reshape(-1, _STEPS).sum(axis=1), np.zeros(len(knots) - 1)
+        slackness = np.zeros(len(gaps))
         for limit, curve, multiplier in zip(self._problem.limits, limited, multipliers, strict=True):
-            gaps[_greatest_by_interval(multiplier, LIMIT_POINTS) > 0] = 0
+            price = _greatest_by_interval(multiplier, LIMIT_POINTS)
+            slackness += price * np.median(np.abs(limit.greatest - curve[1::2]).reshape(-1, _STEPS), axis=1)
             size = abs(limit.greatest) or np.abs(curve).max() or 1
-            overruns = np.maximum(overruns, (_greatest_by_interval(curve, 2 * _STEPS) - limit.greatest) / size)
-        return Residuals(times[::2], adjoints, gaps, overruns)
+            overrun = (_greatest_by_interval(curve, 2 * _STEPS) - limit.greatest) / size
+            gaps[(price > 0) | (overrun > -_AT_LIMIT)] = 0
+            overruns = np.maximum(overruns, overrun)
+        return Residuals(times[::2], adjoints, gaps + slackness, overruns)
 
     def _adjoints(
         self, times: np.ndarray, states: np.ndarray, controls: np.ndarray, prices: np.ndarray, multipliers: np.ndarray

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import compartments as cm
 from compartments.control.conditions import Conditions, derive_conditions
 from compartments.control.problem import Integrand, make_problem
-from compartments.display.document import Displayable, Document, Heading, Paragraph, Table
-from compartments.display.formulas import number
+from compartments.display.document import Displayable, Document, Heading, Paragraph
 from compartments.errors import not_a_model
 from compartments.model import Model, system_of
 from compartments.structure.argument_types import Formula, Setting, SymbolOrName
@@ -100,7 +99,7 @@ class OptimalControl(Displayable):
         from compartments.control.optimum import checked_optimum
 
         found = self._search.run([control.name for control in self._problem.controls])
-        return checked_optimum(self._problem, found, self._search.idle_levels)
+        return checked_optimum(self._search, found)
 
     def strategies(
         self,
@@ -135,12 +134,8 @@ class OptimalControl(Displayable):
 
     def document(self) -> Document:
         problem = self._problem
-        rows = [("cost per unit of time", problem.cost)]
-        rows += [("final cost", problem.final_cost)] if problem.final_cost != 0 else []
-        rows += [(c.name, f"from {number(c.low)} to {number(c.high)}") for c in problem.controls]
-        rows += [(each.subject, f"at most {number(each.greatest)}") for each in problem.restrictions]
         return Document(
             Heading(f"Control of {problem.model.name!r} from {problem.model.time_unit} 0 to {problem.horizon:g}"),
-            Table(rows),
+            problem.statement(),
             Paragraph("Ask for .conditions(), .solve() or .strategies(spending)."),
         )

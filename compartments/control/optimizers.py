@@ -8,9 +8,10 @@ from scipy.optimize import Bounds, minimize, nnls
 from compartments.control.transcription import Linearisation, Transcription
 
 FEASIBLE = 1e-6  # the excess over a restriction that is let pass, as a share of its size
+_BINDS = 1e-5  # the slack below which a restriction may have a price
 _MOST_ITERATIONS, _MOST_RESTRICTED_ITERATIONS = 2000, 300
 _MEMORY = 20  # of L-BFGS-B
-_AT_BOUND = 1e-7  # as a share of a control's range
+_AT_BOUND, _ROUND_OFF = 1e-7, 1e-11  # as shares of a control's range
 _FAILED = 1e6  # the scaled cost of a run that failed, from which a line search backs away
 
 
@@ -62,7 +63,12 @@ class _Scaled:
     def levels(self, point: np.ndarray) -> np.ndarray:
         levels = self._low.copy()
         levels[self._is_free] += point * self._unit
-        return np.clip(levels, self._low, self._high).reshape(-1, len(self.transcription.knots))
+        # A level at a bound must be that bound exactly, or a schedule might leave its parameter's range.
+        near = _ROUND_OFF * (self._high - self._low)
+        levels = np.where(
+            levels < self._low + near, self._low, np.where(levels > self._high - near, self._high, levels)
+        )
+        return levels.reshape(-1, len(self.transcription.knots))
 
     def at(self, point: np.ndarray) -> Linearisation:
         """The run at a point. SLSQP asks for its parts one by one, so the latest is kept."""
@@ -93,7 +99,7 @@ class _Scaled:
 
     def _multipliers(self, point: np.ndarray) -> np.ndarray:
         """The least-squares solution of the Karush-Kuhn-Tucker conditions."""
-        multipliers, binds = np.zeros(len(self.sizes)), self.slack(point) < 10 * FEASIBLE
+        multipliers, binds = np.zeros(len(self.sizes)), self.slack(point) < _BINDS
         if binds.any() and len(point):
             identity = np.eye(len(point))
             normals = np.vstack(

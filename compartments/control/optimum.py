@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 import sympy
 
+from compartments.control.conditions import Conditions, derive_conditions
 from compartments.control.problem import ControlProblem
-from compartments.control.search import OVERRUN, Found
+from compartments.control.search import OVERRUN, Found, Search
 from compartments.control.transcription import with_schedules
 from compartments.display.document import DataTable, Displayable, Document, Heading, Note, Paragraph
 from compartments.display.formulas import number
 from compartments.display.plots.control import draw_controls, draw_effect
 from compartments.display.plots.sensitivity import quantity_label
-from compartments.display.plots.style import panels, plain, returned
+from compartments.display.plots.style import panels, plain, returned, symbol_label
 from compartments.errors import ModelError, listed, warn
 from compartments.model import Model, model_of
 from compartments.simulation.outputs import output_of, several
@@ -69,8 +70,18 @@ class Optimum(Displayable):
     gap: float
     notes: tuple[str, ...]
     _problem: ControlProblem
-    _runs: tuple[Trajectory, Trajectory]  # without the controls, and with them
+    _run: Trajectory
     _idle_levels: tuple[float, ...]
+
+    def conditions(self) -> Conditions:
+        """Derive the conditions that these controls meet.
+
+        Returns
+        -------
+        Conditions
+            Those of `OptimalControl.conditions`.
+        """
+        return derive_conditions(self._problem)
 
     def plot(
         self, *quantities: Quantities, ax: Sequence[mpl.axes.Axes] | np.ndarray | None = None
@@ -101,10 +112,11 @@ class Optimum(Displayable):
             bounds = min(control.low for control in group), max(control.high for control in group)
             levels = {control.name: self.controls[control.name].to_numpy() for control in group}
             draw_controls(axis, self.controls.index.to_numpy(), levels, bounds, unit)
+        idle_run, _ = run_under(problem, np.zeros(1), np.array(self._idle_levels)[:, None], [])
         times = np.linspace(0, problem.horizon, _PLOTTED_TIMES)
         limits: dict[Output, float] = {Level(limit.expression, ""): limit.greatest for limit in problem.limits}
         for position, (label, output) in enumerate(followed):
-            without, with_ = (np.asarray(replace(run, times=times)[output]) for run in self._runs)
+            without, with_ = (np.asarray(replace(run, times=times)[output]) for run in (idle_run, self._run))
             axis = axes[len(groups) + position]
             draw_effect(axis, times, (without, with_), limits.get(output), label, unit, legend=position == 0)
         return returned(axes)
@@ -117,7 +129,7 @@ class Optimum(Displayable):
             if isinstance(output, Extreme) or (isinstance(output, Count) and not output.cumulative):
                 raise ModelError(f"{output.label} is not a curve in time. Ask for a level, or for a Cumulative count.")
         outputs = outputs or [Level(limit.expression, limit.label) for limit in self._problem.limits]
-        followed = [(quantity_label(output.label), output) for output in outputs]
+        followed = [(_label(output), output) for output in outputs]
         for population in () if quantities else system.structure.populations:
             infected = Level(sympy.Add(*(c for c in population if c.infected)), population.name)
             if infected.expression != 0 and infected not in outputs:
@@ -134,6 +146,7 @@ class Optimum(Displayable):
         checked = "An independent run agrees, and Pontryagin's conditions hold."
         return Document(
             Heading(f"Optimal control of {self.model.name!r} from {self.model.time_unit} 0 to {problem.horizon:g}"),
+            problem.statement(),
             Paragraph(summary if self.notes else f"{summary} {checked}", wrap="spaces"),
             DataTable(table.round(10).rename_axis(columns=table.index.name)),
             DataTable(self.restrictions) if len(self.restrictions) else None,
@@ -150,19 +163,18 @@ def run_under(
     return run, [_at_end(run, count) for count in counts]
 
 
-def checked_optimum(problem: ControlProblem, found: Found, idle_levels: np.ndarray, subject: str = "") -> Optimum:
+def checked_optimum(search: Search, found: Found, subject: str = "") -> Optimum:
     """The result of a search, with a note and a warning for each check that it fails. `subject` begins the warnings."""
+    problem, idle_cost = search.problem, search.idle_cost
     candidate, residuals = found.candidate, found.residuals
     knots, levels = candidate.transcription.knots, candidate.levels
-    final_cost = Level(problem.final_cost, "final_cost")
-    idle_run, [idle_cost] = run_under(problem, knots[:1], idle_levels[:, None], [problem.cost])
     run, [cost, *reached] = run_under(problem, knots, levels, problem.integrands)
-    cost, idle_cost = cost + _at_end(run, final_cost), idle_cost + _at_end(idle_run, final_cost)
+    cost += _at_end(run, Level(problem.final_cost, "final_cost"))
     whole = replace(run, times=knots)
     reached += [whole[Extreme(Level(limit.expression, limit.label), False, limit.label)] for limit in problem.limits]
 
     notes, gap = list(found.notes), float(residuals.gaps.sum())
-    size = max(abs(cost), abs(idle_cost - cost) / 100)
+    size = search.size_of(cost)
     if not abs(cost - candidate.cost) <= _AGREEMENT * size:
         notes.append(f"An independent run gives a cost of {cost:.7g}, but the search found {candidate.cost:.7g}.")
     if not gap <= _LARGEST_GAP * size:
@@ -181,9 +193,9 @@ def checked_optimum(problem: ControlProblem, found: Found, idle_levels: np.ndarr
         {"allowed": [each.greatest for each in problem.restrictions], "reached": reached, "price": prices},
         pd.Index([each.label for each in problem.restrictions], name="restriction"),
     )
-    # Rounding makes one time of a knot and a reported time that differ by round-off.
-    shares = np.union1d((knots / problem.horizon).round(13), np.linspace(0, 1, _REPORTED_TIMES).round(13))
-    times = pd.Index(shares * problem.horizon, name="time")
+    even = np.linspace(0, problem.horizon, _REPORTED_TIMES)
+    is_knot = np.isclose(even[:, None], knots, rtol=1e-12, atol=0).any(axis=1)
+    times = pd.Index(np.union1d(knots, even[~is_knot]), name="time")
     by_name = {control.name: row for control, row in zip(problem.controls, levels, strict=True)}
     names = [compartment.name for compartment in problem.system.structure.compartments]
     return Optimum(
@@ -196,9 +208,16 @@ def checked_optimum(problem: ControlProblem, found: Found, idle_levels: np.ndarr
         gap=gap,
         notes=tuple(notes),
         _problem=problem,
-        _runs=(idle_run, run),
-        _idle_levels=tuple(idle_levels.tolist()),
+        _run=run,
+        _idle_levels=tuple(search.idle_levels.tolist()),
     )
+
+
+def _label(output: Output) -> str:
+    terms = sympy.Add.make_args(output.expression) if isinstance(output, Level) else ()
+    if len(terms) > 1 and all(term.is_Symbol for term in terms):
+        return " + ".join(symbol_label(term.name) for term in terms)
+    return quantity_label(output.label)
 
 
 def _at_end(run: Trajectory, output: Output) -> float:

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import sympy
 
+from compartments.display.document import Math, Table
 from compartments.errors import ModelError, UnknownNameError, listed
 from compartments.structure.argument_types import Formula, Setting, SymbolOrName
 from compartments.structure.assembly import assemble, with_values
@@ -69,6 +71,30 @@ class ControlProblem:
     def integrands(self) -> list[sympy.Expr]:
         """The cost, and then what each budget counts."""
         return [self.cost, *(budget.expression for budget in self.budgets)]
+
+    @cached_property
+    def integrand_sizes(self) -> list[float]:
+        """How large each is in the initial state, with the controls at their lower bounds or at their upper."""
+        system, structure = self.system, self.system.structure
+        state = dict(zip(structure.compartments, system.initial_state(), strict=True))
+        ends = [{c.symbol.name: c.low for c in self.controls}, {c.symbol.name: c.high for c in self.controls}]
+        systems = [replace(system, values={**system.values, **levels}) for levels in ends]
+        formulas = [sympy.S(structure.expand(integrand).xreplace(state)) for integrand in self.integrands]
+        sizes = [[abs(each.number(formula, "The cost")) for each in systems] for formula in formulas]
+        return [max(filter(math.isfinite, pair), default=0.0) for pair in sizes]
+
+    def statement(self) -> Table:
+        """The problem, for a reader."""
+        structure = self.system.structure
+        costs = {"cost per unit of time": self.cost, "final cost": self.final_cost}
+        rows: list[tuple[str, str | Math]] = [(name, cost) for name, cost in costs.items() if cost != 0]
+        rows += [(control.name, f"from {control.low:g} to {control.high:g}") for control in self.controls]
+        rows += [(each.subject, f"at most {each.greatest:g}") for each in self.restrictions]
+        weights = [p.name for p in structure.inputs if not self.model.knows(p.name) and p.name in self.system.values]
+        weights = [name for name in weights if name not in {control.symbol.name for control in self.controls}]
+        if weights:
+            rows.append(("weights", ", ".join(f"{name} = {self.system.values[name]:g}" for name in weights)))
+        return Table(rows)
 
     def formula(self, given: Integrand, what: str) -> sympy.Expr:
         """`given` in the system's symbols."""

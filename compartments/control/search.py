@@ -14,13 +14,19 @@ from compartments.control.transcription import Transcription, interpolated, subd
 from compartments.errors import AnalysisError, SimulationError, listed
 
 SETTLED = 5e-6  # the share of the cost that a finer mesh may still save
+# So many times more is allowed where a limit binds, since the error falls only with the square of the spacing.
+_ALONG_LIMIT, _JUMP_TO_LIMIT = 3, 10
+_JUMP = 0.2  # of a control's range, from one knot to the next
+_UNSETTLED, _NEGLIGIBLE = 1e-4, 1e-6  # shares: of the cost, for a warning; of the cost without control, as good as 0
 OVERRUN = 5e-5  # the share by which a limit may be passed between the times at which it is imposed
-_FIRST_INTERVALS, _MOST_INTERVALS, _MOST_MESHES, _MOST_PIECES = 20, 400, 9, 6
+_FIRST_INTERVALS, _MOST_INTERVALS, _MOST_MESHES, _MOST_PIECES = 24, 400, 9, 8
+_MOST_RESTRICTED_LEVELS = 300  # SLSQP's time grows with the cube of the unknowns
+_GROWTH = 2  # the most new intervals for each old one
 _ROUGH, _PRECISE = 1e-6, 1e-11  # the optimisers' tolerances, for the starts and afterwards
 # Each start is a straight line from one share of every control's range to another.
 _STARTS = ((0.5, 0.5), (0.05, 0.05), (0.95, 0.95), (0.95, 0.05), (0.05, 0.95))
 _DISTINCT = 1e-3  # starts whose costs differ by more than this share have found different minima
-_SHARP_BEND = 0.02  # how far a level may be from the line through its neighbours, as a share of the control's range
+_MARGIN = 20  # knots cost less than meshes do, so each mesh aims this many times below the tolerance
 
 
 class ImpossibleError(AnalysisError):
@@ -51,6 +57,12 @@ class Search:
     def _first_mesh(self) -> Transcription:
         return Transcription(self.problem, _first_knots(self.problem))
 
+    @cached_property
+    def idle_cost(self) -> float:
+        """The cost with no control used. It is NaN if that run fails."""
+        mesh = self._first_mesh
+        return float(mesh.linearise(np.outer(self.idle_levels, np.ones(len(mesh.knots)))).amounts[0])
+
     def run(self, used: Collection[str]) -> Found:
         """The optimum when only these controls are used."""
         controls = zip(self.problem.controls, self.idle_levels, strict=True)
@@ -61,26 +73,44 @@ class Search:
         if max(start.cost for start in starts) - best.cost > _DISTINCT * abs(best.cost):
             notes.append("Different starts ended at different costs. This is the best of them, but a better may exist.")
         best = _better(minimise_cost(best.transcription, bounds, best.levels, _PRECISE), best)
-        idle_cost = self._first_mesh.linearise(np.outer(self.idle_levels, np.ones(len(self._first_mesh.knots))))
-        change = np.inf
+        best, residuals, doubts = self._refine(best, bounds)
+        return Found(best, residuals, (*notes, *doubts))
+
+    def size_of(self, cost: float) -> float:
+        """What errors in a cost are measured against, which is not 0 even if the controls remove all of it."""
+        return float(np.fmax(abs(cost), _NEGLIGIBLE * abs(self.idle_cost)))
+
+    def _refine(self, best: Candidate, bounds: np.ndarray) -> tuple[Candidate, Residuals, list[str]]:
+        problem = self.problem
+        most = (
+            max(_MOST_INTERVALS // 4, _MOST_RESTRICTED_LEVELS // len(bounds))
+            if problem.restrictions
+            else _MOST_INTERVALS
+        )
+        most = max(most, 2 * len(best.transcription.knots))
+        change = earlier_change = np.inf
         for mesh in range(1, _MOST_MESHES + 1):
-            residuals = self._hamiltonian.residuals(best, bounds)
+            residuals, size = self._hamiltonian.residuals(best, bounds), self.size_of(best.cost)
+            gap, limit_binds = residuals.gaps.sum(), best.multipliers[len(problem.budgets) :].any()
             # Where control saves little, the cost must be finer than that saving for the controls to be right.
-            scale = np.fmin(abs(best.cost), max(abs(idle_cost.amounts[0] - best.cost), abs(best.cost) / 100))
-            pieces = _pieces(best, residuals, bounds, SETTLED * scale)
-            has_settled = change <= SETTLED * scale and residuals.overruns.max() <= OVERRUN
-            if has_settled or pieces.max() == 1:
-                break
-            if mesh == _MOST_MESHES or pieces.sum() > _MOST_INTERVALS:
-                if change > 10 * SETTLED * abs(best.cost):
-                    notes.append(f"The cost had not settled on {len(pieces)} intervals: it last moved by {change:.2g}.")
+            tolerance = SETTLED * np.fmin(size, max(abs(self.idle_cost - best.cost), size / 100))
+            margin = 2 if limit_binds else _MARGIN
+            if limit_binds:
+                jumps = (np.abs(np.diff(best.levels)) > _JUMP * np.diff(bounds)).any()
+                tolerance *= _JUMP_TO_LIMIT if jumps else _ALONG_LIMIT
+            # A large gap may be a feature that is still too brief for the mesh, so then the cost must settle twice.
+            has_settled = change <= tolerance and (gap <= _MARGIN * tolerance or earlier_change <= tolerance)
+            if (gap <= tolerance or has_settled) and residuals.overruns.max() <= OVERRUN:
+                return best, residuals, []
+            pieces = _pieces(residuals, tolerance / margin, most)
+            if mesh == _MOST_MESHES or pieces.max() == 1:
                 break
             finer = self._on_finer_mesh(best, pieces, bounds)
             if not finer.is_feasible:
-                notes.append("No controls on a finer mesh were found to keep the restrictions, so the cost is rough.")
                 break
-            best, change = finer, abs(finer.cost - best.cost)
-        return Found(best, residuals, tuple(notes))
+            best, change, earlier_change = finer, abs(finer.cost - best.cost), change
+        doubt = f"The cost had not settled on {len(pieces)} intervals. It may be too high by {min(gap, change):.2g}."
+        return best, residuals, [doubt] if min(gap, change) > _UNSETTLED * size else []
 
     def _on_finer_mesh(self, coarse: Candidate, pieces: np.ndarray, bounds: np.ndarray) -> Candidate:
         mesh, start = _refined(coarse, pieces)
@@ -161,26 +191,13 @@ def _first_knots(problem: ControlProblem) -> np.ndarray:
     return subdivided(fixed, np.ceil(np.diff(fixed) / horizon * _FIRST_INTERVALS - 1e-9).clip(1).astype(int))
 
 
-def _pieces(candidate: Candidate, residuals: Residuals, bounds: np.ndarray, tolerance: float) -> np.ndarray:
-    """Into how many pieces to cut each interval."""
-    gaps = np.nan_to_num(residuals.gaps)
-    pieces = np.ones(len(gaps))
-    if gaps.sum() > tolerance > 0:
-        # Cutting in p divides a gap by p⁴ where the control is smooth, by p³ at a kink and by p² at a jump. With the
-        # middle power, these are the fewest pieces that bring the sum to half the tolerance.
-        roots = gaps**0.25
-        pieces = np.round(roots * np.cbrt(2 * roots.sum() / tolerance) + 0.25)
-        pieces[gaps.argmax()] = max(pieces[gaps.argmax()], 2)
-    if candidate.multipliers[len(candidate.transcription.problem.budgets) :].any():
-        # The gap says nothing where a limit binds, so the overruns and the controls' own bends decide there.
-        pieces = np.maximum(pieces, np.ceil(np.cbrt(residuals.overruns / OVERRUN)))
-        pieces = np.maximum(pieces, np.ceil(np.sqrt(_bends(candidate, bounds) / _SHARP_BEND)))
-    return pieces.clip(1, _MOST_PIECES).astype(int)
-
-
-def _bends(candidate: Candidate, bounds: np.ndarray) -> np.ndarray:
-    """For each interval, the change of slope at its ends times its length, as a share of the control's range."""
-    lengths, ranges = np.diff(candidate.transcription.knots), np.diff(bounds)
-    slopes = np.diff(candidate.levels) / lengths / np.where(ranges > 0, ranges, 1)
-    turns = np.pad(np.abs(np.diff(slopes)).max(axis=0), 1)
-    return np.maximum(turns[:-1], turns[1:]) * lengths
+def _pieces(residuals: Residuals, target: float, most: int) -> np.ndarray:
+    """Into how many pieces to cut each interval, for a gap of `target` on at most `most` intervals."""
+    roots = np.nan_to_num(residuals.gaps) ** 0.25
+    # Cutting in p divides a gap by p⁴ where the control is smooth, by p³ at a kink and by p² at a jump. With the
+    # middle power, these are the fewest pieces that bring the sum to the target.
+    pieces = np.round(roots * np.cbrt(roots.sum() / target) + 0.25) if target > 0 else np.ones(len(roots))
+    pieces[roots.argmax()] = max(pieces[roots.argmax()], 2)
+    cuts = np.maximum(pieces, np.ceil(np.cbrt(residuals.overruns / OVERRUN))).clip(1, _MOST_PIECES) - 1
+    room = min(most - len(cuts), _GROWTH * len(cuts))
+    return 1 + np.floor(cuts * min(1, room / cuts.sum()) + 0.25).clip(0).astype(int)

@@ -86,7 +86,7 @@ def compare_strategies(
         for subset, found in zip(subsets, results, strict=True):
             name = " + ".join(subset)
             if isinstance(found, Found):
-                optima[name] = checked_optimum(problem, found, search.idle_levels, f"Strategy {name}: ")
+                optima[name] = checked_optimum(search, found, f"Strategy {name}: ")
                 knots, levels = found.candidate.transcription.knots, found.candidate.levels
                 totals[name] = run_under(problem, knots, levels, integrands)[1]
                 notes += [f"{name}: {note}" for note in optima[name].notes]

@@ -23,6 +23,7 @@ from compartments.structure.totals import with_integrals
 
 LIMIT_POINTS = 2  # limits are imposed at this many times in each interval
 _RTOL = 1e-9
+_OFFSET = 1e-3  # the share of its usual size that is added to each integrand, and taken off afterwards
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ class Transcription:
         self.problem, self.knots = problem, knots
         self.limit_times = subdivided(knots, LIMIT_POINTS) if problem.limits else knots[-1:]
         self.failure = ""  # why the latest run that failed did so
-        system, counts = with_integrals(problem.system, problem.integrands)
+        # The solver's tolerance is relative, so an integral that stays within round-off of 0 would stall it.
+        self._offsets = [_OFFSET * size for size in problem.integrand_sizes]
+        raised = [integrand + offset for integrand, offset in zip(problem.integrands, self._offsets, strict=True)]
+        system, counts = with_integrals(problem.system, raised)
         levels = [
             [Parameter(_level_name(system, row, knot), bounds=(None, None)) for knot in range(len(knots))]
             for row in range(len(problem.controls))
@@ -53,12 +57,9 @@ class Transcription:
         rows = [1] * len(problem.budgets) + [len(self.limit_times)] * len(problem.limits)
         self.owners = np.repeat(np.arange(len(rows)), rows)
 
-    def _prepare(self, times: np.ndarray, directions: int | None = None) -> Batch:
-        return prepare(self._system, self._inputs, self._outputs, times, rtol=_RTOL, directions=directions)
-
     @cached_property
     def _batch(self) -> Batch:
-        return self._prepare(self.limit_times)
+        return prepare(self._system, self._inputs, self._outputs, self.limit_times, rtol=_RTOL)
 
     def linearise(self, levels: np.ndarray) -> Linearisation:
         """One run. The cost alone takes one adjoint sweep."""
@@ -69,7 +70,11 @@ class Transcription:
         else:
             result, gradients = self._batch.run_with_weighted_gradient(values, _weights_of_cost)
         self.failure = result.failed.get(0, self.failure)
-        return Linearisation(self._amounts(result.outputs), gradients)
+        amounts = self._amounts(result.outputs)
+        added = np.multiply(self._offsets, self.problem.horizon)
+        integrals = amounts[: len(added)] - added
+        amounts[: len(added)] = np.where(np.abs(integrals) < _RTOL * added, 0, integrals)
+        return Linearisation(amounts, gradients)
 
     def _amounts(self, outputs: list[np.ndarray]) -> np.ndarray:
         final, running, *rest = (output[0] for output in outputs)
@@ -80,7 +85,8 @@ class Transcription:
     def path(self, levels: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The compartments by times, and the limited expressions by times."""
         # The code with sensitivities is compiled already, and that without is not.
-        result = self._prepare(times, directions=1).run_with_gradients(levels.reshape(1, -1))
+        batch = Batch(replace(self._batch.spec, times=times, directions=1))
+        result = batch.run_with_gradients(levels.reshape(1, -1))
         if result.failed:
             raise SimulationError(f"The model could not be run under the controls. {result.failed[0]}")
         curves = np.concatenate(result.outputs[2 + len(self.problem.budgets) :])

@@ -6,7 +6,7 @@ import warnings
 import click
 
 from compartments import __version__
-from compartments.apps.cli import deriving, fitting, running
+from compartments.apps.cli import controlling, deriving, fitting, running
 from compartments.apps.cli.arguments import say
 from compartments.display.printing import printable
 from compartments.errors import CompartmentsError, CompartmentsWarning
@@ -45,6 +45,6 @@ def main() -> None:
 
 for _command in (
     *(deriving.list_models, deriving.equations, deriving.r0, deriving.diagram, deriving.convert),
-    *(running.simulate, fitting.fit, running.sensitivity, running.report, running.page),
+    *(running.simulate, fitting.fit, running.sensitivity, controlling.control, running.report, running.page),
 ):
     main.add_command(_command)

@@ -18,6 +18,7 @@ from compartments.apps.cli.arguments import (
     with_options,
     writable,
 )
+from compartments.apps.cli.controlling import PLAN_OPTIONS, control_options, make_plan
 from compartments.apps.cli.fitting import data_options, fit_options, make_fitter, observed_series, run_fitter
 from compartments.apps.notes import warnings_as_notes
 from compartments.errors import ModelError
@@ -134,6 +135,7 @@ def _ranges(vary: tuple[str, ...]) -> str | dict[str, str | Distribution]:
 @seed_option
 @click.option("--data", metavar="FILE", help="Add a fit to this file, with the options below.")
 @fit_options
+@control_options
 def report(
     model: Model,
     output: Path | None,
@@ -149,14 +151,21 @@ def report(
 
     if data is None and (options["observe"] or options["estimate"]):
         raise ModelError("A fit needs data. Add --data FILE.")
-    ranges = _ranges(vary)
+    ranges, planning = _ranges(vary), {key: options.pop(key) for key in PLAN_OPTIONS}
+    has_plan = any(value not in (None, ()) for value in planning.values())
+    if has_plan:
+        make_plan(model, planning)  # so that a mistake is found before a long fit
     source = click.get_current_context().params["model"]
     fit = read_result(Path(source).expanduser()) if is_saved_result(source) else None
     if data is not None:
         fit = run_fitter(make_fitter(model, data, options), seed, options)
         model = fit.model
     path = output or f"{as_name(model.name)}.html"
-    say(f"Wrote {write_report(model, path, times=until, ranges=ranges, fit=fit, seed=seed)}", err=True)
+    plan = make_plan(model, planning) if has_plan else None
+    spending = planning["spending"]
+    control = plan if plan is None or spending is None else plan.strategies(spending, planning["cases"])
+    written = write_report(model, path, times=until, ranges=ranges, fit=fit, control=control, seed=seed)
+    say(f"Wrote {written}", err=True)
 
 
 @click.command()

@@ -22,13 +22,13 @@ def draw_plane(
     ax.axhline(0, color=GREY, linewidth=0.5)
     ax.axvline(0, color=GREY, linewidth=0.5)
     ax.plot(*corners.T, color="black", linewidth=1, label="efficient frontier")
-    ax.plot(0, 0, "P", color="black", label=_label(baseline))
+    ax.plot(0, 0, "P", color="black", label=_label(baseline), zorder=3)
     for position, (name, draws) in enumerate(options.items()):
         colour, marker = COLOURS[position % (len(COLOURS) - 1)], _MARKERS[position % len(_MARKERS)]
         if draws.shape[1] > 1:
             ax.scatter(*draws[:, :_MOST_DRAWS], s=5, color=colour, alpha=0.25, linewidths=0)
-        face = colour if name in frontier else "white"
-        ax.plot(*draws.mean(axis=1), marker, color=colour, markerfacecolor=face, markersize=7, label=_label(name))
+        fill = {"markerfacecolor": colour, "zorder": 3} if name in frontier else {"markerfacecolor": "white"}
+        ax.plot(*draws.mean(axis=1), marker, color=colour, markersize=7, label=_label(name), **fill)
     ax.set_xlabel("Cases averted")
     ax.set_ylabel("Extra spending")
     with_thousands(ax.xaxis)
