@@ -122,19 +122,25 @@ class Search:
         mesh = self._first_mesh
         shares = [np.interp(mesh.knots, [0, self.problem.horizon], ends) for ends in _STARTS]
         starts = [bounds[:, :1] + np.diff(bounds) * share for share in shares]
-        found = [minimise_cost(mesh, bounds, start, _ROUGH) for start in starts]
-        if not any(np.isfinite(candidate.cost) for candidate in found):
+        starts = [start for start in starts if np.isfinite(mesh.linearise(start).amounts[0])]
+        if not starts:
             raise SimulationError(f"The model and its cost could not be run from any start. {mesh.failure}")
-        if feasible := [candidate for candidate in found if candidate.is_feasible]:
-            return feasible
-        within = self._within_restrictions(bounds, starts)
-        return [_better(minimise_cost(within.transcription, bounds, within.levels, _ROUGH), within)]
+        if not self.problem.restrictions:
+            return [minimise_cost(mesh, bounds, start, _ROUGH) for start in starts]
+        within = self._within_restrictions(bounds, starts)  # first, as SLSQP is slow to give up on the impossible
+        found = [minimise_cost(mesh, bounds, start, _ROUGH) for start in starts if within.transcription is mesh]
+        feasible = [candidate for candidate in found if candidate.is_feasible]
+        return feasible or [_better(minimise_cost(within.transcription, bounds, within.levels, _ROUGH), within)]
 
     def _within_restrictions(self, bounds: np.ndarray, starts: list[np.ndarray]) -> Candidate:
         """Controls that keep the restrictions, which are met one by one. One that cannot be is refused."""
         mesh, restrictions = self._first_mesh, self.problem.restrictions
         for position, restriction in enumerate(restrictions):
-            found = [minimise_restricted(mesh, bounds, start, position, _ROUGH / 100) for start in starts]
+            found = []
+            for start in starts:
+                found.append(minimise_restricted(mesh, bounds, start, position, _ROUGH / 100))
+                if all(_keeps(found[-1], kept) for kept in range(position + 1)):
+                    break
             best = min(found, key=lambda candidate: _rank(candidate, position))
             change = np.inf
             while not _keeps(best, position) and len(mesh.knots) < _MOST_INTERVALS / 4:
@@ -151,7 +157,7 @@ class Search:
                     + (f", with {others} held as asked" if others else "")
                     + f". Raise the {'budget' if restriction.is_budget else 'limit'}, or widen the controls' bounds."
                 )
-            starts = [best.levels]
+            starts = [best.levels, *(start for start in starts if start.shape == best.levels.shape)]
         return best
 
 
