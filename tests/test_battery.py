@@ -252,7 +252,7 @@ REFUSED = {
         ["simulate_stochastic", "outbreak_probability", "final_size", "phase_plane", "to_script", "to_page", "to_sbml"],
         "a fractional order",
     )
-    | {"optimal_control": "a fractional order"},
+    | dict.fromkeys(["optimal_control", "cost_effectiveness"], "a fractional order"),
     "fixed_immunity": NEED_ORDINARY_EQUATIONS,
     "fixed_latency": NEED_ORDINARY_EQUATIONS,
     "stratified": BURNS_OUT,

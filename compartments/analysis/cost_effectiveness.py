@@ -158,7 +158,8 @@ def dominance(
     spending: np.ndarray, averted: np.ndarray, same_spending: float = 0, same_cases: float = 0
 ) -> tuple[list[str], list[int]]:
     """Each option's status, and the efficient ones in order. Of two that tie, the first is kept."""
-    statuses, kept = [DOMINATED] * len(spending), []
+    statuses = [DOMINATED] * len(spending)
+    kept: list[int] = []
 
     def is_as_good(option: int, other: int) -> bool:
         return spending[option] <= spending[other] + same_spending and averted[option] >= averted[other] - same_cases

@@ -198,7 +198,8 @@ def derive_conditions(problem: ControlProblem) -> Conditions:
     terms = [(sympy.S.One, term) for term in sympy.Add.make_args(problem.cost)]
     terms += [(prices[budget.label], budget.expression) for budget in problem.budgets]
     terms += [(multipliers[limit.label], limit.expression) for limit in problem.limits]
-    terms += [(adjoints.get(t.target, 0) - adjoints.get(t.source, 0), t.flux) for t in structure.transfers]
+    worth: dict[Compartment | None, sympy.Expr] = dict([(None, sympy.S.Zero), *adjoints.items()])
+    terms += [(worth[t.target] - worth[t.source], t.flux) for t in structure.transfers]
     terms = [(weight, _written_out(problem, amount)) for weight, amount in terms]
 
     def gradient(symbol: sympy.Symbol, sign: int = 1) -> sympy.Expr:

@@ -14,6 +14,7 @@ from compartments.model import model_of, system_of
 from compartments.sensitivity.scenario import Scenario, naming_scenario
 from compartments.structure.argument_types import Formula
 from compartments.structure.expressions import is_number
+from compartments.structure.features import Feature
 from compartments.structure.quantities import Cumulative, Level, Output, resolve_quantity
 from compartments.structure.symbols import as_expression
 from compartments.structure.system import System
@@ -46,6 +47,10 @@ def weigh_scenarios(
             if counted is None:
                 raise ModelError("The model has no infections to count. Give simulate the flow to count, as cases=.")
             once, rate, prices = _parts(system, by_name.get(name, 0), values)
+            if rate != 0:  # under a fractional order, counts are not plain integrals
+                fix = "Give a sum, or a price for each of a count"
+                supported = set(Feature) - {Feature.FRACTIONAL_ORDER}
+                system.require_support("Spending per unit of time", *supported, fixes={Feature.FRACTIONAL_ORDER: fix})
             system, integrals = with_integrals(system, [rate])
             outputs = [counted, *integrals, *prices]
             found = _totals(replace(scenario, model=model_of(system)), outputs, draws, span)

@@ -26,9 +26,9 @@ def draw_plane(
     for position, (name, draws) in enumerate(options.items()):
         colour, marker = COLOURS[position % (len(COLOURS) - 1)], _MARKERS[position % len(_MARKERS)]
         if draws.shape[1] > 1:
-            ax.scatter(*draws[:, :_MOST_DRAWS], s=5, color=colour, alpha=0.25, linewidths=0)
-        fill = {"markerfacecolor": colour, "zorder": 3} if name in frontier else {"markerfacecolor": "white"}
-        ax.plot(*draws.mean(axis=1), marker, color=colour, markersize=7, label=_label(name), **fill)
+            ax.scatter(draws[0, :_MOST_DRAWS], draws[1, :_MOST_DRAWS], s=5, color=colour, alpha=0.25, linewidths=0)
+        face, layer = (colour, 3) if name in frontier else ("white", 2)
+        ax.plot(*draws.mean(axis=1), marker, color=colour, mfc=face, markersize=7, label=_label(name), zorder=layer)
     ax.set_xlabel("Cases averted")
     ax.set_ylabel("Extra spending")
     with_thousands(ax.xaxis)
