@@ -118,7 +118,7 @@ class EndemicStart:
     def _occupied(self) -> np.ndarray:
         return np.flatnonzero(self.state > 0)
 
-    @cached_property
+    @property
     def _terms(self) -> FluxTerms:
         return RightHandSide(self.frozen, _PURPOSE).terms
 

@@ -21,7 +21,8 @@ from compartments.structure.assembly import with_values
 from compartments.structure.clock import at_time_zero
 from compartments.structure.old_names import is_old_name, present_value, with_inputs
 from compartments.structure.symbols import Compartment, Parameter, Reference, as_expression
-from compartments.structure.system import System
+from compartments.structure.system import Structure, System
+from compartments.structure.values import symbols_in
 
 _AGREEMENT = 1e-7  # relative, between two values of R0
 _NUDGE = 0.05  # the share by which a value is changed, to see whether R0 stays
@@ -163,6 +164,9 @@ def _unfollowed(system: System, parameter: Parameter, target: sympy.Expr) -> lis
     evaluate = Evaluator(structure, r0.dfe.state.values, {})
     if not np.isclose(r0.value, evaluate(target), rtol=_AGREEMENT, atol=1e-12):
         return None
+    # A periodic R0 is slow, and may depend on any rate. Only what sizes the populations is tried, at the seasons' mean.
+    rates = _behind_rates(structure, parameter) if r0.is_periodic else set()
+    r0 = r0.at_mean
 
     def nudged(symbol: Parameter | Compartment, number: float, share: float = _NUDGE) -> float:
         if isinstance(symbol, Compartment):
@@ -183,10 +187,24 @@ def _unfollowed(system: System, parameter: Parameter, target: sympy.Expr) -> lis
     }
     held = []
     for symbol in (*structure.parameters, *structure.compartments):
-        if symbol != parameter:
+        if symbol in rates:
+            held.append(symbol.name)
+        elif symbol != parameter:
             before = np.broadcast_to(Evaluator(structure, {**r0.dfe.state.values, **bases}, {})(symbol), 4)
             after = [number if row % 2 == 0 else nudged(symbol, number) for row, number in enumerate(before)]
             here, elsewhere = np.diff(misses(bases | {symbol.name: np.array(after)}).reshape(2, 2)).ravel()
             if not abs(here) <= _AGREEMENT or abs(elsewhere) > _AGREEMENT:
                 held.append(symbol.name)
     return held
+
+
+def _behind_rates(structure: Structure, parameter: Parameter) -> set[sympy.Symbol]:
+    """The parameters that the fluxes use, other than through `parameter`."""
+    found: set[sympy.Symbol] = set()
+    waiting = [transfer.flux for transfer in structure.transfers]
+    while waiting:
+        new = set(symbols_in(waiting.pop())) - found - {parameter}
+        found |= new
+        tables = (structure.derived, structure.definitions, structure.schedules)
+        waiting += [table[symbol] for symbol in new for table in tables if symbol in table]
+    return {symbol for symbol in found if isinstance(symbol, Parameter)}

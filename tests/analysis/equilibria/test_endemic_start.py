@@ -12,12 +12,13 @@ SIRS = load("sir").extend(flows=[Flow("R", "S", rate=Parameter("omega", 0.02))])
 
 
 def test_the_start_and_its_gradients_follow_the_values():
-    model = pickle.loads(pickle.dumps(SIRS.with_values(S=Parameter("size", 1000) - 1).at_equilibrium()))
+    model = SIRS.with_values(S=Parameter("size", 1000) - 1).at_equilibrium()
     beta, size = np.array([0.11, 0.5, 9]), np.array([10, 1e3, 1e8])
     runs = model.simulate_many({"beta": beta, "size": size}, [0, 40], outputs=["S"], gradients=True)
     assert_allclose(runs["S"].T, [size * 0.1 / beta] * 2, rtol=1e-6)
     assert_allclose(runs.gradient("S", "beta").T, [-size * 0.1 / beta**2] * 2, rtol=1e-5)
     assert_allclose(runs.gradient("S", "size").T, [0.1 / beta] * 2, rtol=1e-5)
+    model = pickle.loads(pickle.dumps(model))
     assert model.with_values(size=60).simulate(9)["S"].to_numpy() == pytest.approx(20)
 
 

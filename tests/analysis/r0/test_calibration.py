@@ -66,6 +66,9 @@ def test_without_a_closed_form():
 def test_the_periodic_r0_is_set():
     model = load("seir").with_values(beta=Seasonal(Parameter("b", 0.3), 0.9, 30)).with_r0(R0, by="b")
     assert model.r0().value == pytest.approx(2.5) != model.r0().at_mean.value
+    assert model.with_values(R0=4, I=7).r0().value == pytest.approx(4)
+    with pytest.raises(ModelError, match="sigma cannot be changed"):
+        model.with_values(sigma=1)
 
 
 def test_r0_has_one_profile_whether_it_is_estimated_or_computed():
