@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from compartments import Incidence, Pulse, Seasonal, Steps, from_sbml, load, to_sbml
+from compartments import CompartmentsWarning, Incidence, Pulse, Seasonal, Steps, from_sbml, load, to_sbml
 from compartments.errors import ModelError
 
 libsbml = pytest.importorskip("libsbml")
@@ -50,9 +50,9 @@ class Sir:
             self.add("LocalParameter" if self.model.getLevel() == 3 else "Parameter", to=law, Id=key, Value=value)
         return reaction
 
-    def event(self, trigger, delay=None, **assignments):
-        event = self.add("Event", UseValuesFromTriggerTime=True)
-        self.add("Trigger", trigger, event, InitialValue=False, Persistent=True)
+    def event(self, trigger, delay=None, late=False, **assignments):
+        event = self.add("Event", UseValuesFromTriggerTime=not late)
+        self.add("Trigger", trigger, event, InitialValue=False, Persistent=not late)
         if delay is not None:
             self.add("Delay", delay, event)
         for variable, formula in assignments.items():
@@ -137,6 +137,23 @@ def test_the_guess_can_be_overruled(tmp_path, capsys):
     assert [c.name for c in from_sbml(path, infected=["I", "R"]).compartments if c.infected] == ["I", "R"]
 
 
+def test_a_malformed_number_is_not_replaced_by_a_default(tmp_path):
+    path = Sir(size=2.5).save(tmp_path)
+    path.write_text(path.read_text().replace('size="2.5"', 'size="2,5"'))
+    with pytest.raises(ModelError, match="not valid SBML at line"):
+        from_sbml(path)
+
+
+def test_a_total_that_starts_apart_from_its_compartments_is_pointed_out(tmp_path):
+    sir = Sir()
+    sir.parameter("N", 2000)
+    sir.add("RateRule", "-0.1 * I", Variable="N")
+    sir.reaction("death", {"I": 1}, {}, "0.1 * I")
+    sir.reaction("contact", {"S": 1}, {"I": 1}, "S * I / N")
+    with pytest.warns(CompartmentsWarning, match="2000, but its compartments start with 1000"):
+        from_sbml(sir.save(tmp_path))
+
+
 def using(formula):
     return lambda sir: sir.reaction("extra", {"R": 1}, {"S": 1}, formula)
 
@@ -150,6 +167,9 @@ def using(formula):
         (lambda sir: sir.event("time > 3", beta="1 / I"), "remembers the state"),
         (lambda sir: sir.event("time > 3", I="S * I"), "more than move shares"),
         (lambda sir: [sir.event("time > 3", beta=value) for value in "01"], "order matters"),
+        (lambda sir: [sir.event("time > 3", late=True, R="R + S"), sir.event("time > 3", S="0")], "order matters"),
+        (lambda sir: sir.event("time == 3", delay="2", late=True, beta="0"), "can be cancelled"),
+        (lambda sir: sir.add("RateRule", "1", Variable="S"), "a rule and reactions"),
         (lambda sir: sir.add("RateRule", "1", Variable="town"), "size changes"),
         (lambda sir: sir.add("Reaction", Id="empty").createProduct().setSpecies("S"), "stoichiometry|kinetic law"),
         (using("delay(I, 3)"), "function delay"),

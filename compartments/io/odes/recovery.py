@@ -197,6 +197,7 @@ def _initial_values(network: Network, initial: Formulas, notes: list[str]) -> Fo
         if first is not None and first not in initial and starts[first] == 0:
             starts[first] = size - sympy.Add(*(c for c in members if c != first and c in initial))
             notes.append(f"{first} has no initial value, so it is taken to start at {starts[first]}.")
+    _warn_of_lost_totals(system, initial, starts)
     varying = {name: formula for name, formula in system.definitions.items() if system.states(name)}
     # A total that had an equation of its own may have an initial value too.
     varying |= {name: formula for name, formula in initial.items() if name in varying}
@@ -207,6 +208,19 @@ def _initial_values(network: Network, initial: Formulas, notes: list[str]) -> Fo
     for name, formula in _in_order(starts | varying).items():
         written[name] = formula.xreplace(written)
     return {compartment: written[compartment] for compartment in starts}
+
+
+def _warn_of_lost_totals(system: OdeSystem, initial: Formulas, starts: Formulas) -> None:
+    """A total is the sum of its compartments, so any other initial value that it was given is not used."""
+    numbers = {name: sympy.Float(value) for name, value in system.numbers.items()}
+    for total in (name for name in initial if name in system.definitions and system.summed(name)):
+        summed = sympy.Add(*(starts[member] for member in system.summed(total)))
+        given, used = (sympy.S(value.xreplace(numbers)) for value in (initial[total], summed))
+        if given.is_number and used.is_number and abs(given - used) > 1e-9 * abs(given):
+            warn(
+                f"{total} is given the initial value {float(given):.9g}, but its compartments start with "
+                f"{float(used):.9g} in all, and that is used. Make the initial values agree."
+            )
 
 
 def _check_sums(model: Model, declaration: Declaration) -> None:

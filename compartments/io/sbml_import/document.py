@@ -38,8 +38,10 @@ def read_document(text: str, path: Path) -> Element:
             raise unsupported(
                 f"the package {package['name']!r}", "Export it as core SBML, flattened if it has submodels"
             )
+    # libSBML goes on with a default in place of a value that it could not read.
+    losing_values = (libsbml.LIBSBML_CAT_MATHML_CONSISTENCY, libsbml.LIBSBML_CAT_XML)
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isFatal() or (error.isError() and error.getCategory() == libsbml.LIBSBML_CAT_MATHML_CONSISTENCY):
+        if error.isFatal() or (error.isError() and error.getCategory() in losing_values):
             raise ModelError(
                 f"{path} is not valid SBML at line {error.getLine()}: {error.getShortMessage()}. Correct it."
             )

@@ -47,6 +47,9 @@ class SbmlEquations:
         free = {each.getId() for each in species if not each.getBoundaryCondition()}
         constant = {each.getId() for each in species if each.getConstant()}
         self._changed_by_reactions = (reacting & free) - constant
+        setters = Counter([*(rule.getVariable() for rule in rules), *self._changed_by_reactions])
+        if twice := [name for name, count in setters.items() if count > 1]:
+            raise ModelError(f"The SBML file sets {twice[0]} by two rules, or by a rule and reactions. Keep one.")
         changing = self._changed_by_reactions | self._rate_rules.keys()
         self.states = list(dict.fromkeys([*(s.getId() for s in species if s.getId() in changing), *self._rate_rules]))
         laws = filter(None, (reaction.getKineticLaw() for reaction in model.getListOfReactions()))
@@ -85,6 +88,7 @@ class SbmlEquations:
         if element.getElementName() == "compartment":
             if self.varies(symbol):
                 raise unsupported(f"a compartment whose size changes, {identifier}")
+            self.deciding |= self.leaves(symbol)
             has_size = element.isSetSize() or self.definition(symbol) is not None
             return number(self.number_of(self.start(symbol))) if has_size else sympy.S.One
         # COPASI reads an initial value through a copy, such as ModelValue_3, which would only hide the name.

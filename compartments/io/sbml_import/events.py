@@ -21,6 +21,8 @@ class Assignment:
     """What one firing of an event does to one variable."""
 
     event: str
+    position: int  # of the event in the file, since two may share a name
+    reads_when_triggered: bool
     acts_at: float
     reads_at: float
     variable: sympy.Symbol
@@ -36,8 +38,10 @@ def assignments_to(equations: SbmlEquations, variable: sympy.Symbol) -> Iterator
         name = event.getName() or event.getId() or f"number {position}"
         for moment in _firing_times(equations, event, name):
             acts_at = moment + _delay(equations, event, name)
-            reads_at = moment if event.getUseValuesFromTriggerTime() else acts_at
-            yield Assignment(name, acts_at, reads_at, variable, equations.formulas.value(assignment.getMath()))
+            reads_when_triggered = event.getUseValuesFromTriggerTime()
+            reads_at = moment if reads_when_triggered else acts_at
+            formula = equations.formulas.value(assignment.getMath())
+            yield Assignment(name, position, reads_when_triggered, acts_at, reads_at, variable, formula)
 
 
 def _written_out(equations: SbmlEquations, expression: sympy.Basic) -> sympy.Basic:
@@ -79,7 +83,7 @@ def _firing_times(equations: SbmlEquations, event: Element, name: str) -> list[f
         at, after = holds(moment), holds((moment + following) / 2)
         if (at and not held) or (after and not at):
             firings.append(moment)
-        elif held and not after and not trigger.getPersistent() and firings and _delay(equations, event, name):
+        if firings and not after and not trigger.getPersistent() and _delay(equations, event, name):
             raise unsupported(f"a delayed event that can be cancelled, {name!r}")
         held = after
     return firings
@@ -102,18 +106,20 @@ def steps_and_pulses(
     pulses = []
     for moment, group in groupby(sorted(assignments, key=lambda each: each.acts_at), lambda each: each.acts_at):
         after: Formulas = {}
-        events: dict[sympy.Symbol, str] = {}
-        for each in group:
+        together = list(group)
+        for each in together:
             before = {parameter: _level_before(steps, each.reads_at) for parameter, steps in levels.items()}
-            value = _written_out(equations, each.formula).xreplace({**before, time: number(each.reads_at)})
+            formula = _written_out(equations, each.formula)
+            value = formula.xreplace({**before, time: number(each.reads_at)})
             read = value.free_symbols & states.keys()
             if read and (each.variable not in states or each.reads_at < moment):
                 raise unsupported(f"an event that remembers the state, {each.event!r}")
             clashes = each.variable in after and (read or after[each.variable] != value)
-            reads_what_another_set = any(events.get(state, each.event) != each.event for state in read)
-            if clashes or reads_what_another_set:
+            set_by_others = {other.variable for other in together if other.position != each.position}
+            reads_what_another_sets = not each.reads_when_triggered and formula.free_symbols & set_by_others
+            if clashes or reads_what_another_sets:
                 raise unsupported(f"two events at time {moment:g} whose order matters", "Join them into one event")
-            after[each.variable], events[each.variable] = value, each.event
+            after[each.variable] = value
         for parameter in after.keys() & levels.keys():
             levels[parameter].append((moment, after[parameter]))
         jumps = {state: _fixed(equations, value) for state, value in after.items() if state in states}

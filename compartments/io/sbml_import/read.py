@@ -77,7 +77,7 @@ def _recovered(sbml: Element, infected: Iterable[str] | str | None, file_name: s
     stepped = {symbol: start for symbol, start in starts.items() if symbol not in rates}
     steps, pulses = steps_and_pulses(equations, assignments, stepped, rates)
     if fixed := sorted(equations.deciding & read, key=str):
-        warn(f"The events keep the file's values of {listed(fixed)}. Changing those later does not change the events.")
+        warn(f"Events and compartments' sizes keep the file's values of {listed(fixed)}, even if you change those.")
     named = sorted(read - {time} - rates.keys(), key=list(equations.elements).index)
     definitions = {s: formula for s in named if (formula := equations.definition(s)) is not None} | steps
     marked = [s.name for s in rates if INFECTED_NOTE in notes_of(equations.elements[s])]
