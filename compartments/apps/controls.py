@@ -53,7 +53,9 @@ def _slider_ranges(model: Model, parameters: Sliders | None) -> Mapping[SymbolOr
         return parameters
     if parameters is not None:
         return dict.fromkeys([parameters] if isinstance(parameters, str | Parameter | Compartment) else parameters)
-    names = [p.name for p in system_of(model).structure.inputs if p.bounds[0] < p.bounds[1]]
+    system = system_of(model)
+    held = dict(system.held)  # by with_r0
+    names = [p.name for p in system.structure.inputs if p.bounds[0] < p.bounds[1] and p.name not in held]
     if len(names) > _MOST_SLIDERS:
         try:
             weights = model.r0().elasticities().abs()

@@ -138,6 +138,11 @@ def to_page(
 def _require_runnable(system: System) -> None:
     system.require_support("A page", Feature.TIME_VARYING_RATES, Feature.PULSES, Feature.TRIGGERS, Feature.FIXED_STAYS)
     system.require_values("A page")
+    if system.equilibrium is not None:
+        raise AnalysisError(
+            "A page cannot follow the start that at_equilibrium works out. Use explore, or give the initial values "
+            "as numbers."
+        )
     if (size := len(system.structure.compartments)) > _MOST_COMPARTMENTS:
         raise too_large(f"it has {size:,} compartments, and a page runs up to {_MOST_COMPARTMENTS}")
 

@@ -42,6 +42,11 @@ def test_every_function():
     assert_agrees(SIR, {"beta": 0.4}, outputs)
 
 
+def test_r0_may_have_a_slider_of_its_own():
+    r0, _ = assert_agrees(SIR.with_r0(Parameter("R_basic", 2), by="beta"), {"R_basic": 4.0, "gamma": 0.2}, ["I"])
+    assert r0 == pytest.approx(4, rel=1e-9)
+
+
 def test_a_stiff_model():
     fast = SIR.extend(flows=[Flow("S", "R", rate=Parameter("k", 1e7)), Flow("R", "S", rate=3e7)])
     r0, _ = assert_agrees(fast, {"k": 2e7}, ["S", "I"])
@@ -90,6 +95,7 @@ def test_counts_are_drawn_over_the_intervals_of_the_data():
     [
         (SIR.fractional(0.9), {}, "fractional order"),
         (SIR.with_values(beta=cm.RandomWalk(0.3, 0.1, 7)), {}, "random walk of beta"),
+        (SIR.extend(flows=[Flow("R", "S", rate=0.01)]).at_equilibrium(), {}, "at_equilibrium"),
         (SIR.in_stages("I", 250), {}, "252 compartments"),
         (SIR, {"outputs": "R0"}, "cannot draw R0"),
         (SIR, {"outputs": "Peak(I)"}, "no Peak"),
