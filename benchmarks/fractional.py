@@ -27,7 +27,7 @@ from pycaputo.stepping import evolve
 
 from compartments import Birth, Compartment, Death, Flow, Infection, Model, Parameter, Population
 
-RUNS, CHECKED, MOST_HALVINGS = 512, 3, 4
+RUNS, CHECKED, MOST_HALVINGS = 512, 3, 3
 TIMES = np.arange(10.0, 201, 10)
 RATES = {"beta": 0.6, "sigma": 0.25, "gamma": 0.15, "mu": 0.001}
 INITIAL = {"S": 990.0, "E": 0.0, "I": 10.0, "R": 0.0}

@@ -27,7 +27,7 @@ print(fractional.equations(), fractional.with_values(KNOWN).r0(), sep="\n\n", en
 cases = cm.Observation.synthetic(fractional.with_values(KNOWN), cm.Incidence("cases"), WEEKS, seed=1)
 ranges = {"b": (0.3, 1.5), "I_v": (10, 5000)}
 fits = {
-    "fractional order": cm.Fitter(fractional, cases, {"alpha": (0.5, 1), **ranges}).optimize(seed=1),
+    "fractional order": cm.Fitter(fractional, cases, {"alpha": (0.5, 1), **ranges}).optimize(search=False),
     "order 1": cm.Fitter(ordinary, cases, ranges).optimize(seed=1),
 }
 print(fits["fractional order"], end="\n\n")

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from compartments.equations.expression_graph import ExpressionGraph
 from compartments.equations.program import Program
 
-_LEAST_ERROR, _MOST_ERROR = 1e-10, 1e-5
+_LEAST_ERROR, _MOST_ERROR = 1e-8, 1e-5  # of the kernel. Less would make a model slow to compile
 _SERIES_BELOW = 1e-4  # in 1 - α
 
 
