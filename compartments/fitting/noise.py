@@ -387,7 +387,7 @@ def trace_noise(kind: type[Noise]) -> TracedNoise:
     """The log density of one of this package's classes."""
     graph = ExpressionGraph()
     y, mean, scale = inputs(graph, "state", 3)
-    total = traced(graph, object.__new__(kind).log_density(y, mean, scale))  # type: ignore[arg-type]
+    total = traced(graph, object.__new__(kind).log_density(y, mean, scale))
     kernel, of_data, waiting = [], [], [(1.0, total.node)]
     while waiting:
         weight, node = waiting.pop()

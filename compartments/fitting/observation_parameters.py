@@ -73,7 +73,7 @@ class ObservationParameter:
 
 def nan_if_negative(value: Numeric) -> Numeric:
     """So that a run with a negative fraction or scale fails."""
-    return np.where(value >= 0, value, np.nan)  # type: ignore[call-overload]
+    return np.where(value >= 0, value, np.nan)  # type: ignore[return-value]
 
 
 def extra_parameters(system: System, formulas: Iterable[Formula | None]) -> dict[str, Parameter]:

@@ -137,8 +137,8 @@ class Problem:
         for column, prior in enumerate(self.priors):
             values[:, column] = prior.scipy_distribution.ppf(shares[column])
         with np.errstate(all="ignore"):
-            for prior in self.conditionals:
-                values[:, prior.column] = prior.given(values).scipy_distribution.ppf(shares[prior.column])
+            for child in self.conditionals:
+                values[:, child.column] = child.given(values).scipy_distribution.ppf(shares[child.column])
         return values
 
     @property
