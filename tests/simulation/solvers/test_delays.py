@@ -203,3 +203,25 @@ def test_gradients(names):
 def test_a_run_pickles_with_its_past():
     run = sirs().simulate(70)
     assert pickle.loads(pickle.dumps(run))[Cumulative("waning")].iloc[-1] == pytest.approx(run["R"].loc[10])
+
+
+def random_model_with_stays(seed):
+    """A ring of five compartments, some of which are fixed stays, with other exits of every sort and a pulse."""
+    rng, names = np.random.default_rng(seed), [*"SAIBR"]
+    flows = [Infection("S", "I", rate="0.5 * I / N"), Flow("S", "A", rate=0.02)]
+    for source, target in zip(names[1:], [*names[2:], "S"], strict=True):
+        flows.append(Flow(source, target, **{"after": rng.uniform(1, 9)} if rng.random() < 0.7 else {"rate": 0.2}))
+        rate = rng.choice(["0", "0.03", "0.2 * I / N", "0.05 * (1 + sin(t))", "Max(0, I / N - 0.1)"])
+        flows.append(Flow(source, "S" if source != "R" else "A", rate=str(rate)))
+    source, target = map(str, rng.choice(names, 2, replace=False))
+    flows.append(Pulse(source, target, fraction=0.4, times=rng.uniform(0, 20)))
+    initial = dict(zip(names, [900, *rng.choice([0.0, 30.0], 4)], strict=True))
+    return Model("random", people(**initial), flows)
+
+
+@pytest.mark.parametrize("seed", [3, 11, 12])
+def test_the_solvers_agree_on_random_models_and_lose_nobody(seed):
+    model, times = random_model_with_stays(seed), np.linspace(0, 30, 8)
+    found = in_python(model, times, [*"SAIBR"])
+    assert_allclose(compiled(model, times, [*"SAIBR"]), found, rtol=1e-5, atol=1e-5)
+    assert_allclose(found.sum(axis=1), found[0].sum(), rtol=1e-8)
