@@ -49,11 +49,12 @@ class DelayedSystem:
         self._fluxes, self._slopes = rhs.fluxes(state), rhs.flux_jacobian(state)
         evaluate = Evaluator(structure, rhs.system.values, dict(zip(structure.compartments, state, strict=True)))
         self._stays = []
-        for stay in structure.stays:
-            source, target = structure.index[stay.source], structure.index[stay.target]
-            numbers = float(evaluate(stay.length)), float(evaluate(stay.hazard)), terms.into[source] @ self._fluxes
+        for declared in structure.stays:
+            source, target = structure.index[declared.source], structure.index[declared.target]
+            length, hazard = float(evaluate(declared.length)), float(evaluate(declared.hazard))
+            inflow = terms.into[source] @ self._fluxes
             ends = terms.into[source] * is_ordinary, terms.out_of[source] * is_ordinary
-            self._stays.append(_Stay(stay, source, target, *numbers, *ends))
+            self._stays.append(_Stay(declared, source, target, length, hazard, inflow, *ends))
         gross = (terms.into + terms.out_of) * is_ordinary @ np.abs(self._slopes)
         longest = max(stay.length for stay in self._stays)
         self.fastest_rate = float(np.abs(np.linalg.eigvals(gross)).max()) or 1 / (longest or 1)
@@ -67,7 +68,7 @@ class DelayedSystem:
         self._units = [max(stay.length, 1 / self.fastest_rate) for stay in self._stays]
         self.mass = np.ones(len(self.owners))
         for stay, unit in zip(self._stays, self._units, strict=True):
-            self.mass[self.owners == stay.source] = stay.length / unit / (2 * np.arange(counts[stay.source]) + 1)
+            self.mass[self.owners == stay.source] = stay.length / unit / (2 * np.arange(int(counts[stay.source])) + 1)
         firsts = np.cumsum(counts) - counts
         self._levels = np.zeros((rhs.size, len(self.owners)))  # from y to the compartments
         self._levels[np.arange(rhs.size), firsts] = self.mass[firsts]

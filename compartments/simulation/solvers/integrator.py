@@ -159,7 +159,7 @@ def _solve(
     clock, proposed, previous_log_error = time - instant, broadcast(span / _FIRST_STEPS), broadcast(_FIRST_LOG_ERROR)
     is_stiff, has_history = header[abi.STIFF] != 0, header[abi.HISTORY] != 0
     if has_history:
-        ask(w.work, header, history_abi.FORGET, np.int64(settings.ctypes.data))
+        ask(w.work, header, history_abi.FORGET, int(np.int64(settings.ctypes.data)))
     weight = 1.0 / (rtol * rtol * (size if size < _RMS_ROWS else _RMS_ROWS))
     for taken in range(1, int(settings[abi.MAX_STEPS]) + 1):
         if not movemask(active):

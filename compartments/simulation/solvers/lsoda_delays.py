@@ -62,6 +62,7 @@ class _DelayIntegration(Integration):
     """One run in progress. The rows for the past are 0 in `state`, and are filled in for each call."""
 
     structure: MemoryStructure
+    start: float
     history: History | None = None  # from the first stop on
     remembered = 0  # how many of the steps it has
     own_stop = planned_stop = -np.inf  # the model's next stop, and the next of any kind
@@ -78,6 +79,7 @@ class _DelayIntegration(Integration):
         )
 
     def _pieces_with_past(self, whole: Solution) -> list[Piece]:
+        assert self.history is not None
         stops = np.append(whole.stops, np.inf)[np.searchsorted(whole.stops, whole.clocks)]
         return [
             (origin, partial(_with_past, self.history, origin, piece, clock, stop))
@@ -95,11 +97,13 @@ class _DelayIntegration(Integration):
         while self.remembered < len(self.steps):
             began, clock, (origin, piece) = self.steps[self.remembered]
             self.remembered += 1
-            radius = (piece.t - piece.t_old) / 2 if callable(piece) else self.instant
+            # A step of LSODA's knows its own ends, which count from its origin and so keep all their digits.
+            low, high = getattr(piece, "t_old", 0.0), getattr(piece, "t", 2 * self.instant)
+            radius = (high - low) / 2
             if radius < self.instant / 10:  # no later time could tell it from its neighbours
                 continue
             offsets = radius * (1 + POINTS)
-            states = piece(piece.t_old + offsets).T if callable(piece) else np.tile(piece, (len(POINTS), 1))
+            states = piece(low + offsets).T if callable(piece) else np.tile(piece, (len(POINTS), 1))
             rates_at, rates = self.functions.rates.bound(self.values, clock), []
             for time, state in zip((began + offsets).tolist(), states, strict=True):
                 rates.append(
