@@ -35,7 +35,8 @@ class InForce(sympy.Expr):
 class SteadyRate(sympy.Function):
     """The rate per head at which a fixed stay ends in a steady state, given the hazard of leaving early and its length.
 
-    It is a function of its own because its formula is 0/0 where the hazard is 0.
+    It is a function of its own because its formula is 0/0 where the hazard is 0. It must never evaluate itself, not
+    even for plain numbers, since `Structure.stays` reads the hazard from it.
     """
 
     nargs = 2
@@ -45,9 +46,6 @@ class SteadyRate(sympy.Function):
         hazard, length = self.args
         survival = sympy.exp(-hazard * length)
         return 1 / length if hazard == 0 else hazard * survival / (1 - survival)
-
-    def _eval_evalf(self, precision: int) -> sympy.Expr | None:
-        return self.formula()._eval_evalf(precision) if self.is_number else None
 
 
 def with_steady_formulas(expression: sympy.Expr) -> sympy.Expr:

@@ -61,6 +61,11 @@ class FixedStay:
     flow: Flow
 
 
+def _hazard_in(steady_flux: sympy.Expr) -> sympy.Expr:
+    [rate] = steady_flux.atoms(SteadyRate)
+    return rate.args[0]
+
+
 @dataclass(frozen=True)
 class Constraint:
     """A formula that must lie within bounds, whatever numbers the parameters are given."""
@@ -129,10 +134,9 @@ class Structure:
     def stays(self) -> tuple[FixedStay, ...]:
         """The fixed stays, whose transfers hold the flux of a steady state."""
         return tuple(
-            FixedStay(position, t.flow.source, t.flow.target, t.flow.after, rate.args[0], t.flow)
+            FixedStay(position, t.flow.source, t.flow.target, t.flow.after, _hazard_in(t.flux), t.flow)
             for position, t in enumerate(self.transfers)
             if t.flow.after is not None
-            for rate in t.flux.atoms(SteadyRate)
         )
 
     @cached_property

@@ -27,6 +27,7 @@ from compartments import (
 )
 from compartments.io.loading import shipped
 from compartments.model import system_of
+from compartments.structure.expressions import with_steady_formulas
 from tests.support import evaluate, random_model
 from tests.test_one_engine import FLUXES
 
@@ -47,7 +48,10 @@ def again(request, tmp_path):
 def right_hand_sides(model):
     structure = system_of(model).structure
     point = {name: random.Random(name).uniform(0.1, 0.9) for name in [*structure.symbols, "t"]}
-    return {c.name: evaluate(structure.expand(rate), point) for c, rate in structure.rates_of_change.items()}
+    return {
+        c.name: evaluate(with_steady_formulas(structure.expand(rate)), point)
+        for c, rate in structure.rates_of_change.items()
+    }
 
 
 def declarations(model):

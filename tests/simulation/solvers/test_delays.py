@@ -219,6 +219,7 @@ def random_model_with_stays(seed):
     return Model("random", people(**initial), flows)
 
 
+@pytest.mark.filterwarnings("ignore:The rate of .* is proportional to its own source")
 @pytest.mark.parametrize("seed", [3, 11, 12])
 def test_the_solvers_agree_on_random_models_and_lose_nobody(seed):
     model, times = random_model_with_stays(seed), np.linspace(0, 30, 8)
