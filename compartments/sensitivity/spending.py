@@ -39,7 +39,8 @@ def weigh_scenarios(
     by_name = _by_scenario(spending, list(scenarios))
     if not hasattr(values, "items") or not all(map(is_number, values.values())):
         raise ModelError(f'values= must give a number for each price, such as {{"c": 4}}, not {values!r}.')
-    spent, infected, labels = [], [], {}
+    spent, infected = [], []
+    labels: dict[str, None] = {}
     for name, scenario in scenarios.items():
         with naming_scenario(name):
             system = system_of(scenario.model)
@@ -65,7 +66,7 @@ def weigh_scenarios(
 
 def _by_scenario(spending: Spending | Mapping[str, Spending], names: list[str]) -> Mapping[str, Spending]:
     if not isinstance(spending, Mapping) or any(isinstance(key, Cumulative) for key in spending):
-        return dict.fromkeys(names, spending)  # type: ignore[arg-type]
+        return dict.fromkeys(names, spending)
     for name in spending:
         if name not in names:
             raise UnknownNameError(f"There is no scenario called {name!r}. {suggest(name, names)}")

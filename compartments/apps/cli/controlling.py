@@ -66,7 +66,7 @@ def make_plan(model: Model, options: dict[str, Any]) -> "OptimalControl":
     )
 
 
-def _numbers(arguments: tuple[str, ...], option: str) -> dict[str, float]:
+def _numbers(arguments: tuple[str, ...], option: str) -> dict[Any, float]:
     """A limit may also be written as I<=500."""
     found = pairs(arguments, option)
     return {key.removesuffix("<").strip(): as_number(text, f"{option} {key}") for key, text in found.items()}
