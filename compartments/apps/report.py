@@ -62,7 +62,8 @@ def report(
     'sir.html'
     """
     if isinstance(model, BestFit | Posterior):
-        model, fit = model.model, model if fit is None else fit
+        fit = model if fit is None else fit
+        model = model.model
     if not isinstance(model, Model):
         raise not_a_model("report", model)
     if fit is not None and not isinstance(fit, BestFit | Posterior):

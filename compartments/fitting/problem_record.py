@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from typing import cast
 
 import pandas as pd
 import sympy
@@ -109,7 +110,7 @@ class _Writer:
             self._gather(value)
             return value_record(value)
         if hasattr(value, "dist"):
-            return self._scipy(value)
+            return self._scipy(cast(FrozenDistribution, value))
         if isinstance(value, float) and math.isinf(value):
             return {"number": str(value)}
         return None if pd.isna(value) else value
@@ -123,14 +124,15 @@ class _Writer:
     def _scipy(self, frozen: FrozenDistribution) -> Json:
         import scipy.stats
 
-        if type(frozen.dist) is not type(getattr(scipy.stats, str(frozen.dist.name), None)):
+        family = frozen.dist.name
+        if type(frozen.dist) is not type(getattr(scipy.stats, str(family), None)):
             raise _own_class("distribution", type(frozen.dist))
         options = {name: self(number) for name, number in frozen.kwds.items()}
-        return {"scipy": frozen.dist.name, "arguments": list(map(self, frozen.args)), "options": options}
+        return {"scipy": family, "arguments": list(map(self, frozen.args)), "options": options}
 
     def _series(self, series: pd.Series) -> Json:
         is_text = all(isinstance(entry, str) for entry in series.index)
-        index = series.index if is_text else checked_index(series.index, "A Series")
+        index: pd.Index = series.index if is_text else checked_index(series.index, "A Series")
         if isinstance(index, pd.PeriodIndex):
             kind, entries = "periods", [period.start_time.isoformat() for period in index]
         elif isinstance(index, pd.DatetimeIndex):

@@ -142,7 +142,7 @@ class Result(Displayable):
         """
         asked = [] if quantities is None else several(quantities)
         if any(isinstance(entry, mpl.axes.Axes | np.ndarray) for entry in asked):  # ax may come first too
-            asked, ax = [], quantities
+            return self.forecast(until).plot(ax=np.array(asked, dtype=object))
         if not asked:
             return self.forecast(until).plot(ax=ax)
         problem, rng = self._problem, generator(0)
