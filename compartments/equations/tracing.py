@@ -136,6 +136,6 @@ _FUNCTIONS: dict[str, Callable[..., Traced]] = {
     "greater_equal": lambda a, b: b <= a,
     "expit": lambda x: np.divide(1, 1 + np.exp(-x)),
     "gammaln": _log_gamma,
-    "ndtr": lambda x: _operation("erfc")(x / -math.sqrt(2)) / 2,
+    "ndtr": lambda x: np.divide(_operation("erfc")(x / -math.sqrt(2)), 2),
     **{name: _operation(name) for name in ("exp", "log", "log1p", "sqrt", "erfc")},
 }

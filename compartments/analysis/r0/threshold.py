@@ -116,7 +116,7 @@ def _with_edges(curve: _Curve, grid: np.ndarray, numbers: np.ndarray) -> tuple[n
     distances = np.maximum(abs(grid[:-1] - curve.present), abs(grid[1:] - curve.present))
     nearest_crossing = min(distances[_sign_changes(numbers)], default=math.inf)
     edges = [i for i in np.flatnonzero(np.diff(np.isnan(numbers))) if distances[i] < nearest_crossing]
-    edges = [i for i in edges if not _recedes(numbers, i)]
+    edges = [i for i in edges if not _recedes(numbers, int(i))]
     edges = sorted((i for i in edges if grid[i] and curve.is_within(_FAR, grid[i])), key=distances.__getitem__)[
         :_MOST_EDGES
     ]
