@@ -16,7 +16,8 @@ extra:
 
 hooks: [docs/hooks.py]
 plugins:
-  - search
+  - search:
+      enabled: !ENV [SITE_FULL, true]
   - offline
   - mkdocstrings:
       enabled: !ENV [SITE_FULL, true]
@@ -26,12 +27,13 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}
             docstring_section_style: list
-            filters: ["!^_", "^__getitem__$"]
-            inherited_members: true
+            filters: ["!^_", "!^document$", "^__getitem__$"]
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
             show_source: false
@@ -41,7 +43,8 @@ markdown_extensions:
   - md_in_html
   - toc: {permalink: true}
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      use_pygments: !ENV [SITE_FULL, true]
   - pymdownx.superfences:
       custom_fences: [{name: math, class: math}, {name: output, class: output}]
 

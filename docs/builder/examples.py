@@ -146,11 +146,12 @@ def _open_figures(results: Results) -> list[str]:
 
 
 def _saved_pictures(written: list[Path], results: Results) -> list[str]:
-    return [
-        f"![{path.name}]({results.add_file(path.name, path.read_bytes())})"
-        for path in written
-        if path.suffix in (".png", ".svg")
-    ]
+    pictures = []
+    for path in written:
+        if path.suffix in (".png", ".svg"):
+            address = results.add_file(path.name, path.read_bytes())
+            pictures.append(f"![{path.name}]({address}){{ .saved-{path.suffix[1:]} }}")
+    return pictures
 
 
 def _saved_pages(written: list[Path], results: Results) -> list[str]:
