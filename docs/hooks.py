@@ -1,6 +1,6 @@
 """MkDocs hooks, which add the lessons, the reference, the examples' results and the mathematics to the site.
 
-With SITE_FULL=false, it has no results, docstrings, highlighting or search, and is quick enough for a test of its links.
+With SITE_FULL=false it has no results, docstrings, highlighting or search, and is quick enough for a test of its links.
 """
 
 from pathlib import Path

@@ -22,7 +22,7 @@ from compartments.structure.schedules import Schedule
 from compartments.structure.symbols import time
 
 Formulas = dict[sympy.Symbol, sympy.Expr]
-_OVERRULE = 'To overrule that, give infected=["E", "I"], or --infected E,I on the command line.'
+_OVERRULE = "To overrule that, name the infected with infected=, or --infected on the command line."
 _MOST_WARNINGS = 5
 _MOST_NODES = 50_000  # in one formula, once its definitions are written out
 
