@@ -87,8 +87,7 @@ def test_the_page_says_whether_its_r0_is_at_the_estimates(tmp_path):
     text = report(model, tmp_path / "r.html", fit=best).read_text(encoding="utf-8")
     section = text.partition("<h2>Basic reproduction number")[2].partition("</section>")[0]
     assert "estimates of beta and gamma are not used here" in section
-    with pytest.raises(CompartmentsError, match=r"^report takes a Model first.* not a BestFit\. .*\.model\.$"):
-        report(best, tmp_path / "r.html")
+    assert "are not used here" not in report(best, tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 def test_a_report_opens_no_window(tmp_path, monkeypatch):

@@ -217,7 +217,9 @@ def _label_time(axis: Axes, times: np.ndarray, time_unit: str) -> None:
         return
     from matplotlib import dates
 
-    locator = dates.AutoDateLocator(minticks=4, maxticks=8)
+    # Ticks that start again in each month would put the 31st against the 1st.
+    is_in_days = np.ptp(times) < np.timedelta64(70, "D")
+    locator = dates.AutoDateLocator(minticks=4, maxticks=8, interval_multiples=not is_in_days)
     axis.xaxis.set_major_locator(locator)
     formatter = dates.ConciseDateFormatter(locator)
     # Each day names its month, since the corner would name only the last.

@@ -78,4 +78,4 @@ def test_a_formula_may_be_copied_with_its_left_side(side):
 
 
 def test_a_formula_that_overflows_is_different():
-    assert load("sir").r0().check("exp(exp(exp(exp(9))))").verdict == "different"
+    assert load("sir").r0().check("exp(exp(exp(exp(9 + beta))))").verdict == "different"
