@@ -54,6 +54,7 @@ def local_level():
 
 @cache
 def stans_case():
+    pytest.importorskip("nutpie")  # without it the default sampler is emcee, which would take far too long
     return weekly_walk().sample(seed=1, chains=2)
 
 

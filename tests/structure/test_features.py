@@ -11,6 +11,8 @@ WITH_FEATURE = {
     Feature.PULSES: SIR.extend(flows=[Pulse("S", "R", fraction=0.5, times=[5])]),
     Feature.TRIGGERS: SIR.with_values(beta=Triggered(0.3, 0.1, on="I > 50")),
     Feature.RANDOM_WALKS: SIR.with_values(beta=RandomWalk(0.3, 0.1, 7)),
+    Feature.FIXED_STAYS: SIR.extend(flows=[Flow("R", "S", after=30)]),
+    Feature.FRACTIONAL_ORDER: SIR.fractional(0.9),
 }
 
 
