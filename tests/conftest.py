@@ -1,3 +1,5 @@
+import concurrent.futures
+import ctypes
 import importlib.util
 import os
 import signal
@@ -14,6 +16,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
+UNDER_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 @pytest.hookimpl(wrapper=True)
@@ -25,6 +28,15 @@ def pytest_runtest_call():
         if not HAS_NUTPIE and "needs the library nutpie" in str(error):
             pytest.skip("nutpie is not installed")
         raise
+
+
+@pytest.fixture(autouse=True)
+def skip_process_pools_under_wine(monkeypatch):
+    def skip(*args, **kwargs):
+        pytest.skip("Under Wine, Python's process pool hangs on the empty message with which it wakes itself")
+
+    if UNDER_WINE:
+        monkeypatch.setattr(concurrent.futures.ProcessPoolExecutor, "__init__", skip)
 
 
 @pytest.fixture(autouse=True)

@@ -118,20 +118,20 @@ class Result(Displayable):
 
     def plot(
         self,
-        quantities: Quantities | None = None,
-        *,
         ax: mpl.axes.Axes | Sequence[mpl.axes.Axes] | np.ndarray | None = None,
+        *,
+        quantities: Quantities | None = None,
         until: TimeOrDate | None = None,
     ) -> mpl.axes.Axes | np.ndarray:
         """Plot the data with the fitted curve and its 95% bands, or else any quantities of the model.
 
         Parameters
         ----------
+        ax : matplotlib Axes, or one for each panel, optional
+            Where to draw. By default, on a new figure.
         quantities : Quantity or a list of them, optional
             What to draw in place of the data, such as ``"I/N"``, a parameter that changes, or ``model.r0()`` for the
             effective reproduction number. They have no noise, reporting or delay. A posterior gives them bands.
-        ax : matplotlib Axes, or one for each panel, optional
-            Where to draw. By default, on a new figure.
         until : number, date, period or str, optional
             When the plot ends, as for `forecast`. By default, with the data.
 
@@ -141,8 +141,8 @@ class Result(Displayable):
             A panel for each observation, or for each quantity.
         """
         asked = [] if quantities is None else several(quantities)
-        if any(isinstance(entry, mpl.axes.Axes | np.ndarray) for entry in asked):  # ax may come first too
-            return self.forecast(until).plot(ax=np.array(asked, dtype=object))
+        if ax is not None and not all(isinstance(entry, mpl.axes.Axes) for entry in np.array(ax, dtype=object).flat):
+            raise ModelError("plot takes Matplotlib axes first. To draw a quantity, name it: plot(quantities=...).")
         if not asked:
             return self.forecast(until).plot(ax=ax)
         problem, rng = self._problem, generator(0)

@@ -243,7 +243,9 @@ def test_a_posterior_is_used_as_the_manual_says():
     np.testing.assert_array_equal(SIR.simulate_many(draws, 9)["I"], SIR.simulate_many(draws[["beta"]], 9)["I"])
     with pytest.raises(CompartmentsError, match="betta"):
         SIR.simulate_many(draws.rename(columns={"beta": "betta"}), 9)
-    assert posterior.plot(SIR.r0()).get_ylabel() == "Effective reproduction number"
+    with pytest.raises(CompartmentsError, match="takes Matplotlib axes first"):
+        posterior.plot(SIR.r0())
+    assert posterior.plot(quantities=SIR.r0()).get_ylabel() == "Effective reproduction number"
     predicted = posterior.predictive()[SIR.r0()]
     assert predicted[:, 0].mean() == pytest.approx(posterior.draws["R0"].mean(), rel=0.05)
     assert predicted[:, 0].std() == pytest.approx(posterior.draws["R0"].std(), rel=0.2)

@@ -21,7 +21,7 @@ def posterior():
 
 
 def test_the_effective_number_by_date(posterior):
-    axis = posterior.plot(SIR.r0(), until="2020-04-10", ax=Figure().subplots())
+    axis = posterior.plot(quantities=SIR.r0(), until="2020-04-10", ax=Figure().subplots())
     dates, median = axis.lines[0].get_data()
     assert [str(date)[:10] for date in dates[[0, -1]]] == ["2020-03-01", "2020-04-10"]
     runs = SIR.simulate_many(posterior.draws, np.linspace(0, 40, len(dates)))
@@ -30,18 +30,20 @@ def test_the_effective_number_by_date(posterior):
 
 
 def test_an_incidence_is_drawn_without_reporting_and_axes_may_come_first(posterior):
-    axis = posterior.plot(Incidence("cases"), ax=Figure().subplots())
+    axis = posterior.plot(quantities=Incidence("cases"), ax=Figure().subplots())
     expected = SIR.simulate_many(posterior.draws, range(1, 21))[Incidence("cases")]
     assert_allclose(axis.lines[0].get_ydata(), np.median(expected, axis=0), rtol=1e-3)
     assert posterior.plot(given := Figure().subplots()) is given
     with pytest.raises(ModelError, match="no curve"):
-        posterior.plot(Peak("I"))
+        posterior.plot(quantities=Peak("I"))
 
 
 def test_a_walk_goes_on_past_the_data():
     model = SIR.with_values(beta=RandomWalk("0.3", 0.2, 10))
     best = Fitter(model, CASES, {"gamma": (0.05, 0.2)}, start="2020-03-01").optimize(search=False)
-    band = best.plot("beta", until="2020-04-30", ax=Figure().subplots()).collections[1].get_paths()[0].vertices
+    band = (
+        best.plot(quantities="beta", until="2020-04-30", ax=Figure().subplots()).collections[1].get_paths()[0].vertices
+    )
     at_end = np.log(band[band[:, 0] == band[:, 0].max(), 1])
     assert np.ptp(at_end) == pytest.approx(2 * 1.96 * 0.2 * np.sqrt(4), rel=0.15)
 
