@@ -38,7 +38,7 @@ $(BIN)/python:
 
 UV = $(ENVS)/uv/bin/uv
 EXTRAS = --extra notebook --extra sbml --extra cluster
-TEST_TOOLS = arviz nbclient pytest pytest-xdist setuptools
+TEST_TOOLS = arviz nbclient pytest pytest-xdist setuptools xlwt
 
 $(UV):
 	$(PYTHON) -m venv $(ENVS)/uv
