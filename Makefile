@@ -61,7 +61,8 @@ $(OLDEST)/installed: pyproject.toml | $(UV)
 # Windows' own Python and wheels, under Wine. Needs wine and micromamba.
 WINDOWS = $(abspath $(ENVS))/windows
 # Wine's ucrtbase lacks functions that NumPy calls, so Microsoft's, which comes with this Python, goes first.
-WINE = NUMBA_CACHE_DIR=Z:$(WINDOWS)/numba WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all \
+# An editable install records a path without a drive, so PYTHONPATH gives it with one.
+WINE = PYTHONPATH=Z:$(CURDIR) NUMBA_CACHE_DIR=Z:$(WINDOWS)/numba WINEPREFIX=$(WINDOWS)/wine WINEDEBUG=-all \
 	WINEDLLOVERRIDES="mscoree=;mshtml=;ucrtbase=n,b" wine
 # This Python cannot start if its output is a file, so that goes through a pipe.
 windows_python = set -o pipefail; $(WINE) $(WINDOWS)/python/python.exe $(1) </dev/null 2>&1 | cat
