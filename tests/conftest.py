@@ -21,12 +21,14 @@ UNDER_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
-    """Skip whatever reaches NUTS where nutpie cannot be installed, as under Wine."""
+    """Skip whatever reaches a library that is written in Rust, where Wine cannot load it."""
     try:
         return (yield)
     except ImportError as error:
         if not HAS_NUTPIE and "needs the library nutpie" in str(error):
             pytest.skip("nutpie is not installed")
+        if UNDER_WINE and "_python_calamine" in str(error):
+            pytest.skip("python-calamine's library does not load under Wine")
         raise
 
 
