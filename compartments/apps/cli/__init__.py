@@ -20,6 +20,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # what one library tells another is not for users
             warnings.simplefilter("once", CompartmentsWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", err=True)
             try:

@@ -88,7 +88,7 @@ def recover_model(
     for misprint in list(probable_misprints(network, chosen))[:_MOST_WARNINGS]:
         warn(f"This may be a misprint: {misprint}. The equations are kept as they were written.")
     if notes:
-        print(printable("\n".join(notes)), file=sys.stderr)
+        print(printable("\n".join(notes)), file=sys.stderr, flush=True)
     return model
 
 
