@@ -142,7 +142,7 @@ def test_r0_is_taken_before_any_measure_and_says_so():
 
 def test_the_threshold_and_the_effect_of_a_measure_are_estimated():
     model = sir.with_values(beta=Triggered(0.3, Parameter("cut", 0.1), on=sir["I"] > Parameter("on", 50), off="I < 20"))
-    data = cm.Observation("I", pd.Series(by_scipy_events()[0], TIMES)[1:9], noise=cm.Gaussian(1))
+    data = cm.Observation("I", pd.Series(by_scipy_events()[0], TIMES).iloc[1:9], noise=cm.Gaussian(1))
     best = cm.Fitter(model, [data], {"cut": (0.01, 0.1), "on": (40, 80)}).optimize(seed=1)
     assert [best.values["cut"], best.values["on"]] == pytest.approx([0.05, 60], rel=1e-3)
 
